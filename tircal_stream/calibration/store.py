@@ -1,0 +1,208 @@
+"""One versioned calibration, for a camera or a scanner, and its Zarr form."""
+
+import json
+from dataclasses import dataclass, field
+from enum import IntFlag
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from tircal_stream.errors import InputError, ProcessingError
+from tircal_stream.instrument import Band, Instrument, Planck
+from tircal_stream.instrument.loading import from_definition
+from tircal_stream.radiometry.laboratory import CameraBand, Exposure, FlatField, Table
+from tircal_stream.storage import outputs
+from tircal_stream.storage.locations import Location, StorageOptions, open_store
+from tircal_stream.storage.store import Store
+from tircal_stream.storage.zarr_arrays import ZarrGroup
+from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variable
+
+MARKER = "tircal_calibration"
+FORMAT = 1
+
+_MAPS = ("band", "integration_time", "y", "x")
+DIMENSIONS = {
+    "band": ("band",),
+    # A camera's:
+    "integration_time": ("integration_time",),
+    "gain_map": _MAPS,
+    "offset_map": _MAPS,
+    "noise": _MAPS,
+    "slope": _MAPS[:2],
+    "intercept": _MAPS[:2],
+    "nonlinearity": (*_MAPS[:2], "power"),
+    "bad_pixels": ("band", "y", "x"),
+    # A scanner's:
+    "radiance": ("band", "setpoint"),
+    "counts": ("band", "setpoint", "detector"),
+    "reflective_band": ("reflective_band",),
+    "dark": ("reflective_band", "detector"),
+    "flat": ("reflective_band", "detector"),
+}
+
+
+class BadPixel(IntFlag):
+    DEAD = 1
+    STUCK = 2
+    HOT = 4
+    NOISY = 8
+
+
+class Facts(msgspec.Struct, frozen=True):
+    """The root attributes that applying a calibration depends on."""
+
+    planck: Planck
+    tdi_stages: int | None = None  # None: the series came already summed
+    saturation_count: float | None = None
+    history: str = ""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    instrument: Instrument
+    facts: Facts
+    arrays: dict[str, NDArray[Any]]
+    assessment: dict[str, Any] = field(default_factory=dict)
+    label: str = ""
+    path: Path | None = None
+
+    @property
+    def checksum(self) -> str:
+        facts = self.facts
+        digest = xxhash.xxh3_64(
+            repr((facts.planck, facts.tdi_stages, facts.saturation_count)).encode()
+        )
+        for name, values in sorted(self.arrays.items()):
+            text = values.dtype.kind in "UO"
+            digest.update(f"{name}{values.shape}".encode())
+            digest.update(json.dumps(values.tolist()).encode() if text else values.tobytes())
+        return digest.hexdigest()
+
+    def index(self, band: Band) -> int | None:
+        names = self.arrays.get("band" if band.thermal else "reflective_band", ())
+        folded = [str(name).casefold() for name in names]
+        return folded.index(band.name.casefold()) if band.name.casefold() in folded else None
+
+    def for_scanner(self, band: Band) -> Table | FlatField | None:
+        if (index := self.index(band)) is None:
+            return None
+        if not band.thermal:
+            return FlatField(self.arrays["dark"][index], self.arrays["flat"][index])
+        table = Table.of(self.arrays["counts"][index], self.arrays["radiance"][index])
+        return table if table.known.any() else None
+
+    def for_camera(self, band: Band) -> CameraBand:
+        if (index := self.index(band)) is None:
+            raise InputError(f"The calibration {self.label} has no band '{band.name}'.")
+        bad = self.arrays["bad_pixels"][index] != 0
+        names = ("gain_map", "offset_map", "noise", "slope", "intercept", "nonlinearity")
+        exposures = []
+        for gain, offset, noise, slope, intercept, curve in zip(
+            *(self.arrays[n][index] for n in names), strict=True
+        ):
+            gain = np.where(bad, np.nan, slope * gain)
+            offset = np.where(bad, np.nan, intercept + slope * offset)
+            exposures.append(Exposure(gain, offset, np.abs(gain) * noise, curve))
+        return CameraBand(self.arrays["integration_time"], tuple(exposures), bad)
+
+    def check_fits(
+        self, instrument: Instrument, columns: int, stages: int | None, planck: Planck
+    ) -> None:
+        """Refuse a calibration of another instrument or shape."""
+        own = self.instrument
+        pairs: list[tuple[str, Any, Any]] = [
+            ("instrument", own.name.casefold(), instrument.name.casefold()),
+            ("kind", own.kind, instrument.kind),
+            ("number of detectors", own.detectors, instrument.detectors),
+            (
+                "number of TDI stages",
+                self.facts.tdi_stages or stages,
+                stages or self.facts.tdi_stages,
+            ),
+            ("--planck", self.facts.planck, planck),
+        ]
+        if own.kind == "frame":
+            pairs.append(("number of columns", self.arrays["bad_pixels"].shape[-1], columns))
+        for band in instrument.bands:
+            if self.index(band) is not None:
+                twin = own.band(band.name)
+                pairs.append((f"wavelength of '{band.name}'", twin.wavelength, band.wavelength))
+                pairs.append((f"rows of '{band.name}'", twin.rows, band.rows))
+        for what, theirs, ours in pairs:
+            if theirs != ours:
+                raise InputError(
+                    f"The calibration {self.label} does not fit this granule: its {what} is "
+                    f"{theirs!r}, not {ours!r}. Use the calibration made for it."
+                )
+
+
+def check_output(store: Store, overwrite: bool) -> None:
+    """Refuse before the fit what `save` would refuse after it."""
+    if outputs.occupant(store, MARKER, "calibration") is not None and not overwrite:
+        raise InputError(f"The output {store.label} exists. Use --overwrite to replace it.")
+
+
+def save(calibration: Calibration, store: Store, overwrite: bool) -> None:
+    outputs.clear_own(store, MARKER, "calibration", DIMENSIONS, overwrite)
+    encoding = Encoding()
+    store.write("zarr.json", serialise(encoding.group_documents({MARKER: FORMAT})["zarr.json"]))
+    variables = []
+    for name, values in calibration.arrays.items():
+        variables.append(variable := whole_variable(name, DIMENSIONS[name], values))
+        store.write(
+            encoding.chunk_key(variable, (0,) * values.ndim), encoding.encode(variable, values)
+        )
+    attributes = {
+        MARKER: FORMAT,
+        "complete": True,
+        "instrument": calibration.instrument.name,
+        "instrument_definition": json.dumps(calibration.instrument.definition()),
+        "members": list(calibration.arrays),
+        "checksum": calibration.checksum,
+        "assessment": json.dumps(calibration.assessment, allow_nan=False),
+        **msgspec.to_builtins(calibration.facts),
+    }
+    for key, document in encoding.finished_documents(attributes, variables).items():
+        store.write(key, serialise(document))
+
+
+def load(location: Location, options: StorageOptions = None) -> Calibration:
+    store = open_store(location, options)
+    try:
+        return from_group(ZarrGroup(store))
+    finally:
+        store.close()
+
+
+def from_group(group: ZarrGroup) -> Calibration:
+    label, attributes = group.store.label, group.attributes
+    if MARKER not in attributes:
+        raise InputError(f"{label} is not a calibration. Make one with `tircal lab fit`.")
+    if attributes[MARKER] != FORMAT:
+        raise InputError(
+            f"{label} has calibration format {attributes[MARKER]!r}. Upgrade tircal-stream."
+        )
+    if attributes.get("complete") is not True:
+        raise InputError(f"The calibration {label} is unfinished. Fit it again.")
+    try:
+        calibration = Calibration(
+            from_definition(json.loads(attributes["instrument_definition"])),
+            msgspec.convert(attributes, Facts),
+            {
+                name: group[name].read(absent="error")
+                for name in attributes["members"]
+                if name in DIMENSIONS
+            },
+            json.loads(attributes["assessment"]),
+            label,
+            group.store.path,
+        )
+        if calibration.checksum != attributes["checksum"]:
+            raise ValueError("its values do not match its checksum")
+    except (KeyError, ValueError, TypeError, ProcessingError) as error:
+        raise InputError(f"The calibration {label} is damaged: {error}") from error
+    return calibration

@@ -1,0 +1,52 @@
+"""The `tircal` command. Commands import what they need when they run, so that --help is instant."""
+
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+from tircal_stream.cli import calibrate, inspect, lab, present, simulate, trial
+from tircal_stream.cli.common import EXIT_INTERRUPTED, WarningHandler
+from tircal_stream.errors import ProcessingError, TircalError
+from tircal_stream.provenance import VERSION
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, prog_name="tircal-stream")
+def tircal() -> None:
+    """Calibrate thermal-infrared imagers: raw counts to radiance and brightness temperature.
+
+    Start with `tircal demo`.
+    """
+
+
+for _module in (calibrate, inspect, present, simulate, trial, lab):
+    for _command in _module.COMMANDS:
+        tircal.add_command(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    # Nothing here gains from BLAS threads, and starting them costs a tenth of a second.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    logger, handler = logging.getLogger("tircal_stream"), WarningHandler()
+    logger.addHandler(handler)
+    try:
+        return int(tircal.main(arguments, "tircal", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except TircalError as error:
+        click.echo(f"Error: {error}", err=True)
+        return 1 if isinstance(error, ProcessingError) else 2
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        return EXIT_INTERRUPTED
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,128 @@
+"""tircal calibrate"""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tircal_stream.cli import common
+
+if TYPE_CHECKING:
+    from tircal_stream.pipeline.summary import Summary
+
+
+@contextmanager
+def _stop_at_once() -> Iterator[None]:
+    """Make Ctrl-C end the process without waiting for threads or the compiler.
+
+    A product survives being killed at any moment, so there is nothing to tidy.
+    """
+
+    def stop(*_: Any) -> None:
+        os.write(
+            2,
+            b"\nInterrupted. To finish the product, run the same command with --resume (and no --overwrite).\n",
+        )
+        os._exit(common.EXIT_INTERRUPTED)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def summary_lines(summary: "Summary") -> Iterator[str]:
+    from tircal_stream.reports import wording
+
+    yield f"{summary.output}: {summary.scans} scans of {summary.instrument} ({', '.join(summary.bands)})"
+    timing = f"{summary.seconds:.2f} s ({summary.cpu_seconds:.2f} s CPU)"
+    if summary.pixels_computed:
+        workers = f"{summary.workers} worker{'s' * (summary.workers > 1)}"
+        yield f"{summary.pixels_computed / 1e6:,.2f} Mpixel in {timing}: {summary.mpixels_per_second:,.1f} Mpixel/s on {workers}"
+    elif not summary.pixels:
+        yield f"Coefficients only, in {timing}"
+    for name, count in summary.flag_counts.items():
+        if count:
+            yield f"  {name:<22}{count:>15,}{count / summary.pixels:>10.3%}"
+    for state, found in (("Dead", summary.dead_detectors), ("Noisy", summary.noisy_detectors)):
+        if found:
+            yield f"{state} detectors: {wording.by_band(found)}"
+    yield from summary.notes
+
+
+@click.command()
+@click.argument("raw")
+@click.argument("out")
+@common.blackbody_option
+@common.instrument_option
+@click.option(
+    "--calibration", metavar="STORE", help="A laboratory calibration from `tircal lab fit`."
+)
+@click.option(
+    "--products",
+    metavar="LIST",
+    default="radiance,temperature",
+    show_default=True,
+    help="Any of radiance, temperature and uncertainty; or coefficients alone.",
+)
+@click.option("--bands", metavar="A,B", help="Only these bands.")
+@click.option("--scans", metavar="START:STOP", help="Only these scans or frames, counted from 0.")
+@common.planck_option
+@click.option("--repair", is_flag=True, help="Estimate pixels that have no value, and flag them.")
+@click.option("--packed", is_flag=True, help="Store images as CF-packed 16-bit integers.")
+@click.option(
+    "--compressor",
+    type=click.Choice(["lz4", "zstd", "none"], case_sensitive=False),
+    default="lz4",
+    show_default=True,
+)
+@click.option("--zarr-format", type=click.Choice(["2", "3"]), default="3", show_default=True)
+@click.option(
+    "--workers", type=int, metavar="N", help="Threads, at most.  [default: the usable processors]"
+)
+@common.memory_option
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@common.storage_option
+@click.option(
+    "--output-storage-option",
+    "output_storage_options",
+    metavar="KEY=VALUE",
+    multiple=True,
+    callback=common.parse_pairs,
+    help="The same for OUT, if it needs others.",
+)
+@common.overwrite_flag
+@click.option("--resume", is_flag=True, help="Finish or mend an earlier product.")
+@click.option(
+    "--on-error",
+    type=click.Choice(["stop", "flag"], case_sensitive=False),
+    default="stop",
+    show_default=True,
+    help="What an undecodable input chunk does.",
+)
+@common.json_flag
+@click.option("--quiet", is_flag=True, help="No progress bar and no summary; warnings still show.")
+def calibrate(raw: str, out: str, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Calibrate the granule RAW into the Zarr product OUT.
+
+    RAW is a Zarr store (a folder, a .zip or a URL) or a mission HDF5 file.
+    """
+    with _stop_at_once(), common.pixel_progress(quiet) as progress:
+        from tircal_stream import api
+
+        summary = api.calibrate(raw, out, progress=progress, **options)
+    if as_json:
+        common.echo_json(summary.to_dict())
+    elif not quiet:
+        click.echo("\n".join(summary_lines(summary)))
+
+
+COMMANDS = [calibrate]

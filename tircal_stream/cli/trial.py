@@ -1,0 +1,86 @@
+"""tircal demo and tircal bench"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tircal_stream.cli import common
+
+
+@click.command()
+@click.argument("folder", metavar="[DIR]", type=click.Path(path_type=Path), default="tircal-demo")
+def demo(folder: Path) -> None:
+    """Simulate a few ECOSTRESS scans, calibrate them, and compare with the truth.
+
+    The files go into DIR, by default ./tircal-demo.
+    """
+    from tircal_stream.cli.calibrate import summary_lines
+    from tircal_stream.errors import InputError
+    from tircal_stream.reports import wording
+    from tircal_stream.trials import demo as steps
+
+    click.echo(f"Simulating {steps.SCANS} ECOSTRESS scans...", err=True)
+    model = steps.simulate_granule(folder)
+    click.echo("Calibrating (the first run on a machine also compiles the kernels)...", err=True)
+    click.echo("\n".join(summary_lines(steps.calibrate_granule(folder))))
+    rows = [
+        [name, *(f"{value:.3f}" for value in figures)]
+        for name, figures in steps.errors(model, folder).items()
+    ]
+    click.echo("\nError against the simulator's truth, over the good pixels:")
+    click.echo(wording.table(("band", "bias K", "rms K", "noise put in K"), rows))
+    try:
+        click.echo(f"\nPicture: {steps.draw(model, folder)}")
+    except InputError as error:
+        click.echo(f"\nNo picture. {error}")
+
+
+@click.command()
+@click.argument("raw", required=False)
+@common.instrument_option
+@common.blackbody_option
+@click.option("--calibration", metavar="STORE")
+@click.option("--scans", metavar="START:STOP", help="Only these scans of RAW.")
+@click.option("--products", metavar="LIST")
+@click.option("--packed", is_flag=True)
+@click.option("--repair", is_flag=True)
+@click.option("--compressor", type=click.Choice(["lz4", "zstd", "none"]))
+@click.option("--workers", type=int, metavar="N")
+@common.memory_option
+@common.storage_option
+@common.json_flag
+def bench(raw: str | None, as_json: bool, **options: Any) -> None:
+    """Measure throughput per scan on this machine, on RAW or on simulated scans.
+
+    The product goes to the temporary folder and is deleted. Options are those of calibrate.
+    """
+    from tircal_stream.trials.bench import measure
+
+    result = measure(raw, options)
+    if as_json:
+        common.echo_json(result)
+        return
+    per_scan = result["ms_per_scan"]
+    click.echo(
+        f"{result['scans']} scans of {result['instrument']} on {result['workers']} workers, kernels already compiled"
+    )
+    click.echo(
+        f"Per scan, on one worker: {per_scan['median']:.3g} ms median, {per_scan['p95']:.3g} ms 95th percentile"
+    )
+    click.echo(
+        f"Throughput: {result['mpixels_per_second']:.0f} Mpixel/s, in {result['seconds']:.2f} s ({result['cpu_seconds']:.2f} s CPU)"
+    )
+    click.echo(
+        "Share of the workers' time: "
+        + ", ".join(f"{stage} {share:.0%}" for stage, share in result["shares"].items())
+    )
+    multiple = result["real_time_multiple"]
+    click.echo(
+        f"{multiple:.1f} times the instrument's real-time rate"
+        if multiple
+        else "For the real-time rate, set scan_seconds under [nominal] in the instrument file."
+    )
+
+
+COMMANDS = [demo, bench]

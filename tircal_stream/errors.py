@@ -1,0 +1,31 @@
+"""Expected errors. Each message names the thing, the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class TircalError(Exception):
+    """Base of every error that tircal-stream raises on purpose."""
+
+
+class InputError(TircalError):
+    """A wrong call, or input refused before any work."""
+
+
+class ProcessingError(TircalError):
+    """A failure during work."""
+
+
+class DamagedChunkError(ProcessingError):
+    """A stored chunk whose bytes were read but cannot be decoded."""
+
+
+class StorageError(ProcessingError):
+    """A store that cannot be read or written."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else all of them."""
+    known = list(choices)
+    near = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."

@@ -1,0 +1,1 @@
+"""A product in other formats, a chunk at a time."""

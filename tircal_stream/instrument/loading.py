@@ -1,0 +1,79 @@
+"""Find and read instrument files."""
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tircal_stream.errors import InputError, suggestion
+from tircal_stream.instrument.model import Instrument
+from tircal_stream.instrument.tables import read_flat_field, read_response
+from tircal_stream.spectral.model import response_nodes
+from tircal_stream.text.documents import convert, read_toml
+
+InstrumentLike = Instrument | str | os.PathLike[str]
+
+_PRESETS = Path(__file__).with_name("presets")
+_CENTRE_TOLERANCE = 0.15
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_instrument(instrument: InstrumentLike) -> Instrument:
+    """An instrument from a preset's name (in any case) or the path of a TOML file."""
+    if isinstance(instrument, Instrument):
+        return instrument
+    if not isinstance(instrument, str | os.PathLike):
+        raise InputError(f"An instrument is a preset's name or a path, not {instrument!r}.")
+    if isinstance(instrument, str) and instrument.strip().lower() in preset_names():
+        return _load_preset(instrument.strip().lower())
+    path = Path(os.path.expanduser(instrument))
+    if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
+        advice = suggestion(str(instrument), preset_names())
+        raise InputError(f"'{instrument}' is neither a preset nor an instrument file. {advice}")
+    return _load_file(path)
+
+
+def from_definition(definition: Any) -> Instrument:
+    """The instrument that `Instrument.definition` described."""
+    return convert(definition, Instrument, "The stored instrument")
+
+
+@cache
+def _load_preset(name: str) -> Instrument:
+    return _load_file(_PRESETS / f"{name}.toml")
+
+
+def _load_file(path: Path) -> Instrument:
+    document = read_toml(path, "Instrument file")
+    bands = document.get("bands")
+    for band in bands if isinstance(bands, list) else []:
+        if isinstance(band, dict):
+            _inline_tables(band, path.parent)
+    return convert(document, Instrument, f"Instrument file {path}")
+
+
+def _inline_tables(band: dict[str, Any], folder: Path) -> None:
+    """Replace paths by their tables, so that the definition stands alone in a product."""
+
+    def locate(key: str) -> Path:
+        return folder / os.path.expanduser(band[key].replace("\\", "/").replace("\0", ""))
+
+    if isinstance(band.get("flat_field"), str):
+        band["flat_field"] = read_flat_field(locate("flat_field")).tolist()
+    if isinstance(band.get("response"), str):
+        path = locate("response")
+        wavelengths, response = read_response(path, str(band.get("name", "")))
+        band["response"] = np.column_stack([wavelengths, response]).tolist()
+        centre = float(np.dot(*response_nodes(wavelengths, response)))
+        stated = band.setdefault("wavelength", round(centre, 6))
+        if isinstance(stated, int | float) and 0 < stated < 100:
+            if abs(centre / stated - 1) > _CENTRE_TOLERANCE:
+                raise InputError(
+                    f"Response table {path} is centred on {centre:.2f} µm, but its band's "
+                    f"wavelength is {stated:g} µm. Check that it is the right file and unit."
+                )

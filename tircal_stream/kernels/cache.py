@@ -1,0 +1,118 @@
+"""Kernels' machine code: made from LLVM IR, kept on disk, linked into the process.
+
+A file's name is a digest of everything its code depends on, it appears by an atomic rename, and it
+carries a checksum. So processes need no lock, and a damaged or unwritable cache only costs time.
+"""
+
+import hashlib
+import logging
+import os
+import platform
+import uuid
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+_log = logging.getLogger(__name__)
+_ENTRY_NAME = "tircal_entry"
+_ALWAYS_LINKED = ("llvm.", "sqrt")  # these become instructions
+_CHECKSUM_BYTES = 32
+
+
+@cache
+def _llvm() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    """The processor's name and features, with the overrides that Numba honours."""
+    name = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES", "" if name else None)
+    if features is None:
+        try:
+            features = _llvm().get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    return name or _llvm().get_host_cpu_name(), features
+
+
+def _machine() -> Any:
+    name, features = _processor()
+    target = _llvm().Target.from_triple(_llvm().get_process_triple())
+    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    return target.create_target_machine(name, features, opt=3, reloc=relocation, jit=True)
+
+
+@cache
+def _build_identity() -> bytes:
+    here = Path(__file__).parent
+    sources = [*sorted(here.glob("*.py")), here.parent / "flags.py"]
+    host = (platform.system(), platform.machine(), _processor(), _llvm().llvm_version_info)
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + repr(host).encode()).digest()
+
+
+def folder() -> Path:
+    if chosen := os.environ.get("TIRCAL_CACHE_DIR"):
+        return Path(chosen)
+    if shared := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(shared, "tircal-stream")
+    return platformdirs.user_cache_path("tircal-stream", appauthor=False)
+
+
+def file_name(kernel: str, signature: Any) -> str:
+    digest = hashlib.sha256(_build_identity() + repr(signature).encode()).hexdigest()
+    return f"{kernel}-{digest[:24]}.bin"
+
+
+def _checksum(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + code).digest()
+
+
+def read(name: str) -> bytes | None:
+    try:
+        stored = (folder() / name).read_bytes()
+    except OSError:
+        return None
+    code = stored[_CHECKSUM_BYTES:]
+    return code if stored[:_CHECKSUM_BYTES] == _checksum(name, code) else None
+
+
+def write(name: str, code: bytes) -> None:
+    partial = folder() / f"{name}.{uuid.uuid4().hex}"
+    try:
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(_checksum(name, code) + code)
+        partial.replace(partial.with_name(name))
+    except OSError as error:
+        _log.debug("kernel not cached: %s", error)
+        with suppress(OSError):
+            partial.unlink()
+
+
+def object_code(llvm_ir: str, entry: str) -> bytes | None:
+    """Machine code for `entry`, or None if it calls into Numba's run-time and cannot stand alone."""
+    module = _llvm().parse_assembly(llvm_ir)
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.name == entry:
+            symbol.name = _ENTRY_NAME
+        elif symbol.is_declaration and not symbol.name.startswith(_ALWAYS_LINKED):
+            _log.debug("%s needs %s and is not cached", entry, symbol.name)
+            return None
+    return bytes(_machine().emit_object(module))
+
+
+def link(code: bytes) -> tuple[int, object]:
+    """Load object code: its entry point's address, and the engine that owns the memory."""
+    llvm = _llvm()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address(_ENTRY_NAME), engine

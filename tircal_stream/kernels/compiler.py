@@ -1,0 +1,96 @@
+"""Compile kernels with Numba at their first call, and keep their machine code on disk.
+
+Importing and starting Numba takes up to a second and 150 MB, a quarter of the time of a whole
+granule, and its own cache needs both and can file one process's code under another's name. So
+each kernel is compiled to a C function of one pointer and stored as an object file, which later
+processes load with llvmlite alone. ctypes releases the GIL for the call.
+"""
+
+import ctypes
+import os
+import struct
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import numpy as np
+
+from tircal_stream.kernels import cache
+
+Arguments = ParamSpec("Arguments")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+HELPERS: list[Callable[..., Any]] = []
+KERNELS: list["Kernel[...]"] = []
+
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+_lock = threading.Lock()
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+def inline(function: Function) -> Function:
+    """Mark a helper that is compiled into the kernels that call it."""
+    HELPERS.append(function)
+    return function
+
+
+class Kernel(Generic[Arguments]):
+    """A function of arrays, numbers, None and tuples of them, compiled once for each mix of types."""
+
+    def __init__(self, function: Callable[Arguments, None]) -> None:
+        self.function = function
+        self._entries: dict[Any, tuple[Callable[[bytes], None], object]] = {}
+        KERNELS.append(self)
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        slots: list[bytes] = []
+        signature = _pack(args, slots)
+        if signature not in self._entries:
+            with _lock:
+                if signature not in self._entries:
+                    address, owner = self._load(signature)
+                    self._entries[signature] = _ENTRY(address), owner
+        self._entries[signature][0](b"".join(slots))
+
+    def _load(self, signature: Any) -> tuple[int, object]:
+        """The entry point's address, and the object that keeps it alive."""
+        name = cache.file_name(self.function.__name__, signature)
+        code = cache.read(name)
+        if code is None:
+            from tircal_stream.kernels import numba_backend
+
+            compiled = numba_backend.compile_entry(self.function, signature, HELPERS)
+            code = cache.object_code(compiled.inspect_llvm(), compiled.native_name)
+            if code is None:
+                return compiled.address, compiled
+            cache.write(name, code)
+        return cache.link(code)
+
+
+kernel = Kernel
+
+
+def _pack(value: Any, slots: list[bytes]) -> Any:
+    """Append `value` to `slots`, eight bytes a field, and return a description of its type."""
+    if isinstance(value, np.ndarray):
+        if not (value.flags.c_contiguous and value.flags.aligned and value.dtype.isnative):
+            raise ValueError("kernels take aligned C-contiguous arrays in native byte order")
+        slots.append(struct.pack(f"Q{value.ndim}q", value.ctypes.data, *value.shape))
+        return f"{value.dtype.str[1:]}:{value.ndim}"
+    if isinstance(value, tuple):
+        return tuple([_pack(item, slots) for item in value])
+    if value is None:
+        return None
+    if isinstance(value, float | np.floating):
+        slots.append(struct.pack("d", value))
+        return "f4" if isinstance(value, np.float32) else "f8"
+    slots.append(struct.pack("q", int(value)))
+    return "i8"

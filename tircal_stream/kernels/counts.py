@@ -1,0 +1,108 @@
+"""Steps before the fused kernel: TDI summation, and laboratory responses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.flags import Quality
+from tircal_stream.kernels.compiler import kernel
+from tircal_stream.kernels.pixels import Limits
+from tircal_stream.kernels.primitives import exact_float, multiply_add
+
+f32 = np.float32
+u8 = np.uint8
+
+_MISSING = u8(Quality.MISSING)
+_SATURATED = u8(Quality.SATURATED)
+
+
+@kernel
+def sum_stages(
+    reads: NDArray[Any],
+    lag: int,
+    read_limits: Limits,
+    sum_limits: Limits,
+    sums: NDArray[Any],
+    marks: NDArray[u8],
+) -> None:
+    """Sum (stage, line, column) reads, and mark each sum missing or saturated.
+
+    Stage k sees ground column c at read c + k * lag. `sums` has `exact_float`'s type, in which
+    256 stages of 16-bit reads add up exactly. A missing sum is 0.
+    """
+    stages, lines, columns = reads.shape
+    reach = min(abs(lag) * (stages - 1), columns)
+    first = reach if lag < 0 else 0
+    width = columns - reach
+    for line in range(lines):
+        for column in range(columns):
+            sums[line, column] = 0
+            marks[line, column] = u8(0) if first <= column < first + width else _MISSING
+        total, marked = sums[line, first : first + width], marks[line, first : first + width]
+        lowest, highest, saturation, fill = read_limits
+        for stage in range(stages):
+            shifted = reads[stage, line, first + stage * lag :]
+            for column in range(width):
+                read = exact_float(shifted[column])
+                valid = (read >= lowest) & (read <= highest) & (read != fill)
+                flag = _SATURATED if read >= saturation else u8(0)
+                total[column] += read
+                marked[column] |= flag if valid else _MISSING
+        lowest, highest, saturation, _ = sum_limits
+        for column in range(width):
+            value, flags = total[column], marked[column]
+            valid = (value >= lowest) & (value <= highest) & (flags & _MISSING == 0)
+            flags = u8(flags | (_SATURATED if value >= saturation else u8(0)))
+            total[column] = value if valid else f32(0)
+            marked[column] = flags if valid else _MISSING
+
+
+@kernel
+def apply_table(
+    counts: NDArray[Any],
+    knots: NDArray[f32],
+    slopes: NDArray[f32],
+    first_radiance: NDArray[f32],
+    shifts: NDArray[f32],
+    linear: NDArray[f32],
+) -> None:
+    """Look (scan, detector, column) counts, less each line's shift, up in its detector's table.
+
+    Segment k runs from knots[detector, k] to the next knot; the end segments run on for ever.
+    Adding up each segment's share needs no search, so the loop vectorises.
+    """
+    scans, detectors, columns = counts.shape
+    segments = slopes.shape[1]
+    for scan in range(scans):
+        for detector in range(detectors):
+            line, result = counts[scan, detector], linear[scan, detector]
+            for column in range(columns):
+                result[column] = first_radiance[detector]
+            for segment in range(segments):
+                start = knots[detector, segment] + shifts[scan, detector]
+                length = knots[detector, segment + 1] - knots[detector, segment]
+                least = f32(-np.inf) if segment == 0 else f32(0)
+                most = f32(np.inf) if segment == segments - 1 else length
+                slope = slopes[detector, segment]
+                for column in range(columns):
+                    share = f32(line[column] - start)
+                    share = share if share > least else least
+                    share = share if share < most else most
+                    result[column] = multiply_add(share, slope, result[column])
+
+
+@kernel
+def apply_maps(
+    counts: NDArray[Any],
+    gain: NDArray[f32],
+    offset: NDArray[f32],
+    curve: tuple[f32, f32, f32],
+    linear: NDArray[f32],
+) -> None:
+    """Apply per-pixel gain and offset, then a quadratic, to (frame, pixel) counts."""
+    c0, c1, c2 = curve
+    for frame in range(counts.shape[0]):
+        for pixel in range(counts.shape[1]):
+            value = multiply_add(f32(counts[frame, pixel]), gain[pixel], offset[pixel])
+            linear[frame, pixel] = multiply_add(multiply_add(c2, value, c1), value, c0)

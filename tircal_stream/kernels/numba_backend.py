@@ -1,0 +1,99 @@
+"""Turn a kernel into a C function of one pointer, to the arguments that `compiler` packed."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, overload, register_jitable
+
+from tircal_stream.kernels import intrinsics, primitives
+
+# No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
+# where in a vector its pixel falls. No reference counts, so the code needs no run-time.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
+_INLINED = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_PRIMITIVES = ("float_bits", "bits_float", "multiply_add", "exact_float", "transpose_tile")
+_I64 = ir.IntType(64)
+
+
+def _register_primitive(name: str) -> None:
+    compiled = getattr(intrinsics, name)
+
+    @overload(getattr(primitives, name), jit_options=_INLINED, strict=False)
+    def select(*_: Any) -> Any:
+        return lambda *args: compiled(*args)
+
+
+for _name in _PRIMITIVES:
+    _register_primitive(_name)
+
+
+@cache
+def _register_helper(helper: Callable[..., Any]) -> None:
+    register_jitable(**_INLINED)(helper)
+
+
+def _numba_type(description: Any) -> Any:
+    if description is None:
+        return types.none
+    if isinstance(description, tuple):
+        return types.BaseTuple.from_types([_numba_type(item) for item in description])
+    dtype, _, dimensions = description.partition(":")
+    item = numba.from_dtype(np.dtype(dtype))
+    return types.Array(item, int(dimensions), "C") if dimensions else item
+
+
+def _unpacker(arguments: Any) -> Any:
+    """An intrinsic that reads a tuple of type `arguments` from eight-byte slots."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cursor = builder.bitcast(args[0], _I64.as_pointer())
+
+        def slot() -> Any:
+            nonlocal cursor
+            value = builder.load(cursor, align=1)
+            cursor = builder.gep(cursor, [_I64(1)])
+            return value
+
+        def read(kind: Any) -> Any:
+            if kind == types.none:
+                return context.get_dummy_value()
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(item) for item in kind])
+            if isinstance(kind, types.Float):
+                double = builder.bitcast(slot(), ir.DoubleType())
+                return context.cast(builder, double, types.float64, kind)
+            if not isinstance(kind, types.Array):
+                return slot()
+            array = context.make_array(kind)(context, builder)
+            data = builder.inttoptr(slot(), array.data.type)
+            shape = [slot() for _ in range(kind.ndim)]
+            strides = [_I64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+            for extent in reversed(shape[1:]):
+                strides.insert(0, builder.mul(strides[0], extent))
+            context.populate_array(
+                array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+            )
+            return array._getvalue()
+
+        return read(arguments)
+
+    return intrinsic(lambda _, packed: (arguments(types.voidptr), generate))
+
+
+def compile_entry(
+    function: Callable[..., None], signature: Any, helpers: Sequence[Callable[..., Any]]
+) -> Any:
+    for helper in helpers:
+        _register_helper(helper)
+    unpack = _unpacker(_numba_type(signature))
+    body = numba.njit(nogil=True, **_INLINED)(function)
+
+    def entry(packed: Any) -> None:
+        body(*unpack(packed))
+
+    return numba.cfunc(types.void(types.voidptr), **_OPTIONS)(entry)

@@ -1,0 +1,100 @@
+"""Copy counts of any strides into image order."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from tircal_stream.kernels.compiler import kernel
+from tircal_stream.kernels.primitives import LANE_BYTES, LANES, transpose_tile
+
+_LEAST_ITEMS = 1 << 14  # below this NumPy is done before the tiles are planned
+_PANEL_COLUMNS = 256
+_PANEL_GROUPS = 4
+
+
+def copy_reordered(source: NDArray[Any], target: NDArray[Any]) -> None:
+    """`target[...] = source`, with vector shuffles when only the target's last axis is dense."""
+    size = source.itemsize
+    if (
+        source.dtype != target.dtype
+        or source.size < _LEAST_ITEMS
+        or size < 2
+        or source.shape[-1] < 2
+        or source.strides[-1] == size
+        or target.strides[-1] != size
+        or not source.flags.aligned
+        or any(
+            extent > 1 and (stride <= 0 or stride % size)
+            for array in (source, target)
+            for extent, stride in zip(array.shape, array.strides, strict=True)
+        )
+    ):
+        np.copyto(target, source, casting="unsafe")
+        return
+    starts, rows = _plan_tiles(source.shape[:-1], source.strides[:-1], target.strides[:-1], size)
+    transpose(
+        _span(source),
+        starts,
+        source.strides[-1] // size,
+        _span(target),
+        rows,
+        source.shape[-1],
+    )
+
+
+def _span(array: NDArray[Any]) -> NDArray[Any]:
+    """All the memory from an array's first item to its last, as plain unsigned integers."""
+    size = array.itemsize
+    last = sum((n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True))
+    return as_strided(array, (last // size + 1,), (size,)).view(f"u{size}")
+
+
+@lru_cache(maxsize=8)
+def _plan_tiles(
+    shape: tuple[int, ...],
+    source_strides: tuple[int, ...],
+    target_strides: tuple[int, ...],
+    size: int,
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Group the lines whose items share a vector in the source, and say where each line goes."""
+    lines = np.indices(shape, dtype=np.int64).reshape(len(shape), -1)
+    side = LANE_BYTES // size
+    group, item = np.divmod(np.array(source_strides) @ lines // size, side)
+    groups, group = np.unique(group, return_inverse=True)
+    rows = np.full((len(groups), side), -1, np.int64)
+    rows[group, item] = np.array(target_strides) @ lines // size
+    return groups * side, rows
+
+
+@kernel
+def transpose(
+    source: NDArray[Any],
+    starts: NDArray[np.int64],
+    stride: int,
+    target: NDArray[Any],
+    rows: NDArray[np.int64],
+    columns: int,
+) -> None:
+    """target[rows[g, i] + c] = source[starts[g] + i + c * stride], wherever rows[g, i] >= 0."""
+    groups, side = rows.shape
+    width = LANES * side
+    for panel in range(0, columns, _PANEL_COLUMNS):
+        tiles = (min(_PANEL_COLUMNS, columns - panel) + width - 1) // width
+        for first_group in range(0, groups, _PANEL_GROUPS):
+            for tile in range(tiles):
+                # The last tile steps back over its neighbour, to stay whole.
+                column = max(min(panel + tile * width, columns - width), 0)
+                end = min(column + width, columns)
+                for group in range(first_group, min(first_group + _PANEL_GROUPS, groups)):
+                    start = starts[group] + column * stride
+                    if end - column == width and start + (width - 1) * stride + side <= source.size:
+                        transpose_tile(source, start, stride, target, rows, group, column)
+                        continue
+                    for item in range(side):
+                        if rows[group, item] >= 0:
+                            for c in range(column, end):
+                                value = source[starts[group] + item + c * stride]
+                                target[rows[group, item] + c] = value

@@ -1,0 +1,72 @@
+"""Reduce each detector's row of blackbody views to a level and its scatter."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.kernels.compiler import inline, kernel
+
+ROBUST, MEAN, MEDIAN = range(3)
+_OUTLIER_SIGMAS = 8.0
+_SIGMA_PER_MAD = 1.4826
+
+
+@inline
+def _median(row: NDArray[Any], start: int, stop: int) -> float:
+    return float(np.float64(row[(start + stop - 1) // 2]) + row[(start + stop) // 2]) / 2
+
+
+@inline
+def _kth_deviation(row: NDArray[Any], count: int, median: float, rank: int) -> float:
+    """The rank-th least distance from the median.
+
+    The nearest rank + 1 values of a sorted row are adjacent, so bisect for where they start.
+    """
+    low, high = 0, count - rank - 1
+    while low < high:
+        middle = (low + high) // 2
+        if median - row[middle] > row[middle + rank + 1] - median:
+            low = middle + 1
+        else:
+            high = middle
+    return float(max(median - row[low], row[low + rank] - median))
+
+
+@kernel
+def reduce_views(views: NDArray[Any], statistic: int, result: NDArray[np.float64]) -> None:
+    """Fill `result` (4, row) with level, variance, views used and robust sigma.
+
+    Rows are sorted, with NaN for unusable views at the end. With under a quarter of its views
+    left, a row has no level.
+    """
+    for index in range(views.shape[0]):
+        row = views[index]
+        stop = row.size
+        while stop > 0 and np.isnan(row[stop - 1]):
+            stop -= 1
+        start, median, sigma = 0, np.nan, np.nan
+        if stop > 0:
+            median = _median(row, 0, stop)
+            below = _kth_deviation(row, stop, median, (stop - 1) // 2)
+            sigma = _SIGMA_PER_MAD * (below + _kth_deviation(row, stop, median, stop // 2)) / 2
+        valid = stop
+        # The median shrugs off a hit, so its scatter must too.
+        if stop > 0 and statistic != MEAN:
+            reach = _OUTLIER_SIGMAS * max(sigma, 1.0)
+            while median - row[start] > reach:
+                start += 1
+            while row[stop - 1] - median > reach:
+                stop -= 1
+        used = stop - start
+        total = squares = 0.0
+        for view in range(start, stop):
+            deviation = row[view] - median
+            total += deviation
+            squares += deviation * deviation
+        enough = 4 * (valid if statistic == MEDIAN else used) >= row.size
+        level = median if statistic == MEDIAN else median + total / used
+        result[0, index] = level if enough else np.nan
+        result[1, index] = max(squares - total * total / used, 0.0) / (used - 1) if used > 1 else 0
+        result[2, index] = used if enough else 0
+        result[3, index] = sigma

@@ -1,0 +1,213 @@
+"""A camera's maps, absolute line and bad pixels, from a laboratory series."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import polynomial
+from numpy.typing import NDArray
+
+from tircal_stream.calibration.store import BadPixel
+from tircal_stream.errors import InputError
+from tircal_stream.lab import measuring
+from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint, robust_sigma
+from tircal_stream.spectral.model import BandModel, Floats
+
+MAP_KELVIN = (278.15, 313.15)
+
+_WEAK, _WEAK_LOCALLY, _STRONG_LOCALLY = 0.3, 0.6, 1.6  # responses, against the median
+_HOT_SIGMAS = 5.5
+_NOISY_FACTOR = 2.5
+_ERRATIC_FACTOR = 8.0
+_LEAST_FOR_CURVE = 5  # distinct temperatures
+
+
+@dataclass(frozen=True)
+class Looks:
+    """One band at one integration time. Images are (setpoint, y, x)."""
+
+    seconds: float
+    kelvin: Floats
+    levels: NDArray[Any]
+    sigmas: NDArray[Any]
+    clipped: NDArray[np.bool_]
+
+    @property
+    def saturated(self) -> NDArray[np.bool_]:
+        return measuring.saturated_setpoints(self.clipped)
+
+    @property
+    def kept(self) -> NDArray[np.intp]:
+        return np.flatnonzero(~self.saturated & (np.isfinite(self.levels).mean(axis=(1, 2)) > 0.5))
+
+    @property
+    def usable(self) -> bool:
+        return len(np.unique(self.kelvin[self.kept])) >= 2
+
+    def map_points(self, wanted: tuple[float, float]) -> tuple[int, int]:
+        kept, kelvin = self.kept, self.kelvin[self.kept]
+        lower = kept[kelvin < kelvin.max()]
+        low = lower[np.abs(self.kelvin[lower] - wanted[0]).argmin()]
+        higher = kept[kelvin > self.kelvin[low]]
+        return int(low), int(higher[np.abs(self.kelvin[higher] - wanted[1]).argmin()])
+
+
+def _local_median(image: Floats) -> Floats:
+    padded = np.pad(np.nan_to_num(image, nan=float(np.nanmedian(image))), 2, mode="symmetric")
+    return np.asarray(np.median(sliding_window_view(padded, (5, 5)), axis=(2, 3)))
+
+
+def find_bad_pixels(
+    low: Floats, high: Floats, sigma: Floats, clipped: NDArray[np.bool_]
+) -> NDArray[np.uint8]:
+    """From the levels at two uniform sources, and the noise."""
+    response = high - low
+    typical, noise = float(np.nanmedian(response)), float(np.nanmedian(sigma))
+    if not abs(typical) > 3 * noise:
+        raise InputError(
+            "The two uniform sources differ by no more than the noise, so they give no maps."
+        )
+    locally = response / _local_median(response)
+    silent = ~(response / typical > _WEAK) | ~(locally > _WEAK_LOCALLY)
+    stuck = (silent | (noise > 0.5)) & (sigma == 0)
+    excess = (low - _local_median(low)) * np.sign(typical)
+    hot = (
+        clipped
+        | (locally > _STRONG_LOCALLY)
+        | (excess > _HOT_SIGMAS * max(robust_sigma(excess), noise, 0.01 * abs(typical)))
+    )
+    kinds = [stuck, silent & ~clipped, hot, sigma > _NOISY_FACTOR * max(noise, 0.3)]
+    return np.select(kinds, [BadPixel.STUCK, BadPixel.DEAD, BadPixel.HOT, BadPixel.NOISY]).astype(
+        np.uint8
+    )
+
+
+def uniformity_maps(low: Floats, high: Floats, good: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """Gain and offset that bring each pixel to the band's median at both sources."""
+    middle_low, middle_high = np.median(low[good]), np.median(high[good])
+    span = np.where(good, high - low, np.nan)
+    return (middle_high - middle_low) / span, (middle_low * high - middle_high * low) / span
+
+
+def _noise(looks: Looks) -> Floats:
+    return np.asarray(np.sqrt(np.mean(looks.sigmas[looks.kept].astype(np.float64) ** 2, axis=0)))
+
+
+def _corrected(looks: Looks, gain: Floats, offset: Floats) -> Floats:
+    """The kept set points after the maps, NaN where they clip."""
+    return np.where(looks.clipped[looks.kept], np.nan, gain * looks.levels[looks.kept] + offset)
+
+
+def _bad_pixels(looks: Looks, wanted: tuple[float, float]) -> NDArray[np.uint8]:
+    points = list(looks.map_points(wanted))
+    low, high = looks.levels[points].astype(np.float64)
+    noise = _noise(looks)
+    bad = find_bad_pixels(low, high, noise, np.asarray(looks.clipped[points].any(axis=0)))
+    # A pixel that follows no smooth response cannot be calibrated, however quiet it is.
+    corrected = _corrected(looks, *uniformity_maps(low, high, bad == 0))
+    departure = np.fmax.reduce(
+        np.abs(corrected - np.nanmedian(corrected, axis=(1, 2), keepdims=True))
+    )
+    erratic = departure > max(_ERRATIC_FACTOR * np.nanmedian(departure), 3 * np.median(noise), 3.0)
+    return np.where(erratic, np.uint8(BadPixel.NOISY), bad)
+
+
+def _held_out_errors(counts: Floats, radiance: Floats, per_kelvin: Floats, degree: int) -> Floats:
+    """Each set point's error in kelvin, by a polynomial fitted to the others."""
+    errors = np.empty(len(counts))
+    for index in range(len(counts)):
+        rest = np.arange(len(counts)) != index
+        weights = 1 / per_kelvin[rest] if degree > 1 else None
+        fit = polynomial.Polynomial.fit(counts[rest], radiance[rest], degree, w=weights)
+        errors[index] = (fit(counts[index]) - radiance[index]) / per_kelvin[index]
+    return errors
+
+
+def _fit_exposure(
+    looks: Looks,
+    good: NDArray[np.bool_],
+    model: BandModel,
+    wanted: tuple[float, float],
+    clip: float,
+    found: BandAssessment,
+) -> dict[str, Any]:
+    points = looks.map_points(wanted)
+    gain, offset = uniformity_maps(
+        looks.levels[points[0]].astype(float), looks.levels[points[1]].astype(float), good
+    )
+    corrected, kelvin = _corrected(looks, gain, offset), looks.kelvin[looks.kept]
+    counts, radiance, per_kelvin = (
+        np.nanmean(corrected, axis=(1, 2)),
+        model.radiance(kelvin),
+        model.slope(kelvin),
+    )
+    intercept, slope = polynomial.polyfit(counts, radiance, 1)
+    linear = intercept + slope * counts
+    linearity = accuracy = (linear - radiance) / per_kelvin
+    curve, distinct = np.array([0.0, 1.0, 0.0]), len(np.unique(kelvin))
+    if distinct >= LEAST_TO_HOLD_OUT:
+        accuracy = _held_out_errors(counts, radiance, per_kelvin, 1)
+    if distinct >= _LEAST_FOR_CURVE:
+        # The line stands unless a parabola does far better on set points that it has not seen.
+        curved = _held_out_errors(counts, radiance, per_kelvin, 2)
+        if np.linalg.norm(curved) < np.linalg.norm(accuracy) / 2:
+            accuracy, curve = curved, polynomial.polyfit(linear, radiance, 2, w=1 / per_kelvin)
+
+    judged = {}
+    for place, index in enumerate(looks.kept):
+        kelvin_per_count = abs(slope) / per_kelvin[place]
+        judged[int(index)] = SetPoint(
+            kelvin[place],
+            looks.seconds,
+            held_out=distinct >= LEAST_TO_HOLD_OUT and index not in points,
+            mean_counts=counts[place],
+            nedt=np.nanmedian(np.abs(gain) * looks.sigmas[index]) * kelvin_per_count,
+            accuracy=accuracy[place],
+            linearity=linearity[place],
+            fixed_pattern_before=np.nanstd(looks.levels[index][good]) * kelvin_per_count,
+            fixed_pattern_after=np.nanstd(corrected[place]) * kelvin_per_count,
+        )
+    found.setpoints += [
+        judged.get(index) or SetPoint(looks.kelvin[index], looks.seconds, bool(saturated))
+        for index, saturated in enumerate(looks.saturated)
+    ]
+    hottest = math.nan
+    if math.isfinite(clip):
+        hottest = model.temperature(
+            polynomial.polyval(intercept + slope * np.nanmedian(gain * clip + offset), curve)
+        )
+    found.saturation_temperatures.append(
+        {"integration_time": looks.seconds, "temperature": hottest}
+    )
+    return {
+        "gain_map": gain,
+        "offset_map": offset,
+        "noise": _noise(looks),
+        "slope": slope,
+        "intercept": intercept,
+        "nonlinearity": curve,
+    }
+
+
+def count_bad(bad: NDArray[np.uint8]) -> dict[str, int]:
+    return {name.lower(): int((bad == kind).sum()) for name, kind in BadPixel.__members__.items()}
+
+
+def fit_band(
+    by_time: list[Looks], model: BandModel, wanted: tuple[float, float], clip: float
+) -> tuple[dict[str, NDArray[Any]], BandAssessment]:
+    """One band's members of the calibration. A pixel that is bad at any time is bad at all."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bad = np.zeros(by_time[0].levels.shape[1:], np.uint8)
+        for looks in by_time:
+            bad = np.where(bad == 0, _bad_pixels(looks, wanted), bad)
+        found = BandAssessment(bad=count_bad(bad))
+        exposures = [
+            _fit_exposure(looks, bad == 0, model, wanted, clip, found) for looks in by_time
+        ]
+    return {
+        "bad_pixels": bad,
+        **{name: np.array([e[name] for e in exposures]) for name in exposures[0]},
+    }, found

@@ -1,0 +1,177 @@
+"""Cross-calibration: a robust line from our radiance to a reference's."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import msgspec
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from tircal_stream import provenance
+from tircal_stream.calibration.store import Calibration, load
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band, Planck
+from tircal_stream.lab.assessment import robust_sigma
+from tircal_stream.lab.reference import Reference, matched_cells
+from tircal_stream.product.reader import Product
+from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.locations import Location, StorageOptions
+
+_log = logging.getLogger("tircal_stream")
+_PLAUSIBLE_KELVIN = (150.0, 1500.0)
+_LEAST_CELLS = 20
+_TRIAL_LINES, _TRIAL_CELLS = 400, 4000
+_TUKEY = 4.685
+_LEAST_RANGE = 5.0  # of the scene's spread over the residuals', to fit a gain
+_PLAUSIBLE_GAIN = (0.5, 2.0)
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """reference radiance = offset + gain * ours. Residuals are ours minus the reference, in K."""
+
+    gain: float
+    offset: float
+    gain_fitted: bool  # False: the scene was too uniform, and only the offset was
+    radiance_correction: list[float]  # the band's own correction, and then this line
+    cells: int
+    outliers: int
+    bias_before: float
+    rms_before: float
+    bias_after: float
+    rms_after: float
+    temperature_range: list[float]
+
+
+def _robust_line(x: Floats, y: Floats, fit_gain: bool) -> tuple[float, float, Floats]:
+    """Offset, gain and weights: the best of many lines through two cells, refined by biweights."""
+    random = np.random.default_rng(0)
+    first, second = random.integers(len(x), size=(2, _TRIAL_LINES))
+    with np.errstate(all="ignore"):
+        gains = (y[second] - y[first]) / (x[second] - x[first])
+    gains = np.where(
+        fit_gain & (gains > _PLAUSIBLE_GAIN[0]) & (gains < _PLAUSIBLE_GAIN[1]), gains, 1.0
+    )
+    offsets, trial = y[first] - gains * x[first], random.permutation(len(x))[:_TRIAL_CELLS]
+    best = np.median(
+        np.abs(y[trial] - offsets[:, None] - gains[:, None] * x[trial]), axis=1
+    ).argmin()
+    offset, gain = float(offsets[best]), float(gains[best])
+    for _ in range(30):
+        residual = y - offset - gain * x
+        scale = max(1.4826 * float(np.median(np.abs(residual))), 1e-6 * float(np.median(y)))
+        weights = np.maximum(1 - (residual / (_TUKEY * scale)) ** 2, 0) ** 2
+        centre = np.average(x, weights=weights)
+        if fit_gain and (spread := np.sum(weights * (x - centre) ** 2)) > 0:
+            gain = float(np.sum(weights * (x - centre) * y) / spread)
+        offset = float(np.average(y - gain * x, weights=weights))
+    return offset, gain, weights
+
+
+def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> CrossFit:
+    model = band.model(planck)
+    plausible = (kelvin > _PLAUSIBLE_KELVIN[0]) & (kelvin < _PLAUSIBLE_KELVIN[1]) & (ours > 0)
+    if plausible.sum() < _LEAST_CELLS:
+        raise InputError(
+            f"Only {plausible.sum()} cells of '{band.name}' have both good pixels and a reference "
+            f"between 150 and 1500 K; {_LEAST_CELLS} are needed. If it is in Celsius, give --celsius."
+        )
+    ours, kelvin = ours[plausible], kelvin[plausible]
+    theirs = model.radiance(kelvin)
+    offset, gain, weights = _robust_line(ours, theirs, fit_gain=True)
+    fit_gain = bool(
+        np.std(ours[weights > 0]) > _LEAST_RANGE * robust_sigma(theirs - offset - gain * ours)
+    )
+    if not fit_gain:
+        offset, gain, weights = _robust_line(ours, theirs, fit_gain=False)
+    kept = weights > 0
+    after = model.temperature(offset + gain * ours[kept]) - kelvin[kept]
+    if not (
+        _PLAUSIBLE_GAIN[0] < gain < _PLAUSIBLE_GAIN[1]
+        and np.std(after) < max(np.std(kelvin[kept]) / 2, 1)
+    ):
+        raise InputError(
+            f"The reference does not follow '{band.name}'. Check that it is co-registered, of the "
+            "same time, and less than half cloud."
+        )
+    before = model.temperature(ours[kept]) - kelvin[kept]
+    c0, c1, c2 = band.correction
+    return CrossFit(
+        gain,
+        offset,
+        fit_gain,
+        [offset + gain * c0, gain * c1, gain * c2],
+        len(ours),
+        int((~kept).sum()),
+        *(value for r in (before, after) for value in (float(r.mean()), math.sqrt(np.mean(r * r)))),
+        temperature_range=np.percentile(kelvin[kept], [1, 99]).tolist(),
+    )
+
+
+def fit_product(
+    product: Product, reference: Reference, names: Sequence[str] | None
+) -> dict[Band, CrossFit]:
+    product.require_undamaged()
+    instrument, planck = product.instrument, product.document("options")["planck"]
+    present = product.names() if product.has("quality") else []
+    bands = [instrument.band(name) for name in names or present]
+    if not bands or any(band.name not in present for band in bands):
+        raise InputError(
+            f"{product.label} has thermal images of {', '.join(present) or 'no band'}."
+        )
+    fits = {
+        band: cross_fit(band, planck, *matched_cells(product, band, planck, reference))
+        for band in bands
+    }
+    if flat := [band.name for band, fit in fits.items() if not fit.gain_fitted]:
+        _log.warning(
+            "The scene is too uniform to fit a gain in %s: only the offset is fitted.",
+            ", ".join(flat),
+        )
+    return fits
+
+
+def calibration_of(
+    product: Product, location: Location | None, options: StorageOptions
+) -> Calibration:
+    """The very calibration that a camera's product was made with."""
+    if product.instrument.kind != "frame":
+        raise InputError(
+            "--output is for cameras. A scanner takes the radiance_correction printed without it."
+        )
+    calibration = load(location or product.attributes.get("calibration"), options)
+    if calibration.checksum != product.attributes.get("calibration_checksum"):
+        raise InputError(
+            f"{product.label} was not made with {calibration.label}. Name its own with --calibration."
+        )
+    return calibration
+
+
+def updated_calibration(
+    calibration: Calibration, fits: Mapping[Band, CrossFit], reference: str
+) -> Calibration:
+    """A camera's calibration with each band's line renewed."""
+    arrays = {name: values.copy() for name, values in calibration.arrays.items()}
+    for band, fit in fits.items():
+        c0, c1, c2 = band.correction
+        if c2 or any(band.column_offset):
+            raise InputError(
+                f"Band '{band.name}' has a column_offset or a quadratic radiance_correction, which a "
+                "new line cannot pass through. Leave out --output, and use the radiance_correction."
+            )
+        # The instrument file's correction will still follow, so move the line to before it.
+        gain, offset = fit.gain, (fit.offset + (fit.gain - 1) * c0) / c1
+        index = calibration.index(band)
+        arrays["slope"][index] *= gain
+        arrays["intercept"][index] = offset + gain * arrays["intercept"][index]
+        for curve in arrays["nonlinearity"][index]:
+            moved = offset + gain * Polynomial(curve)(Polynomial([-offset / gain, 1 / gain]))
+            curve[:] = np.append(moved.coef, [0, 0])[:3]
+    history = provenance.history(f"lab crosscal against {reference}", calibration.facts.history)
+    return replace(
+        calibration,
+        facts=msgspec.structs.replace(calibration.facts, history=history),
+        arrays=arrays,
+    )

@@ -1,0 +1,181 @@
+"""From a laboratory series to a calibration, one set point in memory at a time."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream import provenance
+from tircal_stream.calibration.store import Calibration, Facts
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Planck
+from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
+from tircal_stream.lab.assessment import BandAssessment
+from tircal_stream.pipeline.first_pass import count_rules
+from tircal_stream.radiometry.views import reduce_views
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources.cube import ReadLog
+from tircal_stream.sources.zarr_granule import Series
+
+Arrays = dict[str, NDArray[Any]]
+Fit = tuple[Arrays, dict[str, BandAssessment], list[str]]
+
+_KEPT_BYTES = 48  # for each pixel of each set point: its level, its noise and the fit's temporaries
+
+
+def fit_series(
+    series: Series,
+    planck: Planck,
+    max_memory: int,
+    map_kelvin: tuple[float, float] = camera_fit.MAP_KELVIN,
+    progress: Callable[[Sequence[int]], Iterable[int]] = iter,
+) -> Calibration:
+    source, cube = series.source, series.source.counts
+    if len(np.unique(series.kelvin)) < 2:
+        raise InputError(f"{source.label} needs set points at two or more temperatures.")
+    if (cube.bands if source.is_camera else cube.columns) < 2:
+        raise InputError(
+            f"{source.label} needs two or more looks at each set point, to show the noise."
+        )
+    shape = (cube.detectors, cube.columns) if source.is_camera else (cube.bands, cube.detectors)
+    measuring.check_memory(cube, cube.scans * math.prod(shape) * _KEPT_BYTES, max_memory)
+
+    rules = count_rules(source, cube)
+    kept, stated = measuring.unclipped(rules)
+    stated *= cube.stages if math.isfinite(rules.read.saturation) else 1
+    levels, sigmas = np.empty(
+        (2, cube.scans, *shape), np.float32 if source.is_camera else np.float64
+    )
+    scratch, log = Scratch(), ReadLog()
+    for point in progress(range(cube.scans)):
+        reads, absent = cube.read(range(point, point + 1), range(cube.bands), scratch, log)
+        if source.is_camera:
+            lost = None if absent is None else absent[:, 0, 0]
+            levels[point], sigmas[point] = measuring.over_frames(
+                reads[:, 0, 0], lost, kept, scratch
+            )
+            continue
+        for band in range(cube.bands):
+            lost = None if absent is None else absent[band]
+            reduced = reduce_views(
+                reads[band], lost, kept, source.instrument.view_statistic, scratch
+            )
+            levels[point, band], sigmas[point, band] = reduced[0, 0], np.sqrt(reduced[1, 0])
+    del scratch, reads, absent
+    clip = measuring.clip_level(levels, sigmas, stated)
+
+    if source.is_camera:
+        arrays, bands, warnings = _fit_camera(series, levels, sigmas, clip, planck, map_kelvin)
+    else:
+        arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clip, planck)
+    if log.absent:
+        warnings.append(f"{len(set(log.absent))} input chunks absent, and treated as missing.")
+    facts = Facts(
+        planck,
+        cube.stages if cube.has_tdi else None,
+        clip if clip < stated else None,
+        provenance.history(f"lab fit {source.label}"),
+    )
+    report = assessment.as_json(bands, assessment.saturation_warnings(bands) + warnings)
+    return Calibration(source.instrument, facts, arrays, report)
+
+
+def _fit_camera(
+    series: Series,
+    levels: NDArray[Any],
+    sigmas: NDArray[Any],
+    clip: float,
+    planck: Planck,
+    map_kelvin: tuple[float, float],
+) -> Fit:
+    source, instrument = series.source, series.source.instrument
+    seconds = source.integration_times
+    if seconds is None:
+        seconds = np.full(len(levels), instrument.integration_time or np.nan)
+    elif not (seconds > 0).all():
+        raise InputError(f"Every set point of {source.label} needs a positive integration_time.")
+    times, groups = np.unique(seconds.round(9), return_inverse=True)
+
+    def looks(rows: slice, group: int) -> camera_fit.Looks:
+        chosen = groups == group
+        level, sigma = levels[chosen, rows], sigmas[chosen, rows]
+        return camera_fit.Looks(
+            times[group],
+            series.kelvin[chosen],
+            level,
+            sigma,
+            measuring.is_saturated(level, sigma, clip),
+        )
+
+    by_band = [
+        [looks(slice(*band.rows or (None,)), group) for group in range(len(times))]
+        for band in source.bands
+    ]
+    usable = [all(each[group].usable for each in by_band) for group in range(len(times))]
+    if not any(usable):
+        raise InputError(
+            f"No integration time of {source.label} has two valid, unsaturated set points."
+        )
+    fits = {
+        band.name: camera_fit.fit_band(
+            [own for own, keep in zip(each, usable, strict=True) if keep],
+            band.model(planck),
+            map_kelvin,
+            clip,
+        )
+        for band, each in zip(source.bands, by_band, strict=True)
+    }
+    members = [fit[0] for fit in fits.values()]
+    arrays = {name: np.stack([member[name] for member in members]) for name in members[0]}
+    arrays |= {"band": np.array(list(fits)), "integration_time": times[usable]}
+    warnings = [
+        f"The series at {time * 1e6:g} µs is left out: it has under two valid, unsaturated set points."
+        for time in times[np.logical_not(usable)]
+    ]
+    return arrays, {name: fit[1] for name, fit in fits.items()}, warnings
+
+
+def _fit_scanner(
+    series: Series, levels: NDArray[Any], sigmas: NDArray[Any], clip: float, planck: Planck
+) -> Fit:
+    source = series.source
+    kelvin, groups = np.unique(series.kelvin, return_inverse=True)
+    levels, sigmas = (
+        np.stack(
+            [
+                np.ma.masked_invalid(values[groups == g]).mean(axis=0).filled(np.nan)
+                for g in range(len(kelvin))
+            ]
+        )
+        for values in (levels, sigmas)
+    )
+    members: dict[str, list[Any]] = {}
+    bands, warnings = {}, []
+    for index, band in enumerate(source.bands):
+        level, sigma = levels[:, index], sigmas[:, index]
+        if band.thermal:
+            model = band.model(planck)
+            counts, found = scanner_fit.fit_table(
+                kelvin, level, sigma, source.counts.columns, model, clip
+            )
+            row = {"band": band.name, "counts": counts, "radiance": model.radiance(kelvin)}
+            if np.isnan(counts).all():
+                warnings.append(
+                    f"{band.name} gets no table: it has under two distinct, unsaturated set points."
+                )
+        else:
+            dark, flat, found = scanner_fit.fit_flat_field(kelvin, level, sigma, clip)
+            row = {"reflective_band": band.name, "dark": dark, "flat": flat}
+            if math.isnan(found.flat_field_scatter):
+                warnings.append(
+                    f"{band.name} gets a dark map but no flat field: no set point lights it."
+                )
+        bands[band.name] = found
+        for name, value in row.items():
+            members.setdefault(name, []).append(value)
+    arrays = {name: np.array(values) for name, values in members.items()}
+    if "dark" not in arrays and np.isnan(arrays["counts"]).all():
+        raise InputError(f"No band of {source.label} has two distinct, unsaturated set points.")
+    return arrays, bands, warnings

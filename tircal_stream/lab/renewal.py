@@ -1,0 +1,95 @@
+"""New maps for a camera in orbit, from frames of two uniform scenes."""
+
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from tircal_stream import provenance
+from tircal_stream.calibration.store import Calibration
+from tircal_stream.errors import InputError
+from tircal_stream.lab import camera_fit, measuring
+from tircal_stream.pipeline.first_pass import count_rules, integration_times
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources import Source
+from tircal_stream.sources.cube import ReadLog
+from tircal_stream.spectral.model import Floats
+
+MOST_FRAMES = 200
+
+
+def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floats, Any]:
+    """The scene's commonest integration time, and at that each pixel's level, noise and clipping."""
+    cube = source.counts
+    calibration.check_fits(source.instrument, cube.columns, None, calibration.facts.planck)
+    seconds = integration_times(source, calibration.arrays["integration_time"])
+    times, counts = np.unique(seconds[seconds > 0], return_counts=True)
+    if not times.size or counts.max() < 3:
+        raise InputError(f"{source.label} needs three or more frames at one integration time.")
+    time = times[counts.argmax()]
+    calibration.for_camera(source.bands[0]).check_times(np.array([time]), source.label)
+    chosen = np.flatnonzero(seconds == time)
+    chosen = chosen[:: -(-len(chosen) // MOST_FRAMES)]
+    frames = np.empty((len(chosen), cube.detectors, cube.columns), cube.dtype)
+    lost, scratch = np.zeros(frames.shape, bool), Scratch()
+    for slot, frame in enumerate(chosen):
+        reads, absent = cube.read(range(frame, frame + 1), [0], scratch, ReadLog())
+        frames[slot], lost[slot] = reads[0, 0, 0], False if absent is None else absent[0, 0, 0]
+    rules, clip = measuring.unclipped(count_rules(source, cube, calibration.facts.saturation_count))
+    level, sigma = measuring.over_frames(frames, lost, rules, scratch)
+    return time, level, sigma, measuring.is_saturated(level, sigma, clip)
+
+
+def renew_maps(
+    calibration: Calibration, scenes: tuple[Source, Source]
+) -> tuple[Calibration, dict[str, Any]]:
+    """The renewed calibration, and each band's figures. The absolute scale stays as it was."""
+    if calibration.instrument.kind != "frame":
+        raise InputError(
+            f"{calibration.label} is a scanner's calibration, which has no maps to renew."
+        )
+    looks = [_look(scene, calibration) for scene in scenes]
+    arrays, figures = {name: values.copy() for name, values in calibration.arrays.items()}, {}
+    for band in calibration.instrument.bands:
+        index, rows = calibration.index(band), slice(*band.rows or (None,))
+        maps, model = calibration.for_camera(band), band.model(calibration.facts.planck)
+        # In the old calibration's linear radiance, which takes out the integration time.
+        radiances, noises, clipped = [], [], np.zeros(maps.bad.shape, bool)
+        for time, level, sigma, clips in looks:
+            exposure = maps.at(time)
+            radiances.append(exposure.offset + exposure.gain * level[rows])
+            noises.append(sigma[rows])
+            clipped |= clips[rows] & ~maps.bad
+        if clipped.mean() > measuring.SATURATED_SHARE or np.isnan(radiances).all(axis=(1, 2)).any():
+            raise InputError(f"A scene is saturated or missing in '{band.name}'. Choose another.")
+        low, high = sorted(radiances, key=lambda image: float(np.nanmedian(image)))
+        count = np.nanmedian(np.abs(exposure.gain))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found = camera_fit.find_bad_pixels(
+                low / count, high / count, np.minimum(*noises), clipped
+            )
+            bad = np.where(maps.bad, arrays["bad_pixels"][index], found)
+            gain, offset = camera_fit.uniformity_maps(low, high, bad == 0)
+        slope, intercept = (arrays[name][index][:, None, None] for name in ("slope", "intercept"))
+        arrays["gain_map"][index] *= gain
+        arrays["offset_map"][index] = (
+            gain * arrays["offset_map"][index] + ((gain - 1) * intercept + offset) / slope
+        )
+        arrays["bad_pixels"][index] = bad
+        kelvin = model.temperature(
+            [np.polynomial.polynomial.polyval(np.nanmedian(r), exposure.curve) for r in (low, high)]
+        )
+        figures[band.name] = {
+            "scene_temperatures": kelvin.tolist(),
+            "fixed_pattern_removed": [
+                float(np.std(r[bad == 0]) / model.slope(k))
+                for r, k in zip((low, high), kelvin, strict=True)
+            ],
+            "new_bad_pixels": int(((bad != 0) & ~maps.bad).sum()),
+        }
+    action = f"lab renew {scenes[0].label} {scenes[1].label}"
+    facts = msgspec.structs.replace(
+        calibration.facts, history=provenance.history(action, calibration.facts.history)
+    )
+    return replace(calibration, facts=facts, arrays=arrays), figures

@@ -1,0 +1,101 @@
+"""A scanner's counts-to-radiance tables, and its reflective bands' dark and flat maps."""
+
+import math
+
+import numpy as np
+
+from tircal_stream.lab import measuring
+from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint
+from tircal_stream.radiometry.laboratory import Table
+from tircal_stream.spectral.model import BandModel, Floats
+
+_STEP_ERRORS = 10.0
+_LIT_SIGMAS = 20.0
+_WEAK = 0.3
+
+
+def _knots(levels: Floats, errors: Floats) -> Floats:
+    """The (setpoint, detector) levels that step clearly beyond the last one kept; NaN otherwise."""
+    sign = np.sign(np.nansum(np.diff(levels, axis=0))) or 1.0
+    knots, last = np.full_like(levels, np.nan), np.full(levels.shape[1], -np.inf)
+    for index, (level, error) in enumerate(zip(levels * sign, errors, strict=True)):
+        rises = level - last > _STEP_ERRORS * error
+        knots[index, rises], last[rises] = levels[index, rises], level[rises]
+    return np.where(np.isfinite(knots).sum(axis=0) >= 2, knots, np.nan)
+
+
+def fit_table(
+    kelvin: Floats, levels: Floats, sigmas: Floats, views: int, model: BandModel, clip: float
+) -> tuple[Floats, BandAssessment]:
+    """The table's counts, from (setpoint, detector) levels at ascending temperatures."""
+    clipped = measuring.is_saturated(levels, sigmas, clip)
+    saturated = measuring.saturated_setpoints(clipped)
+    levels = np.where(clipped | saturated[:, None], np.nan, levels)
+    knots, radiance = _knots(levels, sigmas / math.sqrt(views)), model.radiance(kelvin)
+    table = Table.of(knots, radiance)
+    good = table.known
+    found = BandAssessment(bad={"no table": int((~good).sum())})
+    measured = np.isfinite(levels[:, good]).any(axis=1)
+    if measured.any():
+        means = np.nanmean(levels[measured][:, good], axis=1)
+        line = np.polynomial.Polynomial.fit(means, radiance[measured], 1)
+    held_out = int(measured.sum()) >= LEAST_TO_HOLD_OUT
+    for index, temperature in enumerate(kelvin):
+        if not measured[index]:
+            found.setpoints.append(SetPoint(temperature, saturated=bool(saturated[index])))
+            continue
+        level, per_kelvin = np.where(good, levels[index], np.nan), model.slope(temperature)
+        others = np.where((np.arange(len(kelvin)) == index)[:, None], np.nan, knots)
+        judge = Table.of(others, radiance) if held_out else table
+        errors = (judge.radiance_at(level) - radiance[index]) / per_kelvin
+        kelvin_per_count = (
+            np.abs(table.radiance_at(level + 0.5) - table.radiance_at(level - 0.5)) / per_kelvin
+        )
+        found.setpoints.append(
+            SetPoint(
+                temperature,
+                held_out=held_out,
+                mean_counts=np.nanmean(level),
+                nedt=np.nanmedian(sigmas[index] * kelvin_per_count),
+                accuracy=np.nanmean(errors),
+                linearity=(line(np.nanmean(level)) - radiance[index]) / per_kelvin,
+                fixed_pattern_before=np.nanstd(level) * np.nanmedian(kelvin_per_count),
+                fixed_pattern_after=np.nanstd(errors),
+            )
+        )
+    hottest = math.nan
+    if good.any() and math.isfinite(clip):
+        hottest = model.temperature(np.nanmedian(table.radiance_at(np.full(len(good), clip))))
+    found.saturation_temperatures.append({"integration_time": math.nan, "temperature": hottest})
+    return knots, found
+
+
+def fit_flat_field(
+    kelvin: Floats, levels: Floats, sigmas: Floats, clip: float
+) -> tuple[Floats, Floats, BandAssessment]:
+    """Dark from the coldest set point, and flat from the brightest that is not saturated.
+
+    If none lights the band, the flat field is all ones and its scatter is NaN.
+    """
+    clipped = measuring.is_saturated(levels, sigmas, clip)
+    saturated, dark = measuring.saturated_setpoints(clipped), levels[0]
+    signals = np.where(clipped, np.nan, levels - dark)
+    typical = np.where(
+        saturated, 0, np.nan_to_num(np.ma.median(np.ma.masked_invalid(signals), axis=1).filled(0))
+    )
+    found = BandAssessment(
+        [
+            SetPoint(k, saturated=bool(s), mean_counts=t)
+            for k, s, t in zip(kelvin, saturated, typical, strict=True)
+        ]
+    )
+    brightest = int(typical.argmax())
+    if not typical[brightest] > _LIT_SIGMAS * np.median(sigmas[0]):
+        return dark, np.ones_like(dark), found
+    flat = signals[brightest] / typical[brightest]
+    flat[~(flat > _WEAK)] = np.nan
+    found.bad, found.flat_field_scatter = (
+        {"no response": int(np.isnan(flat).sum())},
+        float(np.nanstd(flat)),
+    )
+    return dark, flat, found

@@ -1,0 +1,200 @@
+"""A raw granule as an xarray dataset whose scans are calibrated when they are indexed."""
+
+import logging
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from tircal_stream.instrument import Band
+from tircal_stream.pipeline import plan, summary
+from tircal_stream.pipeline.blocks import LoadedBlock
+from tircal_stream.pipeline.first_pass import CameraPass
+from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.options import Options, ReadKeywords, parse_options
+from tircal_stream.product import journal
+from tircal_stream.product.chunks import image_of
+from tircal_stream.product.layout import COEFFICIENTS
+from tircal_stream.product.writer import IDENTITY
+from tircal_stream.radiometry.block import Images
+from tircal_stream.scratch import Scratch
+from tircal_stream.storage.arrays import consecutive_runs
+from tircal_stream.storage.locations import Location
+from tircal_stream.storage.zarr_writer import Variable
+
+_log = logging.getLogger("tircal_stream")
+_CACHE_PIXELS = 12_000_000
+
+
+class _Granule:
+    """The job behind a dataset. It pickles as its path and options, and reopens where it lands."""
+
+    def __init__(self, raw: Location, options: Options, job: Job | None = None) -> None:
+        self._raw, self._options = raw, options
+        self._reset(job)
+
+    def _reset(self, job: Job | None = None) -> None:
+        self._job, self._process = job, os.getpid()
+        self._lock, self._local = threading.Lock(), threading.local()
+        # Radiance, temperature and flags are computed together but asked for one by one.
+        self._recent: OrderedDict[tuple[range, str], Images] = OrderedDict()
+        self._reported: set[str] = set()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Granule, (self._raw, self._options)
+
+    @property
+    def job(self) -> Job:
+        if self._process != os.getpid():
+            self._reset()
+        with self._lock:
+            self._job = self._job or Job(self._raw, self._options)
+            return self._job
+
+    def close(self) -> None:
+        if self._job is not None:
+            self._job.close()
+        self._reset()
+
+    def _report(self, record: journal.Record) -> None:
+        record.absent -= self._reported
+        record.damaged -= self._reported
+        self._reported |= record.absent | record.damaged
+        for message in summary.input_warnings(record):
+            _log.warning("%s", message)
+
+    def images(self, scans: range, bands: Sequence[Band]) -> list[Images]:
+        job = self.job
+        with self._lock:
+            found = {
+                b.name: self._recent[scans, b.name]
+                for b in bands
+                if (scans, b.name) in self._recent
+            }
+        if lacking := [band for band in bands if band.name not in found]:
+            needed = list(dict.fromkeys([*plan.guide_bands(job.source, job.options), *lacking]))
+            record, scratch = (
+                journal.Record(),
+                self._local.__dict__.setdefault("scratch", Scratch()),
+            )
+            segment = job.first_pass.coefficients(scans, needed, record)
+            block = LoadedBlock(
+                job.source, job.settings, scans, list(segment.values()), scratch, record
+            )
+            shape = (len(scans), job.layout.lines, job.layout.columns)
+            for index, images in block.calibrate(
+                scans,
+                [needed.index(band) for band in lacking],
+                lambda _: Images.borrow(Scratch(), shape, job.settings.uncertainty),
+            ):
+                found[needed[index].name] = images
+            with self._lock:
+                self._report(record)
+                self._recent.update({(scans, name): images for name, images in found.items()})
+                while sum(images.quality.size for images in self._recent.values()) > _CACHE_PIXELS:
+                    self._recent.popitem(last=False)
+        return [found[band.name] for band in bands]
+
+    def coefficients(self, name: str, part: range, bands: Sequence[Band]) -> NDArray[Any]:
+        """`part` indexes the product's scans, or a camera's exposures."""
+        first_pass, which = self.job.first_pass, COEFFICIENTS.index(name)
+        if isinstance(first_pass, CameraPass):
+            return np.concatenate([first_pass.exposure(i, bands)[which] for i in part], axis=1)
+        record = journal.Record()
+        segment = first_pass.coefficients(
+            self.job.layout.scans[part.start : part.stop], bands, record
+        )
+        with self._lock:
+            self._report(record)
+        return next(first_pass.stored(0, segment, bands))[1][which]
+
+
+class _LazyArray(BackendArray):
+    def __init__(self, granule: _Granule, variable: Variable) -> None:
+        self._granule, self._name = granule, variable.name
+        self._thermal = variable.dimensions[0] == "band"
+        self._by_line = variable.dimensions[1] == "y"
+        self.shape, self.dtype = variable.shape, np.dtype(variable.dtype)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _pieces(
+        self, units: Sequence[int], bands: Sequence[Band]
+    ) -> Iterator[tuple[range, Sequence[NDArray[Any]]]]:
+        """Runs of the scans (or exposures) in `units`, and each band's values for them."""
+        layout = self._granule.job.layout
+        is_image = self._name not in COEFFICIENTS
+        step = layout.chunk_scans if is_image else 1 if layout.is_camera else layout.segment_scans
+        for _, run in consecutive_runs(units):
+            for part in (run[start : start + step] for start in range(0, len(run), step)):
+                if is_image:
+                    images = self._granule.images(layout.scans[part.start : part.stop], bands)
+                    yield part, [image_of(each, self._name) for each in images]
+                else:
+                    yield part, list(self._granule.coefficients(self._name, part, bands))
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        layout = self._granule.job.layout
+        picks = [np.atleast_1d(np.arange(size)[k]) for size, k in zip(self.shape, key, strict=True)]
+        result = np.empty([len(pick) for pick in picks], self.dtype)
+        peers = [band for band in layout.bands if band.thermal == self._thermal]
+        chosen = np.unique(picks[0]).tolist()
+        per_unit = layout.lines if self._by_line else 1
+        units = picks[1] // per_unit
+        for part, planes in self._pieces(
+            np.unique(units).tolist() if result.size else [], [peers[i] for i in chosen]
+        ):
+            places = np.flatnonzero((units >= part.start) & (units < part.stop))
+            for slot, band in enumerate(picks[0]):
+                values = planes[chosen.index(band)].reshape(-1, *self.shape[2:])
+                values = values[picks[1][places] - part.start * per_unit]
+                for axis in range(2, len(key)):
+                    whole = isinstance(key[axis], slice)
+                    values = values[
+                        (slice(None),) * (axis - 1) + (key[axis] if whole else picks[axis],)
+                    ]
+                result[slot, places] = values
+        return result[tuple(0 if isinstance(k, int | np.integer) else slice(None) for k in key)]
+
+
+def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
+    """The product's variables, not yet CF-decoded."""
+    job = Job(raw, parse_options(keywords, ("instrument", *ReadKeywords.__annotations__)))
+    # The instrument itself travels, so that a worker needs no copy of its file.
+    granule = _Granule(job.raw, replace(job.options, instrument=job.source.instrument), job)
+    try:
+        job.plan()
+    except BaseException:
+        job.close()
+        raise
+    for message in job.first_pass.warnings:
+        _log.warning("%s", message)
+    variables = {
+        variable.name: xarray.Variable(variable.dimensions, values, variable.attributes)
+        for variable, values in job.small_members()
+    }
+    for name, variable in job.layout.variables.items():
+        # Bands that share a stored chunk are computed together.
+        chunks = dict(zip(variable.dimensions, variable.chunks, strict=True))
+        if job.source.counts.band_step > 1 or job.source.is_camera or job.options.repair:
+            chunks[variable.dimensions[0]] = variable.shape[0]
+        data = indexing.LazilyIndexedArray(_LazyArray(granule, variable))
+        variables[name] = xarray.Variable(
+            variable.dimensions, data, variable.attributes, {"preferred_chunks": chunks}
+        )
+    # Saved by xarray, this dataset would be no product of ours to resume or overwrite.
+    attributes = {k: v for k, v in job.attributes().items() if k not in (IDENTITY, "tircal_format")}
+    dataset = xarray.Dataset(variables, attrs=attributes)
+    dataset.set_close(granule.close)
+    return dataset

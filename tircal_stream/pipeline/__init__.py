@@ -1,0 +1,1 @@
+"""Plan blocks within the memory cap, run them, and record progress."""

@@ -1,0 +1,170 @@
+"""Blocks on a Dask cluster. Tasks carry paths and coefficients, never pixels or handles."""
+
+import os
+import threading
+import uuid
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field
+from typing import Any
+
+from tircal_stream.errors import InputError, ProcessingError, TircalError
+from tircal_stream.extras import require
+from tircal_stream.instrument import Instrument
+from tircal_stream.pipeline.blocks import Outcome, Settings, run_task
+from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.plan import Task
+from tircal_stream.product.chunks import ChunkWriter
+from tircal_stream.product.layout import Layout
+from tircal_stream.product.writer import IDENTITY
+from tircal_stream.radiometry.coefficients import Coefficients
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources import Source, open_source
+from tircal_stream.storage import zarr_metadata
+from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
+from tircal_stream.storage.remote import without_credentials
+from tircal_stream.storage.zarr_writer import Encoding
+
+_CONNECT_SECONDS = 5
+
+
+@dataclass(frozen=True, repr=False)  # Dask logs a failed task's arguments; these hold credentials
+class _Recipe:
+    """How a worker opens the run's input and output for itself."""
+
+    raw: str
+    instrument: Instrument
+    blackbody: str | None
+    storage_options: StorageOptions
+    out: str
+    output_storage_options: StorageOptions
+    layout: Layout
+    encoding: Encoding
+    settings: Settings
+    identity: str
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+_worker = threading.local()
+
+
+def _opened(recipe: _Recipe) -> tuple[Source, ChunkWriter, Scratch]:
+    """Each worker thread keeps its last run's handles and buffers."""
+    if getattr(_worker, "token", None) != (recipe.token, os.getpid()):
+        if hasattr(_worker, "opened"):
+            _worker.opened[0].close()
+        _worker.__dict__.clear()
+        store = open_store(recipe.out, recipe.output_storage_options)
+        root = zarr_metadata.read_root(store)
+        if root is None or root[1].get(IDENTITY) != recipe.identity:
+            raise ProcessingError(
+                f"A Dask worker does not see this run's product at {store.label}. Every worker "
+                "needs the input and the output at the same paths: use a shared disk or a bucket."
+            )
+        source = open_source(
+            recipe.raw, recipe.instrument, recipe.blackbody, recipe.storage_options
+        )
+        _worker.opened = source, ChunkWriter(store, recipe.layout, recipe.encoding), Scratch()
+        _worker.token = recipe.token, os.getpid()
+    opened: tuple[Source, ChunkWriter, Scratch] = _worker.opened
+    return opened
+
+
+class Cluster:
+    def __init__(self, job: Job, out: Location) -> None:
+        self._job, self._out, self._recipe = job, portable(out), None
+        options = job.options
+        for location in (job.raw, self._out):
+            if not isinstance(location, str) or location.startswith("memory://"):
+                raise InputError(
+                    "Dask workers cannot reach an open or in-memory store. Give a path or a URL."
+                )
+        distributed = require("distributed", "dask", "Running on a cluster")
+        self._client, self._owned = options.client, options.client is None
+        try:
+            if self._owned:
+                self._client = distributed.Client(
+                    options.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
+            self.workers = sum(self._client.nthreads().values())
+        except (OSError, ValueError, RuntimeError, AttributeError) as error:
+            address = without_credentials(str(options.scheduler or "behind this client"))
+            raise InputError(
+                f"Cannot reach the Dask scheduler {address}: {without_credentials(str(error))}. "
+                "Check that it is running."
+            ) from None
+        if not self.workers:
+            job.first_pass.warnings.append("The cluster had no workers when the run began.")
+        # An adaptive cluster grows only when it sees work waiting.
+        self.workers = self.workers or options.workers or 4
+
+    def submit(
+        self, writer: ChunkWriter, task: Task, coefficients: Sequence[Coefficients]
+    ) -> Future[Outcome]:
+        job, options = self._job, self._job.options
+        recipe: Any = self._recipe or _Recipe(
+            job.raw,
+            job.source.instrument,
+            options.blackbody,
+            options.storage_options,
+            self._out,
+            options.output_storage_options or options.storage_options,
+            writer.layout,
+            writer.encoding,
+            job.settings,
+            job.attributes()[IDENTITY],
+        )
+        self._recipe = recipe
+        remote = self._client.submit(
+            _Call(recipe, task, coefficients), key=f"tircal-{uuid.uuid4().hex}"
+        )
+        return _Relay(remote)
+
+    def close(self, pending: Sequence[Future[Outcome]]) -> None:
+        # Dask cannot interrupt a running task; let those finish, so none writes after we return.
+        wait(pending, timeout=_CONNECT_SECONDS)
+        for future in pending:
+            future.cancel()
+        if self._owned:
+            self._client.close()
+
+
+@dataclass(frozen=True, repr=False)
+class _Call:
+    """A task as one opaque callable, so that Dask does not take its arguments apart."""
+
+    recipe: _Recipe
+    task: Task
+    coefficients: Sequence[Coefficients]
+
+    def __call__(self) -> Outcome:
+        source, writer, scratch = _opened(self.recipe)
+        return run_task(source, writer, self.recipe.settings, self.task, self.coefficients, scratch)
+
+
+class _Relay(Future[Outcome]):
+    """A Dask future as a standard one, with the cluster's own failures as our errors."""
+
+    def __init__(self, remote: Any) -> None:
+        super().__init__()
+        self._remote = remote
+        remote.add_done_callback(self._settle)
+
+    def _settle(self, remote: Any) -> None:
+        try:
+            outcome = remote.result()
+        except BaseException as error:  # cancellation is not an Exception
+            cause = without_credentials(repr(error))
+            ours = isinstance(error, TircalError)
+            if not self.cancelled():
+                self.set_exception(
+                    error if ours else ProcessingError(f"The Dask cluster failed: {cause}.")
+                )
+        else:
+            if not self.cancelled():
+                self.set_result(outcome)
+
+    def cancel(self) -> bool:
+        if self._remote.client.status == "running" and not self.done():
+            self._remote.cancel()
+        return super().cancel()

@@ -1,0 +1,201 @@
+"""An opened granule and the options for it, checked: all that comes before any pixel."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from tircal_stream import provenance
+from tircal_stream.calibration import store as calibration_store
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band
+from tircal_stream.pipeline import plan
+from tircal_stream.pipeline.blocks import Settings
+from tircal_stream.pipeline.first_pass import (
+    CameraPass,
+    FirstPass,
+    ScannerPass,
+    Segment,
+    count_rules,
+)
+from tircal_stream.pipeline.options import Options
+from tircal_stream.product import journal
+from tircal_stream.product.layout import FORMAT, MARKER, Layout, Small, coordinates, small
+from tircal_stream.product.writer import IDENTITY
+from tircal_stream.radiometry.packing import Reach, pack_range, pack_temperature
+from tircal_stream.sources import open_source
+from tircal_stream.storage.locations import Location, is_url, portable
+from tircal_stream.storage.zarr_metadata import Document
+
+
+class Job:
+    def __init__(self, raw: Location, options: Options) -> None:
+        self.raw, self.options = portable(raw), options
+        with ExitStack() as on_failure:
+            self.source = on_failure.enter_context(
+                open_source(
+                    self.raw, options.instrument, options.blackbody, options.storage_options
+                )
+            )
+            self._prepare()
+            on_failure.pop_all()
+
+    def _prepare(self) -> None:
+        source, options = self.source, self.options
+        counts = source.counts
+        bands, scans = self._chosen_bands(), range(counts.scans)[slice(*options.scans)]
+        if not scans:
+            asked = ":".join("" if end is None else str(end) for end in options.scans)
+            raise InputError(
+                f"--scans {asked} selects none of the {counts.scans} in {source.label}."
+            )
+        self.calibration = None
+        if options.calibration is not None:
+            self.calibration = calibration_store.load(options.calibration, options.storage_options)
+            stages = counts.stages if counts.has_tdi else None
+            self.calibration.check_fits(source.instrument, counts.columns, stages, options.planck)
+        self.first_pass: FirstPass = (
+            CameraPass(source, bands, scans, options, self.calibration)
+            if source.is_camera
+            else ScannerPass(source, bands, options, self.calibration)
+        )
+        exposures = self.first_pass.exposures
+        self.layout = Layout(
+            bands,
+            scans,
+            *source.image_shape,
+            *plan.chunking(source, scans),
+            options.products,
+            None if exposures is None else len(exposures),
+        )
+        self.needed_bands = tuple(dict.fromkeys([*bands, *plan.guide_bands(source, options)]))
+        rules = count_rules(source, counts, self.first_pass.clip)
+        self.settings = Settings(
+            rules, options.repair, options.uncertainty, options.on_error == "flag", {}
+        )
+        self.notes: list[str] = []
+
+    def _chosen_bands(self) -> tuple[Band, ...]:
+        instrument, present = self.source.instrument, [band.name for band in self.source.bands]
+        names = [instrument.band(name).name for name in self.options.bands or present]
+        if lacking := [name for name in names if name not in present]:
+            raise InputError(
+                f"{self.source.label} has no band '{lacking[0]}', only {', '.join(present)}."
+            )
+        bands = tuple(
+            b for b in instrument.bands if b.name in names and (b.thermal or self.options.products)
+        )
+        if not bands:
+            raise InputError("Only thermal bands have coefficients, and none is selected.")
+        return bands
+
+    def plan(self, remote_output: bool = False) -> plan.Plan:
+        remote = remote_output or is_url(self.raw) or not isinstance(self.raw, str)
+        stored = sum(a.nbytes for a in self.calibration.arrays.values()) if self.calibration else 0
+        return plan.make_plan(self.source, self.layout, self.options, remote, stored)
+
+    def segment(self, scans: range, record: journal.Record) -> Segment:
+        return self.first_pass.coefficients(scans, self.needed_bands, record)
+
+    def choose_packing(self, first: Segment) -> None:
+        """Find 16-bit encodings that no count can overflow; what has none stays float32."""
+        layout, counts = self.layout, self.source.counts
+        extremes = self.settings.rules.extremes(counts.dtype, counts.stages)
+        reaches = {band: Reach() for band in layout.bands}
+        for number, scans in enumerate(layout.segments()):
+            segment = self.segment(scans, journal.Record()) if number else first
+            for band, reach in reaches.items():
+                reach.add(segment[band.name], extremes, layout.columns)
+        thermal = [reaches[band] for band in layout.thermal]
+        reflective = [reach for band, reach in reaches.items() if not band.thermal]
+        kelvin = [
+            b.model(self.options.planck).temperature(reaches[b].highest) for b in layout.thermal
+        ]
+        found = {
+            "radiance": pack_range(thermal),
+            "brightness_temperature": pack_temperature(np.nanmax([0.0, *kelvin])),
+            "corrected_counts": pack_range(reflective),
+        }
+        found = {name: packing for name, packing in found.items() if name in layout.variables}
+        self.layout = replace(layout, packing={name: p for name, p in found.items() if p})
+        bounds = {band.name: (reach.lowest, reach.highest) for band, reach in reaches.items()}
+        self.settings = replace(self.settings, repair_bounds=bounds)
+        self.notes += [
+            f"{name} stays float32: 16 bits cannot hold the range of its valid counts finely enough."
+            for name, packing in found.items()
+            if packing is None
+        ]
+
+    def small_members(self) -> list[Small]:
+        scans, source = self.layout.scans, self.source
+        members = [*coordinates(self.layout), *self.first_pass.members(scans)]
+        if source.scan_times is not None:
+            times = np.array(source.scan_times[scans.start : scans.stop])
+            along = "frame" if source.is_camera else "scan"
+            members.append(small("scan_time", along, times, **source.time_attributes))
+        return members
+
+    def attributes(self) -> Document:
+        source, options, layout = self.source, self.options, self.layout
+        definition = json.dumps(source.instrument.definition())
+        used: dict[str, Any] = {
+            "products": list(options.products) or ["coefficients"],
+            "bands": [band.name for band in layout.bands],
+            "scans": [layout.scans.start, layout.scans.stop],
+            **{
+                name: getattr(options, name)
+                for name in ("planck", "repair", "packed", "compressor", "zarr_format")
+            },
+        }
+        calibration = self.calibration
+        identity = {
+            "input digest": source.identity(),
+            "instrument digest": journal.checksum(definition.encode()),
+            "calibration digest": calibration and calibration.checksum,
+            **{f"option --{name.replace('_', '-')}": value for name, value in used.items()},
+            "input's chunking or range digest": repr(
+                (layout.chunk_scans, layout.segment_scans, layout.packing)
+            ),
+            "software version": provenance.VERSION,
+        }
+        attributes: Document = {
+            **source.metadata,
+            "Conventions": "CF-1.11",
+            MARKER: FORMAT,
+            "title": f"{source.instrument.name} calibrated radiance and brightness temperature",
+            "history": provenance.history(f"calibrate {source.label}"),
+            "software": provenance.SOFTWARE,
+            "tircal_version": provenance.VERSION,
+            "source": source.label,
+            "instrument": source.instrument.name,
+            "source_metadata_keys": json.dumps(list(source.metadata)),
+            "columns": layout.columns,
+            "instrument_definition": definition,
+            "options": json.dumps({**used, "on_error": options.on_error}),
+            IDENTITY: json.dumps(identity),
+        }
+        if calibration is not None:
+            attributes |= {
+                "calibration": calibration.label,
+                "calibration_checksum": calibration.checksum,
+            }
+            tabled = [
+                b.name
+                for b in layout.thermal
+                if not source.is_camera and b.prefers_table and calibration.for_scanner(b)
+            ]
+            attributes["table_bands"] = json.dumps(tabled)
+        if remarks := [*self.first_pass.warnings, *self.notes]:
+            attributes["comment"] = "\n".join(remarks)
+        return attributes
+
+    def close(self) -> None:
+        self.source.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

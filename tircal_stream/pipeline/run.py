@@ -1,0 +1,284 @@
+"""A whole run, from the checks before it to the summary after it."""
+
+import json
+import logging
+import shutil
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from tircal_stream.errors import InputError, ProcessingError, TircalError
+from tircal_stream.flags import count_flags
+from tircal_stream.pipeline import plan, summary
+from tircal_stream.pipeline.blocks import Outcome, cut
+from tircal_stream.pipeline.cluster import Cluster
+from tircal_stream.pipeline.first_pass import Segment
+from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.runners import Runner, Threads
+from tircal_stream.product import journal
+from tircal_stream.product.chunks import ChunkWriter
+from tircal_stream.product.layout import COEFFICIENTS
+from tircal_stream.product.writer import ProductWriter, existing_product, refuse_resume
+from tircal_stream.radiometry.health import NOISY_FACTOR, DetectorHealth
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources.opening import before_work
+from tircal_stream.storage import lock, outputs
+from tircal_stream.storage.local import disk_error
+from tircal_stream.storage.locations import Location
+from tircal_stream.storage.store import Store
+from tircal_stream.storage.zarr_writer import Encoding
+
+_log = logging.getLogger("tircal_stream")
+_POLL_SECONDS = 0.2  # a wait with no timeout cannot be interrupted on Windows
+_LEAST_COMPRESSED = 0.4  # noisy images rarely shrink below this share
+
+
+def calibrate(
+    raw: Location, out: Location, options: Options, observe: Callable[[Outcome], None] | None = None
+) -> summary.Summary:
+    with ExitStack() as stack:
+        started = time.perf_counter(), time.process_time()
+        with before_work():
+            job = stack.enter_context(Job(raw, options))
+            store = outputs.open_output(
+                out, options.output_storage_options or options.storage_options
+            )
+            _refuse_own_input(job, out, store)
+            existing_product(store, options.overwrite, options.resume)
+        return _Run(job, store, out, stack, observe).execute(started)
+
+
+def _refuse_own_input(job: Job, out: Location, store: Store) -> None:
+    stored = [job.calibration.path] if job.calibration and job.calibration.path else []
+    outputs.refuse_overlap(store.path, [*job.source.paths, *stored])
+    ours, theirs = f"{store.label}/", f"{job.source.label}/"
+    if out is job.raw or (
+        store.path is None and (ours.startswith(theirs) or theirs.startswith(ours))
+    ):
+        raise InputError(f"The output {store.label} overlaps the input. Name another.")
+
+
+class _Run:
+    def __init__(
+        self,
+        job: Job,
+        store: Store,
+        out: Location,
+        stack: ExitStack,
+        observe: Callable[[Outcome], None] | None,
+    ) -> None:
+        """Everything that can be refused is refused here, before the output is touched."""
+        self._job, self._store, self._observe = job, store, observe
+        options = job.options
+        clustered = bool(options.scheduler) or options.client is not None
+        self._plan = job.plan(remote_output=clustered or store.path is None)
+        self._first_record = journal.Record()
+        self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
+        if options.packed:
+            job.choose_packing(self._first)
+        chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, options.compressor))
+        self._writer = ProductWriter(chunks, job.attributes(), job.small_members())
+        self._pending: set[Future[Outcome]] = set()
+        # Entered before the runner, so that the lock outlasts the last write.
+        locks = stack.enter_context(ExitStack())
+        self._runner: Runner = Cluster(job, out) if clustered else Threads(job, self._plan.workers)
+        stack.callback(lambda: self._runner.close(list(self._pending)))
+
+        outputs.create_folder(store)
+        if store.path is not None:
+            try:
+                locks.enter_context(lock.exclusive(store.path))
+            except OSError as error:
+                raise disk_error("lock", store.path, error) from error
+        self._old = existing_product(store, options.overwrite, options.resume)
+        if options.resume and self._old is not None:
+            self._writer.resume(self._old[1])
+            self._check_same_counts()
+        self._health = {band.name: DetectorHealth(job.layout.lines) for band in job.layout.bands}
+        self._stages: Counter[str] = Counter()
+        self._warnings: list[str] = []
+        self._done = self._computed = 0
+
+    def _check_same_counts(self) -> None:
+        source, scratch = self._job.source, Scratch()
+        cubes = dict(
+            zip(("counts", "cold", "hot"), (source.counts, *(source.views or ())), strict=False)
+        )
+        for read in self._writer.record.reads:
+            cube = cubes[read.member]
+            if cube.digest(range(read.start, read.stop), read.bands, scratch) != read.digest:
+                cause = f"its input differs in '{cube.name}', scans {read.start}:{read.stop}"
+                raise refuse_resume(self._store, cause)
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages:
+            _log.warning("%s", message)
+        self._warnings += messages
+
+    def _space_warning(self) -> list[str]:
+        layout, path = self._job.layout, self._store.path
+        size = sum(
+            np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize
+            for v in layout.variables.values()
+        )
+        least = size * (1 if self._job.options.compressor == "none" else _LEAST_COMPRESSED)
+        if (
+            path is None
+            or self._writer.record.checksums
+            or (free := shutil.disk_usage(path).free) >= least
+        ):
+            return []
+        return [
+            f"Only {free / 1e6:,.0f} MB of disk space is free at {path}, and the product will need "
+            f"about {least / 1e6:,.0f} MB or more."
+        ]
+
+    def execute(self, started: tuple[float, float]) -> summary.Summary:
+        job = self._job
+        self._warn(job.first_pass.warnings + job.notes)
+        try:
+            if self._old is None or not job.options.resume:
+                self._writer.replace(self._old)
+            self._warn(self._space_warning())
+            self._advance(0)
+            for number, scans in enumerate(job.layout.segments()):
+                self._run_segment(number, scans)
+            self._collect(leave=0)
+            changed = self._writer.finish({"suspect_detectors": json.dumps(self._suspects())})
+        except (TircalError, MemoryError) as error:
+            cause = (
+                "Out of memory: lower --max-memory." if isinstance(error, MemoryError) else error
+            )
+            kind = type(error) if isinstance(error, ProcessingError) else ProcessingError
+            raise kind(f"{cause} The product is unfinished; --resume will finish it.") from error
+        return self._summarise(started, changed)
+
+    def _run_segment(self, number: int, scans: range) -> None:
+        job, writer = self._job, self._writer
+        record = journal.Record() if number else self._first_record
+        segment, self._first = self._first or job.segment(scans, record), None
+        for index, arrays in job.first_pass.stored(number, segment, job.layout.thermal):
+            for name, values in zip(COEFFICIENTS, arrays, strict=True):
+                place = (0, index, *(0,) * (values.ndim - 2))
+                writer.write(job.layout.variables[name], place, values, record)
+        writer.commit(record)
+        for name, health in self._health.items():
+            health.add(segment[name])
+        for task in self._unfinished_tasks(scans):
+            writer.open()
+            self._collect(leave=2 * self._runner.workers - 1)
+            coefficients = cut(segment, scans.start, task.scans, task.bands)
+            self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
+
+    def _unfinished_tasks(self, scans: range) -> Iterator[plan.Task]:
+        job, writer = self._job, self._writer
+        for task in plan.tasks(job.source, job.layout, job.options, self._plan, scans):
+            lacking = [
+                (
+                    row,
+                    tuple(
+                        i
+                        for i in wanted
+                        if not writer.has(writer.chunks.image_keys(task.bands[i], row))
+                    ),
+                )
+                for row, wanted in task.wanted
+            ]
+            remaining = replace(task, wanted=tuple(pair for pair in lacking if pair[1]))
+            self._advance(self._pixels(task) - self._pixels(remaining))
+            if remaining.wanted:
+                yield remaining
+
+    def _pixels(self, task: plan.Task) -> int:
+        layout = self._job.layout
+        scans = sum(len(layout.row_scans(row, row + 1)) * len(bands) for row, bands in task.wanted)
+        return scans * layout.lines * layout.columns
+
+    @property
+    def _total_pixels(self) -> int:
+        layout = self._job.layout
+        return (
+            len(layout.scans)
+            * len(layout.bands)
+            * layout.lines
+            * layout.columns
+            * bool(layout.rows)
+        )
+
+    def _advance(self, pixels: int) -> None:
+        self._done += pixels
+        if self._job.options.progress is not None:
+            self._job.options.progress(self._done, self._total_pixels)
+
+    def _collect(self, leave: int) -> None:
+        """Record finished blocks, waiting until no more than `leave` are pending."""
+        while True:
+            timeout = _POLL_SECONDS if len(self._pending) > leave else 0
+            finished, _ = wait(self._pending, timeout, FIRST_COMPLETED)
+            for future in sorted(finished, key=lambda future: future.exception() is not None):
+                self._pending.remove(future)
+                outcome = future.result()
+                self._writer.commit(outcome.record)
+                self._stages.update(outcome.stage_seconds)
+                self._computed += (pixels := self._pixels(outcome.task))
+                self._advance(pixels)
+                if self._observe is not None:
+                    self._observe(outcome)
+            if len(self._pending) <= leave:
+                return
+
+    def _suspects(self) -> dict[str, dict[str, list[int]]]:
+        return {
+            "dead": {name: health.dead for name, health in self._health.items() if health.dead},
+            "noisy": {name: health.noisy for name, health in self._health.items() if health.noisy},
+        }
+
+    def _summarise(self, started: tuple[float, float], changed: bool) -> summary.Summary:
+        job, layout, record = self._job, self._job.layout, self._writer.record
+        tallies = {
+            band.name: journal.add_up(
+                record.tallies[self._writer.chunks.image_keys(band, row)[-1]]
+                for row in range(layout.rows)
+            )
+            for band in (layout.bands if layout.rows else ())
+        }
+        warnings, notes = summary.flag_remarks(tallies)
+        dead, noisy = self._suspects().values()
+        for found, state in (
+            (dead, "look dead"),
+            (noisy, f"are over {NOISY_FACTOR:g} times as noisy as the median"),
+        ):
+            if found:
+                warnings.append(
+                    f"{sum(map(len, found.values()))} detectors {state}, in {', '.join(found)}."
+                )
+        self._warn(summary.input_warnings(record) + warnings)
+        seconds = time.perf_counter() - started[0]
+        return summary.Summary(
+            output=self._store.label,
+            instrument=job.source.instrument.name,
+            bands=[band.name for band in layout.bands],
+            scans=len(layout.scans),
+            pixels=self._total_pixels,
+            pixels_computed=self._computed,
+            seconds=seconds,
+            cpu_seconds=time.process_time() - started[1],
+            mpixels_per_second=self._computed / seconds / 1e6,
+            workers=self._runner.workers,
+            planned_memory_bytes=self._plan.peak_bytes,
+            flag_counts=summary.flag_totals(tallies),
+            band_flag_counts={name: count_flags(tally) for name, tally in tallies.items()},
+            dead_detectors=dead,
+            noisy_detectors=noisy,
+            absent_chunks=sorted(record.absent),
+            damaged_chunks=sorted(record.damaged),
+            warnings=self._warnings,
+            notes=notes + ["The product was already whole: nothing was written."] * (not changed),
+            stage_seconds=dict(self._stages),
+        )

@@ -1,0 +1,75 @@
+"""What a run reports."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from tircal_stream.flags import Quality, count_flags
+from tircal_stream.product import journal
+
+_NAMES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The result of `calibrate`. Counts cover the whole product, also after a resume."""
+
+    output: str
+    instrument: str
+    bands: list[str]
+    scans: int
+    pixels: int
+    pixels_computed: int  # by this run
+    seconds: float
+    cpu_seconds: float  # of this process
+    mpixels_per_second: float
+    workers: int
+    planned_memory_bytes: int
+    flag_counts: dict[str, int]
+    band_flag_counts: dict[str, dict[str, int]]
+    dead_detectors: dict[str, list[int]]
+    noisy_detectors: dict[str, list[int]]
+    absent_chunks: list[str]
+    damaged_chunks: list[str]
+    warnings: list[str]
+    notes: list[str]
+    stage_seconds: dict[str, float] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as JSON data."""
+        return asdict(self)
+
+
+def flag_totals(tallies: Mapping[str, Mapping[int, int]]) -> dict[str, int]:
+    return count_flags(journal.add_up(dict(tally) for tally in tallies.values()))
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
+
+
+def input_warnings(record: journal.Record) -> list[str]:
+    return [
+        f"{len(keys)} input chunk{'s' * (len(keys) > 1)} {state}, and treated as missing: {_listed(sorted(keys))}."
+        for keys, state in ((record.absent, "absent"), (record.damaged, "undecodable"))
+        if keys
+    ]
+
+
+def flag_remarks(tallies: Mapping[str, Mapping[int, int]]) -> tuple[list[str], list[str]]:
+    """Warnings and notes. A band or a scan that was never sent is no cause for alarm."""
+
+    def pixels(tally: Mapping[int, int], flag: Quality) -> int:
+        return sum(n for flags, n in tally.items() if flags & flag and not flags & Quality.MISSING)
+
+    warnings = []
+    for flag, meaning in (
+        (Quality.UNCALIBRATED, "have no usable coefficients"),
+        (Quality.FALLBACK_CALIBRATION, "have a fallback calibration"),
+    ):
+        if hit := {name: n for name, tally in tallies.items() if (n := pixels(tally, flag))}:
+            warnings.append(f"{sum(hit.values()):,} pixels {meaning}, in {', '.join(hit)}.")
+    empty = [name for name, tally in tallies.items() if all(f & Quality.MISSING for f in tally)]
+    if empty and len(empty) == len(tallies):
+        return [*warnings, "Every pixel is missing. Check the counts against valid_counts."], []
+    return warnings, [f"No data in {', '.join(empty)}: all fill."] * bool(empty)

@@ -1,0 +1,1 @@
+"""The calibrated product: its layout, its writer, its checksums and its reader."""

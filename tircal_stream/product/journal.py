@@ -1,0 +1,102 @@
+"""What a run has read and written, with checksums: the basis of `verify` and `--resume`.
+
+Each finished block adds one small record. A finished product has them merged into one manifest.
+"""
+
+import uuid
+from collections import Counter
+from collections.abc import Iterable
+
+import msgspec
+import xxhash
+
+from tircal_stream.errors import DamagedChunkError
+from tircal_stream.scratch import Scratch
+from tircal_stream.storage.store import Bytes, Store
+
+FOLDER = "integrity"
+MANIFEST = f"{FOLDER}/manifest"
+
+_RECORDS = f"{FOLDER}/journal"
+_LARGEST = 1 << 32
+
+
+class Read(msgspec.Struct, frozen=True, array_like=True):
+    """A digest of the input's stored bytes for some scans and bands."""
+
+    member: str  # "counts", "cold" or "hot"
+    start: int
+    stop: int
+    bands: tuple[int, ...]
+    digest: int
+
+
+class Record(msgspec.Struct):
+    reads: set[Read] = set()
+    checksums: dict[str, str] = {}  # by key
+    tallies: dict[str, dict[int, int]] = {}  # pixels with each flag byte, by the flag chunk's key
+    absent: set[str] = set()  # input chunks
+    damaged: set[str] = set()
+
+    def merge(self, other: "Record") -> None:
+        self.reads |= other.reads
+        self.checksums |= other.checksums
+        self.tallies |= other.tallies
+        self.absent |= other.absent
+        self.damaged |= other.damaged
+
+
+def checksum(data: Bytes) -> str:
+    return xxhash.xxh3_64_hexdigest(data)
+
+
+def _write(store: Store, key: str, record: Record) -> None:
+    body = msgspec.json.encode(record)
+    store.write(key, checksum(body).encode() + b"\n" + body)
+
+
+def read_record(store: Store, key: str) -> Record | None:
+    """The record, or None if it is absent or damaged."""
+    stated, _, body = bytes(store.read(key, _LARGEST) or b"").partition(b"\n")
+    try:
+        return msgspec.json.decode(body, type=Record) if stated == checksum(body).encode() else None
+    except msgspec.DecodeError:
+        return None
+
+
+def append(store: Store, record: Record) -> None:
+    _write(store, f"{_RECORDS}/{uuid.uuid4().hex}", record)
+
+
+def replay(store: Store) -> Record:
+    """All that earlier runs recorded."""
+    merged = Record()
+    for key in (MANIFEST, *(f"{_RECORDS}/{name}" for name in store.names(_RECORDS))):
+        merged.merge(read_record(store, key) or Record())
+    return merged
+
+
+def condense(store: Store, record: Record) -> None:
+    """Replace the journal by one manifest."""
+    _write(store, MANIFEST, record)
+    store.delete(_RECORDS)
+
+
+def audit(store: Store, checksums: dict[str, str]) -> dict[str, str]:
+    """Each recorded key that is now "missing" or "altered"."""
+    scratch, faults = Scratch(), {}
+    for key in checksums:
+        try:
+            data = store.read(key, _LARGEST, scratch=scratch)
+        except DamagedChunkError:
+            data = b""
+        if data is None or checksum(data) != checksums[key]:
+            faults[key] = "missing" if data is None else "altered"
+    return faults
+
+
+def add_up(tallies: Iterable[dict[int, int]]) -> dict[int, int]:
+    total: Counter[int] = Counter()
+    for tally in tallies:
+        total.update(tally)
+    return dict(total)

@@ -1,0 +1,1 @@
+"""The calibration chain: arrays in, arrays out."""

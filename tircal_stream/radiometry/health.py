@@ -1,0 +1,35 @@
+"""Which detectors look dead or noisy over a granule."""
+
+import numpy as np
+
+from tircal_stream.radiometry.coefficients import Coefficients
+
+NOISY_FACTOR = 3.0
+
+
+class DetectorHealth:
+    """Running totals for one band. Detectors that the instrument lists as bad are left out."""
+
+    def __init__(self, detectors: int) -> None:
+        self._unresponsive, self._measured, self._variance = np.zeros((3, detectors))
+
+    def add(self, coefficients: Coefficients) -> None:
+        unlisted = np.ones(len(self._measured), bool)
+        if coefficients.band.rows is None:
+            unlisted[list(coefficients.band.bad_detectors)] = False
+        self._unresponsive += coefficients.unresponsive.sum(axis=0) * unlisted
+        self._measured += np.isfinite(coefficients.noise).sum(axis=0)
+        self._variance += np.nansum(coefficients.noise**2, axis=0)
+
+    @property
+    def dead(self) -> list[int]:
+        """Detectors that saw no contrast in most of the scans that could show it."""
+        return np.flatnonzero(self._unresponsive > self._measured).tolist()
+
+    @property
+    def noisy(self) -> list[int]:
+        measured = np.flatnonzero(self._measured)
+        if not measured.size:
+            return []
+        noise = np.sqrt(self._variance[measured] / self._measured[measured])
+        return [int(d) for d in measured[noise > NOISY_FACTOR * np.median(noise)]]

@@ -1,0 +1,117 @@
+"""Responses measured in a laboratory, ready to apply: a scanner's tables and a camera's maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.errors import InputError
+from tircal_stream.spectral.model import Floats
+
+_TIME_MARGIN = 0.1
+_SAME_TIME = 1e-3
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each detector's piecewise-linear response, as (detector, knot) arrays in order of radiance.
+
+    A detector with fewer knots repeats points of its last segment; one with no table is all NaN.
+    """
+
+    counts: Floats
+    radiance: Floats
+
+    @classmethod
+    def of(cls, counts: Floats, radiance: Floats) -> "Table":
+        """From (setpoint, detector) counts, NaN where left out, at ascending radiances."""
+        knots = max(int(np.isfinite(counts).sum(axis=0).max()), 2)
+        table = np.full((2, counts.shape[1], knots), np.nan)
+        for detector, column in enumerate(counts.T):
+            kept = np.isfinite(column)
+            if (size := int(kept.sum())) >= 2:
+                places = np.append(
+                    np.arange(size - 1), np.linspace(size - 2, size - 1, knots - size + 2)[1:]
+                )
+                for row, values in zip(table, (column[kept], radiance[kept]), strict=True):
+                    row[detector] = np.interp(places, np.arange(size), values)
+        return cls(table[0], table[1])
+
+    @property
+    def known(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.counts[:, 0])
+
+    def counts_at(self, radiance: Floats) -> Floats:
+        """The counts that (..., detector) radiances give."""
+        return _extend(radiance, self.radiance, self.counts)
+
+    def radiance_at(self, counts: Floats) -> Floats:
+        sign = np.sign(self.counts[:, -1] - self.counts[:, 0])
+        return _extend(counts * sign, self.counts * sign[:, None], self.radiance)
+
+
+def _extend(x: Floats, knots: Floats, values: Floats) -> Floats:
+    """Interpolate each detector's ascending knots, running on from the end segments."""
+    segment = (x[..., None] > knots[:, 1:-1]).sum(axis=-1)
+    detector = np.arange(len(knots))
+    x0, x1 = knots[detector, segment], knots[detector, segment + 1]
+    y0, y1 = values[detector, segment], values[detector, segment + 1]
+    return np.asarray(y0 + (x - x0) * (y1 - y0) / (x1 - x0))
+
+
+@dataclass(frozen=True)
+class FlatField:
+    """A reflective band's dark counts and relative response, by detector."""
+
+    dark: Floats
+    flat: Floats
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A camera band at one integration time: radiance = curve(offset + gain * count)."""
+
+    gain: Floats
+    offset: Floats
+    noise: Floats  # radiance
+    curve: Floats  # constant term first
+
+
+@dataclass(frozen=True)
+class CameraBand:
+    """A camera band's exposures at ascending `times`, and its (y, x) bad pixels."""
+
+    times: Floats
+    exposures: tuple[Exposure, ...]
+    bad: NDArray[np.bool_]
+
+    def check_times(self, seconds: Floats, granule: str) -> None:
+        """Refuse to go far outside the laboratory's integration times."""
+        margin = _TIME_MARGIN if len(self.times) > 1 else _SAME_TIME
+        first, last = self.times[0], self.times[-1]
+        outside = seconds[(seconds < first * (1 - margin)) | (seconds > last * (1 + margin))]
+        if outside.size:
+            raise InputError(
+                f"{granule} has an integration time of {outside[0]:g} s, more than {margin:.1%} "
+                f"outside the calibration's {first:g} to {last:g} s. Check its units, or measure "
+                "a series at that time."
+            )
+
+    def at(self, seconds: float) -> Exposure:
+        """Counts are linear in time and gains are not, so the counts are interpolated."""
+        if len(self.times) == 1:
+            return self.exposures[0]
+        index = int(np.clip(np.searchsorted(self.times, seconds) - 1, 0, len(self.times) - 2))
+        short, long = self.exposures[index : index + 2]
+        weight = (seconds - self.times[index]) / (self.times[index + 1] - self.times[index])
+
+        def between(first: Floats, second: Floats) -> Floats:
+            return np.asarray(first + weight * (second - first))
+
+        gain = 1 / between(1 / short.gain, 1 / long.gain)
+        return Exposure(
+            gain,
+            gain * between(short.offset / short.gain, long.offset / long.gain),
+            np.abs(gain * between(short.noise / short.gain, long.noise / long.gain)),
+            between(short.curve, long.curve),
+        )

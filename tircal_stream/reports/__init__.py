@@ -1,0 +1,1 @@
+"""Stores described in words, figures and pages."""

@@ -1,0 +1,124 @@
+"""One page with a laboratory calibration's maps, its fit and its figures."""
+
+from typing import Any
+
+import numpy as np
+
+from tircal_stream.calibration.store import BadPixel, Calibration
+from tircal_stream.instrument import Band
+from tircal_stream.reports import figures, page, wording
+from tircal_stream.reports.page import Finding, Section
+
+_FEW_BAD = 0.02
+_ACCURATE_KELVIN = 1.0
+
+
+def _camera_maps(calibration: Calibration, index: int, axes: list[Any]) -> None:
+    arrays = calibration.arrays
+    middle = len(arrays["integration_time"]) // 2
+    seconds = arrays["integration_time"][middle]
+    when = f" at {seconds * 1e6:g} µs" if np.isfinite(seconds) else ""
+    figures.show_image(axes[0], arrays["gain_map"][index, middle], f"Gain map{when}", "", "viridis")
+    figures.show_image(
+        axes[1], arrays["offset_map"][index, middle], f"Offset map{when}", "counts", "viridis"
+    )
+    bad = arrays["bad_pixels"][index]
+    for name, kind in BadPixel.__members__.items():
+        axes[2].plot(*np.nonzero(bad == kind)[::-1], "s", markersize=3, label=name.lower())
+    axes[2].set(xlim=(0, bad.shape[1]), ylim=(bad.shape[0], 0))
+    figures.label(axes[2], "Bad pixels", "x", "y")
+
+
+def _scanner_maps(calibration: Calibration, index: int, axes: list[Any]) -> None:
+    counts, radiance = calibration.arrays["counts"][index], calibration.arrays["radiance"][index]
+    axes[0].plot(
+        counts[:, :: -(-counts.shape[1] // 32)],
+        radiance,
+        ".-",
+        color="tab:blue",
+        alpha=0.25,
+        linewidth=0.7,
+    )
+    figures.label(axes[0], "Tables of a sample of detectors", "counts", "W m-2 sr-1 um-1")
+    masked = np.ma.masked_invalid(counts)
+    axes[1].plot(masked.min(axis=0), ".", markersize=3)
+    figures.label(axes[1], "Least count in each table", "detector", "counts")
+    scatter = (masked - masked.mean(axis=1, keepdims=True)).filled(np.nan)
+    figures.show_image(axes[2], scatter, "Departure from the mean detector", "counts", "viridis")
+    axes[2].set(xlabel="detector", ylabel="set point")
+
+
+def _fit_panels(
+    band: Band, points: list[dict[str, Any]], calibration: Calibration, axes: list[Any]
+) -> None:
+    model = band.model(calibration.facts.planck)
+    for time in dict.fromkeys(point["integration_time"] for point in points):
+        kept = [p for p in points if p["integration_time"] == time and p["nedt"] is not None]
+        column = {key: np.array([p[key] for p in kept], float) for key in points[0]}
+        name, kelvin = f"{time * 1e6:g} µs" if time else None, column["temperature"]
+        (line,) = axes[0].plot(
+            column["mean_counts"], model.radiance(kelvin), "o-", markersize=4, label=name
+        )
+        axes[1].plot(kelvin, column["accuracy"], "o-", markersize=4, color=line.get_color())
+        axes[1].plot(kelvin, column["linearity"], ":", color=line.get_color())
+        axes[2].plot(kelvin, column["nedt"], "o-", markersize=4, color=line.get_color())
+    figures.label(axes[0], "The fit", "mean counts", "W m-2 sr-1 um-1")
+    figures.label(axes[1], "Error (dotted: of a straight line)", "set point, K", "K")
+    figures.label(axes[2], "NEdT", "set point, K", "K")
+
+
+def _band_section(calibration: Calibration, band: Band, found: dict[str, Any]) -> Section:
+    index = calibration.index(band)
+    assert index is not None
+    figure, axes = figures.panels(6 if band.thermal else 2, 4.1, 2.9)
+    if not band.thermal:
+        for panel, name, units in zip(
+            axes, ("dark", "flat"), ("counts", "relative response"), strict=True
+        ):
+            panel.plot(calibration.arrays[name][index], ".", markersize=3)
+            figures.label(panel, f"{name.title()} map", "detector", units)
+        return Section(band.name, wording.band_remarks(found), figures.data_url(figure))
+    (_camera_maps if band.rows else _scanner_maps)(calibration, index, axes[:3])
+    _fit_panels(band, found["setpoints"], calibration, axes[3:])
+    return Section(
+        band.name,
+        wording.band_remarks(found),
+        figures.data_url(figure),
+        wording.SETPOINT_HEADER,
+        wording.setpoint_rows(found),
+    )
+
+
+def calibration_page(calibration: Calibration) -> str:
+    instrument, assessment = calibration.instrument, calibration.assessment
+    findings = [
+        Finding("saturated set points" in warning, warning) for warning in assessment["warnings"]
+    ]
+    sections = []
+    for name, found in assessment["bands"].items():
+        band = instrument.band(name)
+        sections.append(_band_section(calibration, band, found))
+        total = calibration.arrays["bad_pixels"][0].size if band.rows else instrument.detectors
+        bad = sum(found["bad"].values())
+        findings.append(
+            Finding(
+                bad < _FEW_BAD * total,
+                f"{name}: {bad} of {total:,} {'pixels' if band.rows else 'detectors'} are bad.",
+            )
+        )
+        if errors := [abs(p["accuracy"]) for p in found["setpoints"] if p["accuracy"] is not None]:
+            findings.append(
+                Finding(
+                    max(errors) < _ACCURATE_KELVIN,
+                    f"{name}: the largest error at a set point is {max(errors):.3f} K.",
+                )
+            )
+    rows = [("history", calibration.facts.history), ("checksum", calibration.checksum)]
+    sections.append(
+        Section(
+            "Provenance",
+            "The figures above are those of the laboratory fit. FPN is fixed-pattern noise.",
+            rows=rows,
+        )
+    )
+    return page.render(f"{instrument.name} calibration", calibration.label, findings, sections)

@@ -1,0 +1,40 @@
+"""A self-contained HTML page of findings, figures and tables. The template escapes all text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tircal_stream.extras import require
+from tircal_stream.provenance import SOFTWARE
+
+
+@dataclass(frozen=True)
+class Finding:
+    fine: bool
+    text: str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    caption: str = ""
+    picture: str = ""  # a data URL
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = field(default_factory=list)
+
+
+def render(
+    title: str, subtitle: str, findings: Sequence[Finding], sections: Sequence[Section]
+) -> str:
+    jinja2 = require("jinja2", "plot", "A report")
+    source = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
+        source
+    )
+    ordered = sorted(findings, key=lambda finding: finding.fine)
+    return str(
+        template.render(
+            title=title, subtitle=subtitle, findings=ordered, sections=sections, software=SOFTWARE
+        )
+    )

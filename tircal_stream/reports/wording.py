@@ -1,0 +1,78 @@
+"""Figures as text, for the terminal and the pages alike."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tircal_stream.storage.arrays import consecutive_runs
+
+SETPOINT_HEADER = (
+    "set point K",
+    "time µs",
+    "judged",
+    "NEdT K",
+    "accuracy K",
+    "linearity K",
+    "FPN before K",
+    "FPN after K",
+)
+_FIGURES = ("nedt", "accuracy", "linearity", "fixed_pattern_before", "fixed_pattern_after")
+
+
+def spans(indices: Sequence[int]) -> str:
+    """Such as "0-1, 32-47, 218"."""
+    runs = [run for _, run in consecutive_runs(indices)]
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def by_band(detectors: Mapping[str, Sequence[int]]) -> str:
+    return "; ".join(f"{band}: {spans(indices)}" for band, indices in detectors.items())
+
+
+def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
+    return "-" if value is None else f"{value * scale:z.{digits}f}"
+
+
+def setpoint_rows(band: Mapping[str, Any]) -> list[list[str]]:
+    def status(point: Mapping[str, Any]) -> str:
+        if point["saturated"] or point["nedt"] is None:
+            return "saturated" if point["saturated"] else "-"
+        return "held out" if point["held_out"] else "in fit"
+
+    return [
+        [
+            number(p["temperature"], 2),
+            number(p["integration_time"], 0, 1e6),
+            status(p),
+            *(number(p[k]) for k in _FIGURES),
+        ]
+        for p in band["setpoints"]
+    ]
+
+
+def band_remarks(band: Mapping[str, Any]) -> str:
+    """A calibrated band's bad pixels, saturation temperature and flat field, in a line."""
+    remarks = [
+        "Bad: " + ", ".join(f"{count} {kind}" for kind, count in band["bad"].items())
+    ] * bool(band["bad"])
+    limits = [
+        f"{entry['temperature']:.0f} K"
+        + (f" at {entry['integration_time'] * 1e6:.0f} µs" if entry["integration_time"] else "")
+        for entry in band["saturation_temperatures"]
+        if entry["temperature"]
+    ]
+    if band["saturation_temperatures"]:
+        remarks.append(
+            f"Saturates at {', '.join(limits)}" if limits else "No saturation level is known"
+        )
+    if band["flat_field_scatter"] is not None:
+        remarks.append(f"Fixed pattern before the flat field: {band['flat_field_scatter']:.2%}")
+    return "".join(f"{remark}. " for remark in remarks).strip()
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [header, *rows]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        for line in lines
+    )

@@ -1,0 +1,119 @@
+"""A simulated frame camera: pixels with their own gain, offset, dark current and faults."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Instrument
+from tircal_stream.simulate import physics
+from tircal_stream.simulate.physics import FILL, glow, rng
+from tircal_stream.simulate.scenario import Faults, Scenario
+from tircal_stream.simulate.scene import Scene
+
+SETPOINTS = tuple(273.15 + celsius for celsius in (-9, -5, 5, 20, 40, 60, 70, 80))
+# Of the usual time: for 2250 µs, 1250 to 2750 µs in five steps.
+TIME_FACTORS = tuple(step / 18 for step in (10, 13, 16, 19, 22))
+BAD_KINDS = ("dead", "stuck", "hot", "noisy")
+
+_TOP = 2**14 - 1
+_PEDESTAL = 0.06
+_DARK = 0.1  # of the well, in the usual time
+_FULL_WELL_KELVIN = 365.0  # in the usual time
+
+
+class Camera:
+    def __init__(
+        self, instrument: Instrument, scenario: Scenario, surface: NDArray[Any] | None = None
+    ) -> None:
+        if scenario.faults != Faults() or scenario.tdi or scenario.bands:
+            raise InputError("faults, tdi and bands are for scanners. A camera takes bad_pixels.")
+        self.instrument, self.scenario, self.bands = instrument, scenario, instrument.bands
+        self.scans = scenario.scans or instrument.nominal.scans
+        self.columns = scenario.columns or instrument.nominal.columns
+        self.usual_time = instrument.integration_time or 2e-3
+        self.integration_times = np.resize(
+            scenario.integration_times or self.usual_time, self.scans
+        )
+        self._rows = [slice(*band.rows or (None,)) for band in self.bands]
+        self._scene = Scene(scenario.seed, self.columns, scenario.temperature, surface)
+        self._top = min(
+            instrument.saturation_count or (instrument.valid_counts or (0, _TOP))[1], FILL - 1
+        )
+
+        shape, random = (instrument.detectors, self.columns), rng(scenario.hardware_seed, 30)
+        down, across = np.ogrid[-1 : 1 : shape[0] * 1j, -1 : 1 : shape[1] * 1j]  # type: ignore[misc]
+        gain, offset, dark, noise, aged_gain, aged_offset = random.standard_normal(
+            (6, *shape)
+        ).clip(-4, 4)
+        self._gain = (
+            (1 - 0.05 * (down**2 + across**2))
+            * (1 + 0.02 * gain)
+            * (1 + scenario.ageing * aged_gain)
+        )
+        self._offset = _PEDESTAL + 0.006 * offset + 0.1 * scenario.ageing * aged_offset
+        self._dark = _DARK * (1 + 0.05 * dark)
+        self._noise = np.exp(0.1 * noise)
+        self._full_well = np.ones((shape[0], 1))
+        for band, rows in zip(self.bands, self._rows, strict=True):
+            self._full_well[rows] = glow(band, _FULL_WELL_KELVIN) / (1 - _DARK)
+            self._noise[rows] *= (
+                scenario.nedt * physics.glow_per_kelvin(band) / self._full_well[rows]
+            )
+
+        count = min(scenario.bad_pixels, gain.size // 100)
+        places = random.permutation(gain.size)[: count * len(BAD_KINDS)].reshape(
+            len(BAD_KINDS), count
+        )
+        self.bad = {
+            kind: np.unravel_index(place, shape)
+            for kind, place in zip(BAD_KINDS, places, strict=True)
+        }
+        self._gain[self.bad["dead"]] = 0
+        self._dark[self.bad["hot"]] *= 3
+        self._noise[self.bad["noisy"]] *= 6
+
+    def truth(self, frame: int) -> NDArray[np.float32]:
+        """(band, y, x) brightness temperature. The ground moves on by one band's rows each frame."""
+        height = self._rows[0].stop - self._rows[0].start
+        lines = [
+            range((frame + n) * height, (frame + n + 1) * height) for n in range(len(self.bands))
+        ]
+        return np.stack(
+            [self._scene.view(band, span) for band, span in zip(self.bands, lines, strict=True)]
+        )
+
+    def _expose(
+        self, radiances: list[NDArray[Any]], seconds: float, frames: int, key: tuple[int, ...]
+    ) -> NDArray[np.uint16]:
+        radiance = np.zeros(self._gain.shape)
+        for rows, values in zip(self._rows, radiances, strict=True):
+            radiance[rows] = values
+        well = (self._gain * radiance / self._full_well + self._dark) * seconds / self.usual_time
+        nonlinearity = self.scenario.nonlinearity
+        share = self._offset + (1 - _PEDESTAL) * physics.compress(
+            well, 0.02 if nonlinearity is None else nonlinearity
+        )
+        counts = rng(self.scenario.seed, *key).standard_normal((frames, *share.shape), np.float32)
+        counts *= (self._noise * self._top * (1 - _PEDESTAL)).astype(np.float32)
+        counts += (share * self._top).astype(np.float32)
+        counts[:, *self.bad["stuck"]] = self._top // 3
+        return np.rint(counts.clip(0, self._top, out=counts), out=counts).astype(np.uint16)
+
+    def frame(self, frame: int) -> NDArray[np.uint16]:
+        scenario = self.scenario
+        radiances = [
+            physics.before_correction(
+                band, glow(band, kelvin + scenario.bias) * (1 + scenario.gain_error)
+            )
+            for band, kelvin in zip(self.bands, self.truth(frame), strict=True)
+        ]
+        return np.asarray(self._expose(radiances, self.integration_times[frame], 1, (31, frame))[0])
+
+    def setpoint(
+        self, number: int, kelvin: float, seconds: float, frames: int
+    ) -> NDArray[np.uint16]:
+        return self._expose(
+            [glow(band, kelvin) for band in self.bands], seconds, frames, (32, number)
+        )

@@ -1,0 +1,243 @@
+"""A simulated scanner: its detectors, blackbodies and thermometers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band, Blackbody, Instrument
+from tircal_stream.simulate import physics
+from tircal_stream.simulate.faults import FaultPlan
+from tircal_stream.simulate.physics import FILL, glow, rng
+from tircal_stream.simulate.scenario import Scenario
+from tircal_stream.simulate.scene import Scene
+
+Floats = NDArray[np.float64]
+Reads = NDArray[np.uint16]
+
+SETPOINTS = (278.0, 300.0, 328.0, 360.0, 400.0, *map(float, range(450, 751, 50)))
+
+_PEDESTAL = 0.08  # of the count range, at no radiance
+_FULL_SCALE_KELVIN = 400.0
+_LEAST_NOISE = 0.8  # counts
+_DRIFT_SCANS = 150
+_DEFAULT_KELVIN = (285.0, 320.0)
+
+
+@dataclass(frozen=True)
+class Detectors:
+    """One band's detectors. Counts are shares of the range, and radiance of its full scale."""
+
+    full_scale: float
+    gain: Floats
+    offset: Floats
+    noise: Floats
+    phase: Floats
+
+
+class Scanner:
+    def __init__(
+        self, instrument: Instrument, scenario: Scenario, surface: NDArray[Any] | None = None
+    ) -> None:
+        self.instrument, self.scenario = instrument, scenario
+        nominal = instrument.nominal
+        self.bands = (
+            tuple(map(instrument.band, scenario.bands)) if scenario.bands else instrument.bands
+        )
+        self.scans, self.columns = (
+            scenario.scans or nominal.scans,
+            scenario.columns or nominal.columns,
+        )
+        self.views, self.stages = nominal.views, max(scenario.tdi, 1)
+        self.scan_times = np.arange(self.scans) * (nominal.scan_seconds or 1.0)
+        self._scene = Scene(scenario.seed, self.columns, scenario.temperature, surface)
+        self._set_count_range()
+        self.detectors = [self._make_detectors(band) for band in self.bands]
+        shape = (
+            len(self.bands),
+            self.stages,
+            self.scans,
+            instrument.detectors,
+            self.columns,
+            self.views,
+        )
+        empty = [instrument.band(name) for name in scenario.faults.empty_bands]
+        positions = [self.bands.index(band) for band in empty if band in self.bands]
+        # Without adc_bits only the sum is checked, so a bad read must spoil that by itself.
+        top = self._top if self._per_read else self._top * self.stages
+        self.faults = FaultPlan(scenario.faults, scenario.seed, shape, positions, min(top, FILL))
+        for band, detector in self.faults.dead:
+            self.detectors[band].gain[detector] = 0
+        for band, detector in self.faults.noisy:
+            self.detectors[band].noise[detector] = 6 * np.median(self.detectors[band].noise)
+
+    def _set_count_range(self) -> None:
+        """One read's range, and what a read above it becomes."""
+        instrument = self.instrument
+        lowest, highest = instrument.valid_counts or (0, FILL - 1)
+        saturation = instrument.saturation_count
+        self._per_read = bool(self.scenario.tdi and instrument.adc_bits)
+        if self._per_read:
+            lowest, saturation = 0, (2 ** (instrument.adc_bits or 0) - 1) * self.stages
+        top = min(highest, FILL - 1) if saturation is None else saturation
+        self._bottom, self._top = max(lowest, 0) / self.stages, int(np.ceil(top / self.stages))
+        self._overflow = (
+            self._top if saturation is not None and (self._per_read or self.stages == 1) else FILL
+        )
+        if not self._bottom + 50 < self._top < FILL:
+            raise InputError(
+                f"The counts of '{instrument.name}' do not fit the simulator's 16 bits."
+            )
+
+    @property
+    def _span(self) -> float:
+        return self._top - self._bottom
+
+    def _make_detectors(self, band: Band) -> Detectors:
+        random = rng(self.scenario.hardware_seed, 20, self.instrument.bands.index(band))
+        gain, offset, noise, phase = random.standard_normal((4, self.instrument.detectors)).clip(
+            -3, 3
+        )
+        full_scale, share = 1.0, 3e-4
+        if band.thermal:
+            full_scale = float(glow(band, band.saturation_temperature or _FULL_SCALE_KELVIN))
+            share = (
+                self.scenario.nedt * physics.glow_per_kelvin(band) / full_scale * (1 - _PEDESTAL)
+            )
+        typical = max(share, _LEAST_NOISE / (self._span * np.sqrt(self.stages)))
+        return Detectors(
+            full_scale,
+            1 + 0.025 * gain,
+            _PEDESTAL + 0.008 * offset,
+            typical * np.exp(0.2 * noise),
+            phase,
+        )
+
+    def noise(self, band: int) -> Floats:
+        """Each detector's true noise in radiance, rounding included."""
+        own = self.detectors[band]
+        share = np.sqrt(own.noise**2 + 1 / (12 * self._span**2 * self.stages))
+        return np.asarray(share * own.full_scale / (1 - _PEDESTAL) / np.maximum(own.gain, 1e-9))
+
+    def _observe(
+        self,
+        band: int,
+        radiance: NDArray[Any],
+        scan: int | None,
+        key: tuple[int, ...],
+        lag: int = 0,
+    ) -> Reads:
+        """(stage, detector, column) reads of (detector, column) linear radiance."""
+        own, scenario = self.detectors[band], self.scenario
+        wander = (
+            0
+            if scan is None
+            else scenario.drift * np.sin(2 * np.pi * scan / _DRIFT_SCANS + own.phase)
+        )
+        gain = (own.gain * (1 + wander) / own.full_scale)[:, None].astype(np.float32)
+        share = physics.compress(gain * radiance.astype(np.float32), scenario.nonlinearity or 0.0)
+        share = share * (1 - _PEDESTAL) + (own.offset + wander * _PEDESTAL)[:, None].astype(
+            np.float32
+        )
+        clean = self._bottom + self._span * (
+            1 - share if self.instrument.gain_sign == "negative" else share
+        )
+        sigma = (own.noise * self._span * np.sqrt(self.stages))[:, None].astype(np.float32)
+        random = rng(scenario.seed, *key, self.instrument.bands.index(self.bands[band]))
+        reads = np.empty((self.stages, *clean.shape), np.uint16)
+        for stage in range(self.stages):
+            counts = random.standard_normal(clean.shape, np.float32)
+            counts *= sigma
+            counts += np.roll(clean, stage * lag, axis=-1) if lag else clean
+            np.rint(counts, out=counts)
+            counts[counts >= self._top] = self._overflow
+            counts[counts < self._bottom] = FILL
+            reads[stage] = counts
+        return reads
+
+    def truth(self, scan: int) -> NDArray[np.float32]:
+        """(band, detector, column) brightness temperature; in a reflective band, reflectance."""
+        lines = range(scan * self.instrument.detectors, (scan + 1) * self.instrument.detectors)
+        return np.stack([self._scene.view(band, lines) for band in self.bands])
+
+    def _nominal_kelvin(self, which: int) -> float:
+        blackbody = self._blackbody(which)
+        middle = sum(blackbody.valid_temperature) / 2 if blackbody.valid_temperature else None
+        return blackbody.nominal_temperature or middle or _DEFAULT_KELVIN[which]
+
+    def _blackbody(self, which: int) -> Blackbody:
+        return (self.instrument.cold, self.instrument.hot)[which]
+
+    def _core_kelvin(self, which: int, seconds: NDArray[Any]) -> Floats:
+        """What a perfect thermometer in the cold (0) or the hot (1) blackbody would read."""
+        return np.asarray(self._nominal_kelvin(which) + 0.15 + 0.1 * np.sin(seconds / 200 + which))
+
+    def _blackbody_radiance(self, which: int, band: Band, scan: int) -> float:
+        blackbody = self._blackbody(which)
+        if not band.thermal or blackbody.space:
+            return band.space_radiance
+        core = self._core_kelvin(which, self.scan_times[scan])
+        skin = sum(
+            term * core**power for power, term in enumerate(blackbody.temperature_correction)
+        )
+        mirrored = (1 - blackbody.emissivity) * glow(band, blackbody.surround_temperature or 100)
+        return float(blackbody.emissivity * glow(band, skin) + mirrored)
+
+    def earth(self, scan: int) -> Reads:
+        """(band, stage, detector, column)"""
+        scenario, reads = self.scenario, []
+        for index, (band, scene) in enumerate(zip(self.bands, self.truth(scan), strict=True)):
+            radiance = (
+                glow(band, scene + scenario.bias) * (1 + scenario.gain_error)
+                if band.thermal
+                else scene
+            )
+            linear = physics.before_correction(band, radiance)
+            reads.append(self._observe(index, linear, scan, (21, scan), self.instrument.tdi_lag))
+        self.faults.damage("counts", scan, stacked := np.stack(reads))
+        return stacked
+
+    def _uniform(self, radiances: list[float], scan: int | None, key: tuple[int, ...]) -> Reads:
+        shape = (self.instrument.detectors, self.views)
+        return np.stack(
+            [self._observe(i, np.full(shape, r), scan, key) for i, r in enumerate(radiances)]
+        )
+
+    def blackbody(self, which: int, scan: int) -> Reads:
+        """(band, stage, detector, view) of the cold (0) or the hot (1) blackbody."""
+        radiances = [self._blackbody_radiance(which, band, scan) for band in self.bands]
+        reads = self._uniform(radiances, scan, (22 + which, scan))
+        self.faults.damage(("cold", "hot")[which], scan, reads)
+        return reads
+
+    def setpoint(self, number: int, kelvin: float) -> Reads:
+        """(band, stage, detector, view) of a laboratory source, which lights reflective bands too."""
+        radiances = [
+            float(glow(b, kelvin) / (1 if b.thermal else 1.6 * glow(b, SETPOINTS[-1])))
+            for b in self.bands
+        ]
+        return self._uniform(radiances, None, (24, number))
+
+    def thermometers(self, which: int, seconds: NDArray[Any]) -> Floats:
+        """(reading, sensor) kelvin, with 0 for a reading that was lost."""
+        scenario, faults, blackbody = self.scenario, self.scenario.faults, self._blackbody(which)
+        random, sensors = rng(scenario.seed, 25, which), self.instrument.nominal.sensors
+        bias = random.normal(0, blackbody.temperature_uncertainty) * scenario.thermometer_error
+        kelvin = self._core_kelvin(which, seconds)[:, None] + random.normal(
+            bias, 0.01, (len(seconds), sensors)
+        )
+        for sensor in random.permutation(sensors)[: faults.lying_sensors]:
+            kelvin[:, sensor] += random.choice([-60, -3, 2, 5, np.nan])
+        for start in random.integers(len(seconds), size=faults.thermometer_gaps):
+            kelvin[start : start + random.integers(1, 4)] = 0
+        kelvin[np.isin(seconds, self.scan_times[self.faults.lost_scans])] = 0
+        return (
+            np.zeros_like(kelvin) if faults.dead_thermometers == ("cold", "hot")[which] else kelvin
+        )
+
+    @property
+    def reading_times(self) -> Floats:
+        """Once a second, from before the first scan to after the last."""
+        return np.arange(-1.4, self.scan_times[-1] + 2)

@@ -1,0 +1,80 @@
+"""What to simulate. A scenario file is TOML with these keys."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from tircal_stream import limits
+from tircal_stream.instrument import preset_names
+from tircal_stream.text.documents import convert, read_toml
+
+Count = Annotated[int, Meta(ge=0, le=100_000)]
+Seed = Annotated[int, Meta(ge=0)]
+Kelvin = Annotated[float, Meta(ge=100, le=1500)]
+Seconds = Annotated[float, Meta(gt=0, le=100)]
+Share = Annotated[float, Meta(ge=-0.3, le=0.3)]
+
+
+class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """How many of each fault to place at random."""
+
+    dropouts: Count = 0  # patches of fill in the Earth counts
+    bad_reads: Count = 0  # single reads that are fill or saturated
+    lost_scans: Count = 0  # all fill, views and thermometers too
+    empty_bands: tuple[str, ...] = ()
+    view_fill: Count = 0  # up to half of one row of views
+    saturated_views: Count = 0
+    cosmic_rays: Count = 0
+    view_gaps: Count = 0  # one to six scans with no views of one blackbody
+    frozen_views: Count = 0  # a row of views replaced by a constant
+    dead_detectors: Count = 0  # noise, but no signal
+    stuck_detectors: Count = 0  # one count, for a run of scans
+    noisy_detectors: Count = 0
+    lying_sensors: Annotated[int, Meta(ge=0, le=2)] = 0  # on each blackbody
+    thermometer_gaps: Count = 0
+    dead_thermometers: Literal["none", "cold", "hot"] = "none"
+    failed_blackbody: Literal["none", "cold", "hot"] = "none"  # its views are all fill
+
+
+class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    instrument: str = "ecostress"
+    scans: Annotated[int, Meta(ge=1, le=limits.DIMENSIONS["scan"])] | None = None
+    columns: Annotated[int, Meta(ge=1, le=limits.DIMENSIONS["column"])] | None = None
+    bands: tuple[str, ...] | None = None
+    seed: Seed = 0  # of the scene, the noise and the faults
+    hardware_seed: Seed = 0  # of the detectors, which a series and its granules must share
+    tdi: Annotated[int, Meta(ge=0, le=limits.DIMENSIONS["tdi"])] = 0  # stages; 0: no tdi axis
+    temperature: Kelvin | None = None  # a uniform scene in place of the landscape
+    nedt: Annotated[float, Meta(gt=0, le=10)] = 0.12  # K at 300 K, for the median detector
+    nonlinearity: Share | None = None  # shortfall at full scale; a camera's default is 0.02
+    drift: Share = 0.002  # of gain and offset
+    thermometer_error: bool = True  # one bias for each blackbody, of its stated uncertainty
+    thermometer_axis: bool = False  # readings once a second, on a time axis of their own
+    celsius: bool = False
+    bias: Annotated[float, Meta(ge=-20, le=20)] = 0.0  # K, on Earth scenes only
+    gain_error: Share = 0.0  # likewise
+    ageing: Share = 0.0  # scatter that a camera's pixels have gained since the laboratory
+    bad_pixels: Count = 10  # of each kind, in a camera
+    integration_times: tuple[Seconds, ...] = ()  # taken in turn
+    setpoints: tuple[Kelvin, ...] = ()  # of a laboratory series
+    faults: Faults = Faults()
+
+
+def load_scenario(
+    path: Path | None = None, faults: dict[str, Any] | None = None, **changes: Any
+) -> Scenario:
+    """The file's scenario, or the default one, with `changes` that are not None."""
+    document = {} if path is None else read_toml(path, "Scenario file")
+    instrument = document.get("instrument")
+    if (
+        path is not None
+        and isinstance(instrument, str)
+        and instrument.lower() not in preset_names()
+    ):
+        document["instrument"] = str(path.parent / instrument)
+    document |= {key: value for key, value in changes.items() if value is not None}
+    if faults and isinstance(document.setdefault("faults", {}), dict):
+        document["faults"] |= faults
+    return convert(document, Scenario, f"Scenario {path or 'options'}")

@@ -1,0 +1,266 @@
+"""Stream simulated granules and laboratory series into Zarr, through zarr-python."""
+
+import itertools
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+import numcodecs
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from tircal_stream import provenance
+from tircal_stream.instrument import preset_names
+from tircal_stream.simulate import camera, scanner
+from tircal_stream.simulate.camera import Camera
+from tircal_stream.simulate.physics import FILL
+from tircal_stream.simulate.scanner import Scanner
+from tircal_stream.storage import outputs
+from tircal_stream.storage.local import disk_error
+
+Progress = Callable[[Sequence[Any]], Iterable[Any]]
+
+MARKER = "tircal_simulation"
+_MEMBERS = (
+    *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature", "band", "time"),
+    *(
+        "scan_time",
+        "integration_time",
+        "temperature",
+        "true_temperature",
+        "zarr.json",
+        ".zgroup",
+        ".zattrs",
+    ),
+)
+_CHUNK_PIXELS = 1 << 20
+_SERIES_FRAMES = 100
+
+
+class _Group:
+    def __init__(self, group: zarr.Group) -> None:
+        self._group = group
+
+    def create(
+        self,
+        name: str,
+        dimensions: Sequence[str],
+        shape: Sequence[int],
+        chunks: Sequence[int],
+        dtype: Any,
+        **attributes: Any,
+    ) -> Any:
+        settings: dict[str, Any] = {
+            "dimension_names": dimensions,
+            "compressors": zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+        }
+        if self._group.metadata.zarr_format == 2:
+            attributes["_ARRAY_DIMENSIONS"] = list(dimensions)
+            settings = {
+                "compressors": numcodecs.Blosc("lz4"),
+                "fill_value": attributes.get("_FillValue"),
+            }
+        return self._group.create_array(
+            name,
+            shape=tuple(shape),
+            chunks=tuple(chunks),
+            dtype=dtype,
+            attributes=attributes,
+            config={"write_empty_chunks": True},
+            **settings,
+        )
+
+    def counts(
+        self, name: str, dimensions: Sequence[str], shape: Sequence[int], chunks: Sequence[int]
+    ) -> Any:
+        return self.create(name, dimensions, shape, chunks, "uint16", _FillValue=FILL)
+
+    def put(
+        self, name: str, dimensions: Sequence[str], values: NDArray[Any], **attributes: Any
+    ) -> None:
+        dtype = str if values.dtype.kind == "U" else values.dtype
+        self.create(name, dimensions, values.shape, values.shape, dtype, **attributes)[...] = values
+
+
+@contextmanager
+def _new_group(
+    out: Path, model: Scanner | Camera, zarr_format: Literal[2, 3], overwrite: bool
+) -> Iterator[_Group]:
+    store = outputs.open_output(out)
+    outputs.clear_own(store, MARKER, "simulation", _MEMBERS, overwrite)
+    attributes = {
+        MARKER: json.dumps(
+            msgspec.to_builtins(model.scenario) | {"instrument": model.instrument.name}
+        ),
+        "history": provenance.history("simulated, not measured"),
+    }
+    if model.scenario.instrument.lower() in preset_names():
+        attributes["instrument"] = model.instrument.name
+    try:
+        yield _Group(zarr.create_group(store.path, zarr_format=zarr_format, attributes=attributes))
+    except OSError as error:
+        raise disk_error("write", out, error) from error
+
+
+def _blocks(scans: int, pixels: int) -> tuple[int, list[range]]:
+    step = min(max(_CHUNK_PIXELS // pixels, 1), scans)
+    return step, [range(start, min(start + step, scans)) for start in range(0, scans, step)]
+
+
+def _scan_order(reads: NDArray[Any], tdi: bool) -> NDArray[Any]:
+    """(scan, band, stage, detector, column) as (scan, column, detector, band[, tdi])."""
+    turned = reads.transpose(0, 4, 3, 1, 2)
+    return turned if tdi else turned[..., 0]
+
+
+def write_granule(
+    model: Scanner | Camera,
+    out: Path,
+    image_order: bool = False,
+    truth: bool = False,
+    zarr_format: Literal[2, 3] = 3,
+    overwrite: bool = False,
+    progress: Progress = iter,
+) -> None:
+    with _new_group(out, model, zarr_format, overwrite) as group:
+        step, blocks = _blocks(model.scans, model.instrument.detectors * model.columns)
+        writers = [
+            _camera_writer(group, model, step)
+            if isinstance(model, Camera)
+            else _scanner_writer(group, model, step, image_order)
+        ]
+        if truth:
+            writers.append(_truth_writer(group, model, step))
+        for scans in progress(blocks):
+            for write in writers:
+                write(scans)
+
+
+def _truth_writer(group: _Group, model: Scanner | Camera, step: int) -> Callable[[range], None]:
+    thermal = [index for index, band in enumerate(model.bands) if band.thermal]
+    lines = model.truth(0).shape[1]
+    # Shaped like the product's images, under names that cannot clash with the counts' dimensions.
+    shape, chunks = (
+        (len(thermal), model.scans * lines, model.columns),
+        (1, step * lines, model.columns),
+    )
+    array = group.create(
+        "true_temperature", ("true_band", "true_y", "true_x"), shape, chunks, "float32", units="K"
+    )
+
+    def write(scans: range) -> None:
+        array[:, scans.start * lines : scans.stop * lines] = np.hstack(
+            [model.truth(s)[thermal] for s in scans]
+        )
+
+    return write
+
+
+def _camera_writer(group: _Group, model: Camera, step: int) -> Callable[[range], None]:
+    frame = (model.instrument.detectors, model.columns)
+    counts = group.counts("counts", ("frame", "y", "x"), (model.scans, *frame), (step, *frame))
+    group.put("integration_time", ("frame",), model.integration_times, units="s")
+
+    def write(frames: range) -> None:
+        counts[frames.start : frames.stop] = np.stack([model.frame(index) for index in frames])
+
+    return write
+
+
+def _scanner_writer(
+    group: _Group, model: Scanner, step: int, image_order: bool
+) -> Callable[[range], None]:
+    tdi, detectors, bands = bool(model.scenario.tdi), model.instrument.detectors, len(model.bands)
+    names, sizes = ("tdi",) * tdi, (model.stages,) * tdi
+
+    def by_scan(name: str, across: str, size: int) -> Any:
+        rest = (size, detectors, bands, *sizes)
+        return group.counts(
+            name, ("scan", across, "detector", "band", *names), (model.scans, *rest), (step, *rest)
+        )
+
+    if image_order:
+        shape, chunks = (
+            (n, *sizes, scans * detectors, model.columns)
+            for n, scans in ((bands, model.scans), (1, step))
+        )
+        counts = group.counts("counts", ("band", *names, "line", "column"), shape, chunks)
+    else:
+        counts = by_scan("counts", "column", model.columns)
+    views = [by_scan(name, "view", model.views) for name in ("cold_counts", "hot_counts")]
+    group.put("band", ("band",), np.array([band.name for band in model.bands]))
+    _write_thermometers(group, model)
+
+    def write(scans: range) -> None:
+        reads = np.stack([model.earth(scan) for scan in scans])
+        if image_order:
+            lines = np.concatenate(list(reads), axis=2)
+            counts[..., scans.start * detectors : scans.stop * detectors, :] = (
+                lines if tdi else lines[:, 0]
+            )
+        else:
+            counts[scans.start : scans.stop] = _scan_order(reads, tdi)
+        for which, array in enumerate(views):
+            array[scans.start : scans.stop] = _scan_order(
+                np.stack([model.blackbody(which, s) for s in scans]), tdi
+            )
+
+    return write
+
+
+def _write_thermometers(group: _Group, model: Scanner) -> None:
+    scenario = model.scenario
+    along, seconds = (
+        ("time", model.reading_times) if scenario.thermometer_axis else ("scan", model.scan_times)
+    )
+    group.put("scan_time", ("scan",), model.scan_times, units="s")
+    if scenario.thermometer_axis:
+        group.put("time", ("time",), seconds, units="s")
+    for which, name in enumerate(("cold_temperature", "hot_temperature")):
+        if which or not model.instrument.cold.space:
+            values = model.thermometers(which, seconds) - 273.15 * scenario.celsius
+            group.put(name, (along, "sensor"), values, units="degC" if scenario.celsius else "K")
+
+
+def write_series(
+    model: Scanner | Camera,
+    out: Path,
+    zarr_format: Literal[2, 3] = 3,
+    overwrite: bool = False,
+    progress: Progress = iter,
+) -> None:
+    """For a camera, the scenario's `scans` is the number of frames at each set point."""
+    scenario = model.scenario
+    with _new_group(out, model, zarr_format, overwrite) as group:
+        if isinstance(model, Camera):
+            times = scenario.integration_times or [
+                round(model.usual_time * f, 9) for f in camera.TIME_FACTORS
+            ]
+            seconds, kelvin = np.array(
+                list(itertools.product(times, scenario.setpoints or camera.SETPOINTS))
+            ).T
+            group.put("integration_time", ("setpoint",), seconds, units="s")
+            frames = scenario.scans or _SERIES_FRAMES
+            names: tuple[str, ...] = ("frame", "y", "x")
+            shape: tuple[int, ...] = (frames, model.instrument.detectors, model.columns)
+        else:
+            kelvin, tdi = np.array(scenario.setpoints or scanner.SETPOINTS), bool(scenario.tdi)
+            group.put("band", ("band",), np.array([band.name for band in model.bands]))
+            names = ("view", "detector", "band", *("tdi",) * tdi)
+            shape = (
+                model.views,
+                model.instrument.detectors,
+                len(model.bands),
+                *(model.stages,) * tdi,
+            )
+        group.put("temperature", ("setpoint",), kelvin, units="K")
+        counts = group.counts("counts", ("setpoint", *names), (len(kelvin), *shape), (1, *shape))
+        for number in progress(range(len(kelvin))):
+            if isinstance(model, Camera):
+                counts[number] = model.setpoint(number, kelvin[number], seconds[number], frames)
+            else:
+                counts[number] = _scan_order(model.setpoint(number, kelvin[number])[None], tdi)[0]

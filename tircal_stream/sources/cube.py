@@ -1,0 +1,266 @@
+"""Read counts of any dimension order and chunking into (band, tdi, scan, detector, column)."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from tircal_stream import limits
+from tircal_stream.errors import DamagedChunkError, InputError
+from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.scratch import Scratch
+from tircal_stream.storage.arrays import ChunkedArray, Index, consecutive_runs, overlaps
+from tircal_stream.storage.store import Bytes
+
+Gap = tuple[Any, ...]  # (place in the result, True or a mask)
+
+
+@dataclass
+class ReadLog:
+    """What a read met. `digest` covers the stored bytes, in whatever order they came."""
+
+    tolerate_damage: bool = False
+    digest: int = 0
+    absent: list[str] = field(default_factory=list)
+    damaged: list[str] = field(default_factory=list)
+
+    def add(self, digest: int) -> None:
+        self.digest = (self.digest + digest) % 2**64
+
+
+class Cube(ABC):
+    """Counts, or views (whose `columns` are the views)."""
+
+    name: str
+    scans: int
+    detectors: int
+    columns: int
+    bands: int
+    stages: int
+    roles: tuple[str, ...] = ("line", "column")  # of the stored axes
+    has_tdi: bool
+    dtype: np.dtype[Any]  # of what `read` returns
+    fill: float = math.nan
+    lowest: float = -math.inf  # the format's own rule for missing counts
+    scan_step: int  # reads that start on multiples of these decode each chunk once
+    band_step: int
+    chunk_bytes: int
+    decode_copies: int
+
+    @abstractmethod
+    def _read_into(
+        self, out: NDArray[Any], scans: range, bands: Sequence[int], scratch: Scratch, log: ReadLog
+    ) -> list[Gap]: ...
+
+    @abstractmethod
+    def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
+        """What `read` would add to its log's digest, without decoding anything."""
+
+    def read(
+        self, scans: range, bands: Sequence[int], scratch: Scratch, log: ReadLog
+    ) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
+        """The reads of ascending `bands`, and a mask of those the store lacks, if it lacks any."""
+        shape = (len(bands), self.stages, len(scans), self.detectors, self.columns)
+        reads = scratch.array("reads", shape, self.dtype)
+        gaps = self._read_into(reads, scans, bands, scratch, log)
+        if not gaps:
+            return reads, None
+        absent = scratch.array("absent", shape, bool)
+        absent[...] = False
+        for place, mask in gaps:
+            by_line = absent.reshape(*shape[:2], -1, self.columns)
+            (absent if len(place) == absent.ndim else by_line)[place] = mask
+        np.copyto(reads, 0, where=absent)
+        return reads, absent
+
+
+def _chunk_digest(key: str, data: Bytes | None) -> int:
+    seed = xxhash.xxh3_64_intdigest(key.encode())
+    return seed if data is None else xxhash.xxh3_64_intdigest(data, seed)
+
+
+class StoredCube(Cube):
+    """One stored array. `roles` says what each axis is: band, tdi, scan, detector, line or column.
+
+    `names` gives the store's own word for a role, where it has another.
+    """
+
+    def __init__(
+        self,
+        array: ChunkedArray,
+        roles: Sequence[str],
+        detectors: int,
+        names: Mapping[str, str] | None = None,
+    ) -> None:
+        self._array, self.roles, self.name = array, tuple(roles), array.name
+        subject = f"'{array.name}' in {array.origin}"
+        if array.dtype.kind not in "iuf":
+            raise InputError(f"{subject} holds {array.dtype}, but counts are integers or floats.")
+        if 0 in array.shape:
+            raise InputError(f"{subject} is empty: its shape is {array.shape}.")
+        self._by_line = "line" in roles
+        along_track = ("line",) if self._by_line else ("scan", "detector")
+        self._axes = ("band", "tdi", *along_track, "column")
+        sizes = dict(zip(roles, array.shape, strict=True))
+        chunks = dict(zip(roles, array.chunks, strict=True))
+        if self._by_line:
+            if sizes["line"] % detectors:
+                raise InputError(
+                    f"{subject} has {sizes['line']} lines, which is no whole number of scans of "
+                    f"{detectors} detectors. Is it a granule of another instrument?"
+                )
+            sizes |= {"scan": sizes["line"] // detectors, "detector": detectors}
+            chunks["scan"] = math.lcm(chunks["line"], detectors) // detectors
+        for role, size in sizes.items():
+            name = (names or {}).get(role, role)
+            limits.check_limit(
+                f"The '{name}' dimension of {subject}", size, limits.DIMENSIONS[name]
+            )
+        self.scans, self.detectors, self.columns, self.bands, self.stages = (
+            sizes.get(role, 1) for role in ("scan", "detector", "column", "band", "tdi")
+        )
+        pixels = self.detectors * self.columns
+        limits.check_limit(f"The pixel count of one scan of {subject}", pixels, limits.SCAN_PIXELS)
+        array.check_limits()
+        self.has_tdi = "tdi" in roles
+        self.dtype = np.dtype(np.float32) if array.dtype == np.float16 else array.dtype
+        self.scan_step, self.band_step = chunks.get("scan", 1), chunks.get("band", 1)
+        self.chunk_bytes, self.decode_copies = array.chunk_bytes, array.decode_copies
+
+    def _pieces(self, scans: range, bands: Sequence[int]) -> Iterator[tuple[Index, list[Any]]]:
+        """Each chunk to read, with its (part of the chunk, place in the result) pairs."""
+        region = {
+            "tdi": range(self.stages),
+            "scan": scans,
+            "detector": range(self.detectors),
+            "line": range(scans.start * self.detectors, scans.stop * self.detectors),
+            "column": range(self.columns),
+        }
+        pieces: dict[Index, list[Any]] = {}
+        for position, run in consecutive_runs(bands):
+            region["band"] = run
+            for index, part, place in overlaps(self._array.chunks, [region[r] for r in self.roles]):
+                at = dict(zip(self.roles, place, strict=True))
+                within = at.get("band", slice(0, 1))
+                at["band"] = slice(within.start + position, within.stop + position)
+                where = tuple(at.get(axis, slice(None)) for axis in self._axes)
+                pieces.setdefault(index, []).append((part, where))
+        return iter(pieces.items())
+
+    def _arranged(self, stored: NDArray[Any]) -> NDArray[Any]:
+        order = [self.roles.index(axis) for axis in self._axes if axis in self.roles]
+        spread = tuple(slice(None) if axis in self.roles else None for axis in self._axes)
+        return stored.transpose(order)[spread]
+
+    def _as_whole_chunk(self, target: NDArray[Any]) -> NDArray[Any] | None:
+        """`target` in the stored order, if a chunk can be decoded straight into it."""
+        present = [axis for axis in self._axes if axis in self.roles]
+        squeezed = target[tuple(slice(None) if axis in self.roles else 0 for axis in self._axes)]
+        stored = squeezed.transpose([present.index(role) for role in self.roles])
+        fits = stored.shape == self._array.chunks and stored.dtype == self._array.dtype
+        return stored if fits and stored.flags.c_contiguous else None
+
+    def _read_into(
+        self, out: NDArray[Any], scans: range, bands: Sequence[int], scratch: Scratch, log: ReadLog
+    ) -> list[Gap]:
+        if self._by_line:
+            out = out.reshape(*out.shape[:2], -1, self.columns)
+        gaps: list[Gap] = []
+        for index, pairs in self._pieces(scans, bands):
+            with scratch.timing("read"):
+                in_place = self._as_whole_chunk(out[pairs[0][1]])
+                chunk = self._load(index, in_place, scratch, log)
+            for part, place in pairs:
+                if chunk is None:
+                    gaps.append((place, True))
+                    continue
+                if hasattr(chunk, "mask"):
+                    gaps.append((place, self._arranged(chunk.mask[part])))
+                if in_place is None or (chunk.ctypes.data, chunk.strides) != (
+                    in_place.ctypes.data,
+                    in_place.strides,
+                ):
+                    with scratch.timing("transpose"):
+                        values = self._arranged(np.asarray(chunk)[part])
+                        # Decoded in place but in Fortran order: source and target overlap.
+                        copy_reordered(values if in_place is None else values.copy("K"), out[place])
+        return gaps
+
+    def _load(
+        self, index: Index, in_place: NDArray[Any] | None, scratch: Scratch, log: ReadLog
+    ) -> NDArray[Any] | None:
+        array, identity = self._array, (self._array, index)
+        if in_place is None and scratch.last_chunk and scratch.last_chunk[0] == identity:
+            log.add(scratch.last_chunk[2])
+            return scratch.last_chunk[1]
+        scratch.last_chunk = None
+        key, data = array.key(index), None
+        try:
+            try:
+                data = array.fetch(index, scratch)
+            finally:
+                log.add(digest := _chunk_digest(key, data))
+            if data is None:
+                log.absent.append(key)
+                return None
+            if in_place is not None:
+                return array.decode(index, data, in_place)
+            chunk = array.decode(index, data, scratch.array("chunk", array.chunks, array.dtype))
+        except DamagedChunkError as error:
+            if not log.tolerate_damage:
+                raise DamagedChunkError(
+                    f"{error} Fetch the input again, or mark its pixels missing with "
+                    "--on-error flag."
+                ) from error
+            log.damaged.append(key)
+            return None
+        scratch.last_chunk = identity, chunk, digest
+        return chunk
+
+    def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
+        log = ReadLog()
+        for index, _ in self._pieces(scans, bands):
+            try:
+                data = self._array.fetch(index, scratch)
+            except DamagedChunkError:
+                data = None
+            log.add(_chunk_digest(self._array.key(index), data))
+        return log.digest
+
+
+class BandStack(Cube):
+    """One stored (line, column) image for each band."""
+
+    def __init__(self, arrays: Sequence[ChunkedArray], detectors: int, fill: float) -> None:
+        first = arrays[0]
+        for array in arrays:
+            if len(array.shape) != 2 or array.shape != first.shape:
+                raise InputError(
+                    f"{array.name} in {array.origin} has shape {array.shape}, but every band "
+                    f"needs the same (line, column) shape; {first.name} has {first.shape}."
+                )
+        self._cubes = [StoredCube(array, ("line", "column"), detectors) for array in arrays]
+        self.name, self.scans, self.columns = first.name, self._cubes[0].scans, first.shape[1]
+        self.detectors, self.bands, self.stages, self.has_tdi = detectors, len(arrays), 1, False
+        self.dtype, self.fill = np.result_type(*(cube.dtype for cube in self._cubes)), fill
+        self.scan_step, self.band_step = max(cube.scan_step for cube in self._cubes), 1
+        self.chunk_bytes = max(cube.chunk_bytes for cube in self._cubes)
+        self.decode_copies = max(cube.decode_copies for cube in self._cubes)
+
+    def _read_into(
+        self, out: NDArray[Any], scans: range, bands: Sequence[int], scratch: Scratch, log: ReadLog
+    ) -> list[Gap]:
+        gaps: list[Gap] = []
+        for position, band in enumerate(bands):
+            layer = slice(position, position + 1)
+            found = self._cubes[band]._read_into(out[layer], scans, [0], scratch, log)
+            gaps += [((layer, *place[1:]), mask) for place, mask in found]
+        return gaps
+
+    def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
+        return sum(self._cubes[band].digest(scans, [0], scratch) for band in bands) % 2**64

@@ -1,0 +1,105 @@
+"""A raw granule, whatever file it came from, matched to its instrument."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xxhash
+
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band, Instrument
+from tircal_stream.radiometry.thermometers import Readings
+from tircal_stream.sources.cube import Cube
+from tircal_stream.spectral.model import Floats
+
+
+@dataclass
+class Source:
+    """For a frame camera a scan is a frame, and all bands share the cube's one band."""
+
+    label: str
+    layout: str
+    instrument: Instrument
+    bands: tuple[Band, ...]  # in the order stored
+    counts: Cube
+    views: tuple[Cube, Cube] | None = None  # cold, hot
+    readings: tuple[Readings | None, Readings | None] = (None, None)
+    scan_times: Floats | None = None  # seconds; NaN for a scan that never arrived
+    time_attributes: dict[str, str] = field(default_factory=dict)
+    integration_times: Floats | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    paths: list[Path] = field(default_factory=list)  # local inputs, which no output may replace
+    closers: list[Callable[[], None]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        counts, instrument = self.counts, self.instrument
+        stranger = "Is it a granule of another instrument?"
+        if counts.detectors != instrument.detectors:
+            raise InputError(
+                f"'{counts.name}' in {self.label} has {counts.detectors} detectors, but "
+                f"'{instrument.name}' has {instrument.detectors}. {stranger}"
+            )
+        if not self.is_camera and counts.bands != len(self.bands):
+            raise InputError(
+                f"'{counts.name}' in {self.label} has {counts.bands} bands, but {len(self.bands)} "
+                f"are named for '{instrument.name}' ({', '.join(b.name for b in self.bands)}). "
+                f"{stranger} If it holds only some bands, name them in a 'band' array."
+            )
+        for view in self.views or ():
+            for what in ("scans", "detectors", "bands", "stages"):
+                if getattr(view, what) != getattr(counts, what):
+                    raise InputError(
+                        f"Shapes disagree in {self.label}: '{view.name}' has {getattr(view, what)} "
+                        f"{what.replace('stages', 'tdi stages')}, but '{counts.name}' has "
+                        f"{getattr(counts, what)}."
+                    )
+        if abs(instrument.tdi_lag) * (counts.stages - 1) >= counts.columns:
+            raise InputError(f"A tdi_lag of {instrument.tdi_lag} leaves {self.label} no columns.")
+
+    @property
+    def is_camera(self) -> bool:
+        return self.instrument.kind == "frame"
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """(lines, columns) of one band of one scan."""
+        first, last = self.bands[0].rows or (0, self.counts.detectors)
+        return last - first, self.counts.columns
+
+    def stored_indices(self, bands: Sequence[Band]) -> list[int]:
+        """Where each band lies on the cubes' band axis."""
+        names = [band.name for band in self.bands]
+        return [0 if self.is_camera else names.index(band.name) for band in bands]
+
+    def identity(self) -> str:
+        """A digest of everything but the counts, whose chunks are digested as they are read."""
+        cubes = [self.counts, *(self.views or ())]
+        shapes = [(c.scans, c.columns, c.stages, c.dtype.str, c.fill, c.roles) for c in cubes]
+        digest = xxhash.xxh3_64(json.dumps([shapes, [band.name for band in self.bands]]).encode())
+        readings = [part for r in self.readings if r for part in (r.kelvin, r.times)]
+        for values in (*readings, self.scan_times, self.integration_times):
+            digest.update(b"-" if values is None else np.ascontiguousarray(values).tobytes())
+        return digest.hexdigest()
+
+    def close(self) -> None:
+        while self.closers:
+            self.closers.pop()()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def named_bands(names: Sequence[str], instrument: Instrument, label: str) -> tuple[Band, ...]:
+    try:
+        bands = tuple(instrument.band(name) for name in names)
+    except InputError as error:
+        raise InputError(f"The bands of {label} do not match. {error}") from error
+    if len({band.name for band in bands}) < len(bands):
+        raise InputError(f"{label} names a band twice: {', '.join(names)}.")
+    return bands

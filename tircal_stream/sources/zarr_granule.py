@@ -1,0 +1,146 @@
+"""Raw granules and laboratory series in Zarr."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tircal_stream import limits
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band, Instrument, load_instrument, preset_names
+from tircal_stream.radiometry.thermometers import Readings
+from tircal_stream.sources import members
+from tircal_stream.sources.source import Source, named_bands
+from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.zarr_arrays import ZarrGroup
+
+_COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
+_VIEWS = {"scan": "scan", "view": "column", "detector": "detector", "band": "band", "tdi": "tdi"}
+_FRAMES = {"frame": "scan", "y": "detector", "x": "column"}
+# In a cube of a camera's series, a set point's frames lie along the band axis.
+_CAMERA_SERIES = {"setpoint": "scan", "frame": "band", "y": "detector", "x": "column"}
+_SCANNER_SERIES = {"setpoint": "scan", **{k: v for k, v in _VIEWS.items() if k != "scan"}}
+
+
+@dataclass(frozen=True)
+class Series:
+    """A laboratory series: `source.counts` has one scan for each set point."""
+
+    source: Source
+    kelvin: Floats
+
+
+def stated_instrument(group: ZarrGroup) -> Instrument:
+    name = group.attributes.get("instrument")
+    if isinstance(name, str) and name.strip().lower() in preset_names():
+        return load_instrument(name)
+    cause = "names no instrument" if name is None else f"names {name!r}, which is not a preset"
+    raise InputError(
+        f"{group.store.label} {cause}. Give --instrument: a preset "
+        f"({', '.join(preset_names())}) or an instrument file."
+    )
+
+
+def _bands(group: ZarrGroup, instrument: Instrument) -> tuple[Band, ...]:
+    names = None if instrument.kind == "frame" else group.get("band")
+    if names is None:
+        return instrument.bands
+    return named_bands(members.read_names(names), instrument, group.store.label)
+
+
+def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> Source:
+    """The granule's counts, and for a scanner in flight its views."""
+    bands = _bands(group, instrument)
+    optional = ["tdi", "band"] if len(bands) == 1 else ["tdi"]
+    cubes = [("counts", roles)]
+    if roles is _COUNTS:
+        cubes += [("cold_counts", _VIEWS), ("hot_counts", _VIEWS)]
+    counts, *views = (
+        members.open_cube(group, *cube, instrument.detectors, optional) for cube in cubes
+    )
+    store = group.store
+    source = Source(
+        store.label,
+        f"Zarr {group.format}",
+        instrument,
+        bands,
+        counts,
+        (views[0], views[1]) if views else None,
+    )
+    source.paths, source.closers = [store.path] if store.path else [], [store.close]
+    if source.is_camera and (exposure := group.get("integration_time")):
+        source.integration_times = members.read_seconds(group, exposure, counts.scans)[0]
+    return source
+
+
+def open_granule(group: ZarrGroup, instrument: Instrument) -> Source:
+    source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
+    dated = False
+    if clock := group.get("scan_time"):
+        source.scan_times, dated = members.read_seconds(group, clock, source.counts.scans)
+        source.time_attributes = {"units": members.UNIX_SECONDS if dated else "s"}
+    if not source.is_camera:
+        cold = (
+            None if instrument.cold.space else _readings(group, "cold_temperature", source, dated)
+        )
+        source.readings = cold, _readings(group, "hot_temperature", source, dated)
+    return source
+
+
+def _readings(group: ZarrGroup, name: str, source: Source, scans_dated: bool) -> Readings | None:
+    if (array := group.get(name)) is None:
+        return None
+    scans, subject = source.counts.scans, members.subject(array)
+    names = members.dimensions(array, ("scan", "sensor"))
+    if array.dimensions is None and names and (axis := group.get("time")):
+        names = ("time", *names[1:]) if axis.shape == array.shape[:1] else names
+    along = [dimension for dimension in names if dimension != "sensor"]
+    if along not in ([], ["scan"], ["time"]) or len(set(names)) < len(names):
+        raise InputError(f"{subject} has dimensions {names}, but needs (scan or time, sensor).")
+    for dimension, size in zip(names, array.shape, strict=True):
+        limits.check_limit(
+            f"The '{dimension}' dimension of {subject}", size, limits.DIMENSIONS[dimension]
+        )
+    kelvin, stated = members.read_kelvin(group, array, measured=True)
+    if "sensor" not in names:
+        kelvin, names = kelvin[..., None], (*names, "sensor")
+    kelvin = np.moveaxis(kelvin, names.index("sensor"), -1)
+    if not along:
+        return Readings(np.broadcast_to(kelvin, (scans, len(kelvin))), None, stated)
+    if along == ["scan"]:
+        if len(kelvin) != scans:
+            raise InputError(
+                f"Shapes disagree: {subject} has {len(kelvin)} scans, 'counts' {scans}."
+            )
+        return Readings(kelvin, None, stated)
+    if (axis := group.get("time")) is None or source.scan_times is None:
+        raise InputError(
+            f"{subject} has its own time axis, so 'time' and 'scan_time' are required."
+        )
+    times, dated = members.read_seconds(group, axis, len(kelvin))
+    if dated != scans_dated:
+        raise InputError(
+            f"Of 'time' and 'scan_time' in {source.label}, only one has units with an epoch. "
+            "Give both CF time units, or both plain seconds."
+        )
+    return Readings(kelvin, times, stated)
+
+
+def open_series(group: ZarrGroup, instrument: Instrument) -> Series:
+    source = _source(
+        group, instrument, _CAMERA_SERIES if instrument.kind == "frame" else _SCANNER_SERIES
+    )
+    array = group["temperature"]
+    if array.shape != (source.counts.scans,):
+        raise InputError(
+            f"Shapes disagree: {members.subject(array)} is {array.shape}, but 'counts' has "
+            f"{source.counts.scans} set points."
+        )
+    kelvin, stated = members.read_kelvin(group, array, measured=False)
+    if not stated and np.nanmin(kelvin, initial=np.inf) < 70:
+        raise InputError(
+            f"{members.subject(array)} goes down to {np.nanmin(kelvin):g}, which looks like "
+            'Celsius. Give it the attribute units = "degC", or convert it to kelvin.'
+        )
+    if not ((kelvin > 0) & (kelvin < 5000)).all():
+        raise InputError(f"{members.subject(array)} needs a real temperature at every set point.")
+    return Series(source, kelvin)

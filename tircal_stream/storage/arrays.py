@@ -1,0 +1,115 @@
+"""A chunked array in any file format, whose chunks are fetched and then decoded.
+
+Keeping the two steps apart is what tells an absent chunk, a damaged one and an I/O error apart.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream import limits
+from tircal_stream.errors import DamagedChunkError
+from tircal_stream.scratch import Scratch
+from tircal_stream.storage.store import Bytes
+
+Index = tuple[int, ...]
+Overlap = tuple[Index, tuple[slice, ...], tuple[slice, ...]]  # chunk, its part, the region's part
+
+
+class ChunkedArray(ABC):
+    name: str
+    origin: str  # the file or store, for messages
+    shape: Index
+    chunks: Index
+    dtype: np.dtype[Any]  # in native byte order
+    fill_value: Any
+    decode_copies: int = 0  # chunk-sized allocations that decoding makes
+
+    @abstractmethod
+    def key(self, index: Index) -> str:
+        """The chunk's name in messages."""
+
+    @abstractmethod
+    def fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
+        """The chunk's stored bytes, or None if it was never written."""
+
+    @abstractmethod
+    def _decode(self, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]: ...
+
+    def decode(self, index: Index, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]:
+        """The chunk's values: in `buffer` (C-contiguous, chunk-shaped), a view of it, or neither.
+
+        A masked result marks parts of the chunk that were never written.
+        """
+        try:
+            return self._decode(data, buffer)
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec has errors of its own
+            raise DamagedChunkError(
+                f"Chunk {self.key(index)} of {self.origin} cannot be decoded: {error}."
+            ) from error
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    def check_limits(self) -> None:
+        what = f"'{self.name}' in {self.origin}"
+        grid = math.prod(
+            -(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)
+        )
+        limits.check_limit(
+            f"The size in bytes of one chunk of {what}", self.chunk_bytes, limits.CHUNK_BYTES
+        )
+        limits.check_limit(f"The number of chunks of {what}", grid, limits.CHUNKS_PER_ARRAY)
+
+    def read(
+        self, region: Sequence[range] = (), absent: Literal["fill", "mask", "error"] = "fill"
+    ) -> NDArray[Any]:
+        """A modest region; axes that it leaves out are read whole."""
+        region = [*region, *map(range, self.shape[len(region) :])]
+        what = f"The number of values read from '{self.name}' in {self.origin}"
+        limits.check_limit(
+            what, max(math.prod(map(len, region)), math.prod(self.chunks)), limits.READ_ITEMS
+        )
+        values = np.full([len(span) for span in region], self.fill_value, self.dtype)
+        unwritten = np.zeros(values.shape, bool) if absent == "mask" else None
+        scratch = Scratch()
+        for index, part, place in overlaps(self.chunks, region):
+            data = self.fetch(index, scratch)
+            if data is not None:
+                chunk = self.decode(index, data, np.empty(self.chunks, self.dtype))
+                values[place] = chunk[part]
+                if unwritten is not None:
+                    unwritten[place] = np.ma.getmaskarray(chunk)[part]
+            elif unwritten is not None:
+                unwritten[place] = True
+            elif absent == "error":
+                raise DamagedChunkError(f"Chunk {self.key(index)} of {self.origin} is missing.")
+        return values if unwritten is None else np.ma.MaskedArray(values, unwritten)
+
+
+def overlaps(chunks: Index, region: Sequence[range]) -> Iterator[Overlap]:
+    """Every chunk that a region touches."""
+
+    def along(span: range, size: int) -> Iterator[tuple[int, slice, slice]]:
+        for index in range(span.start // size, -(-span.stop // size) if span else 0):
+            start, stop = max(span.start, index * size), min(span.stop, (index + 1) * size)
+            part = slice(start - index * size, stop - index * size)
+            yield index, part, slice(start - span.start, stop - span.start)
+
+    for pieces in itertools.product(*map(along, region, chunks)):
+        yield tuple(p[0] for p in pieces), tuple(p[1] for p in pieces), tuple(p[2] for p in pieces)
+
+
+def consecutive_runs(indices: Sequence[int]) -> Iterator[tuple[int, range]]:
+    """Each run of consecutive numbers, with its position in `indices`."""
+    for _, run in itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
+        pairs = list(run)
+        yield pairs[0][0], range(pairs[0][1], pairs[-1][1] + 1)

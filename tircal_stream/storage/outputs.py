@@ -1,0 +1,105 @@
+"""The rules for writing over something: only our own, and never an input."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tircal_stream.errors import InputError
+from tircal_stream.storage import zarr_metadata
+from tircal_stream.storage.local import Folder, disk_error
+from tircal_stream.storage.locations import Location, StorageOptions, is_url, open_store, portable
+from tircal_stream.storage.store import PARTIAL_SUFFIX, Store
+from tircal_stream.storage.zarr_metadata import Document
+
+_DESKTOP_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+def open_output(location: Location, options: StorageOptions = None) -> Store:
+    location = portable(location)
+    if isinstance(location, str) and not is_url(location):
+        if os.path.lexists(location) and not os.path.isdir(location):
+            raise InputError(f"The output {location} exists and is not a folder. Name another.")
+        if location.lower().endswith(".zip"):
+            raise InputError(f"Cannot write into a zip file ({location}). Name a folder.")
+    return open_store(location, options)
+
+
+def refuse_overlap(output: Path | None, inputs: Iterable[Path]) -> None:
+    def within(inner: Path, outer: Path) -> bool:
+        # By identity, not by name: disks may ignore case, and links may lead anywhere.
+        places = [place for place in (inner.resolve(), *inner.resolve().parents) if place.exists()]
+        return outer.exists() and any(place.samefile(outer) for place in places)
+
+    for source in inputs:
+        if output is not None and (within(source, output) or within(output, source)):
+            raise InputError(
+                f"The output {output} is the input {source}, holds it or lies inside it. "
+                "Name another."
+            )
+
+
+def occupant(store: Store, marker: str, what: str) -> tuple[int, Document] | None:
+    """The format and attributes of our own group in `store`; None if it is empty.
+
+    `marker` is the root attribute that a `what` of ours has. Anything else there is refused.
+    """
+    names = [n for n in store.names() if not n.endswith(PARTIAL_SUFFIX) and n not in _DESKTOP_FILES]
+    if not names:
+        return None
+    try:
+        root = zarr_metadata.read_root(store)
+    except InputError:
+        root = None
+    if root is None or marker not in root[1]:
+        raise InputError(
+            f"The output {store.label} exists and is not a {what} of ours, so it is never "
+            "overwritten. Name another, or remove it yourself."
+        )
+    return root
+
+
+def create_folder(store: Store) -> None:
+    if store.path is not None:
+        try:
+            store.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise disk_error("create", store.path, error) from error
+
+
+def clear_own(
+    store: Store, marker: str, what: str, members: Iterable[str], overwrite: bool
+) -> None:
+    """Make room for a new `what`. Files that a user has put beside our members stay."""
+    if occupant(store, marker, what) is not None:
+        if not overwrite:
+            raise InputError(f"The output {store.label} exists. Use --overwrite to replace it.")
+        for name in members:
+            store.delete(name)
+    create_folder(store)
+
+
+@contextmanager
+def new_file(
+    location: str | os.PathLike[str], overwrite: bool, inputs: Iterable[Path] = ()
+) -> Iterator[Path]:
+    """A temporary path that becomes `location` only if the block succeeds."""
+    if is_url(location):
+        raise InputError("This output must be a local file, not a URL.")
+    path = Path(portable(location))
+    refuse_overlap(path, inputs)
+    if path.is_dir():
+        raise InputError(f"The output {path} is a folder. Name a file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"The output {path} exists. Use --overwrite to replace it.")
+    create_folder(Folder(path.parent))
+    partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise disk_error("write", path, error) from error
+    finally:
+        if partial.exists():
+            partial.unlink()

@@ -1,0 +1,150 @@
+"""Zarr metadata and chunks as bytes, in format 2 or 3, that xarray opens without a warning."""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numcodecs
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.storage.arrays import Index
+from tircal_stream.storage.store import Bytes
+from tircal_stream.storage.zarr_metadata import Document
+
+Compressor = Literal["lz4", "zstd", "none"]
+
+BLOSC_LEVELS = {"lz4": 5, "zstd": 1}
+ROOT_KEYS = (".zmetadata", ".zgroup", ".zattrs", "zarr.json")
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    dimensions: tuple[str, ...]
+    shape: Index
+    chunks: Index
+    dtype: str  # "str" for text
+    attributes: Document = field(default_factory=dict)
+    unwritten: int = 0  # what an integer array's absent chunks read as
+
+    @property
+    def padding(self) -> float:
+        return math.nan if self.dtype.startswith("float") else self.unwritten
+
+
+def whole_variable(
+    name: str, dimensions: tuple[str, ...], values: NDArray[Any], **attributes: Any
+) -> Variable:
+    """The variable that holds `values` in one chunk."""
+    dtype = "str" if values.dtype.kind in "UO" else values.dtype.name
+    return Variable(name, dimensions, values.shape, values.shape, dtype, attributes)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    zarr_format: int = 3
+    compressor: Compressor = "lz4"
+
+    def chunk_key(self, variable: Variable, index: Index) -> str:
+        return self.key_prefix(variable.name, *index)[:-1]
+
+    def key_prefix(self, name: str, *index: int) -> str:
+        """How the keys of the chunks whose indices begin with `index` start."""
+        if self.zarr_format == 3:
+            return f"{name}/c/" + "".join(f"{place}/" for place in index)
+        return f"{name}/" + "".join(f"{place}." for place in index)
+
+    def encode(self, variable: Variable, values: NDArray[Any]) -> Bytes:
+        """A whole chunk's bytes. The result may share memory with `values`."""
+        if variable.dtype == "str":
+            return numcodecs.VLenUTF8().encode(values.astype(object))
+        flat = np.ascontiguousarray(values, np.dtype(variable.dtype).newbyteorder("<")).reshape(-1)
+        if self.compressor == "none":
+            return flat.view(np.uint8)
+        level = BLOSC_LEVELS[self.compressor]
+        return numcodecs.blosc.compress(
+            flat, self.compressor.encode(), level, numcodecs.blosc.SHUFFLE
+        )
+
+    def array_documents(self, variable: Variable, finished: bool = True) -> dict[str, Document]:
+        if self.zarr_format == 3:
+            return {f"{variable.name}/zarr.json": self._format_3(variable)}
+        attributes = {**variable.attributes, "_ARRAY_DIMENSIONS": variable.dimensions}
+        attributes.pop("_FillValue", None)
+        return {
+            f"{variable.name}/.zattrs": attributes,
+            f"{variable.name}/.zarray": self._format_2(variable, finished),
+        }
+
+    def _format_3(self, variable: Variable) -> Document:
+        text = variable.dtype == "str"
+        codecs: list[Document] = [{"name": "vlen-utf8", "configuration": {}}]
+        if not text:
+            codecs = [{"name": "bytes", "configuration": {"endian": "little"}}]
+        if not text and self.compressor != "none":
+            settings = {"typesize": np.dtype(variable.dtype).itemsize, **self._blosc()}
+            codecs.append({"name": "blosc", "configuration": {**settings, "shuffle": "shuffle"}})
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": variable.shape,
+            "data_type": "string" if text else variable.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": variable.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": ""
+            if text
+            else "NaN"
+            if math.isnan(variable.padding)
+            else variable.unwritten,
+            "codecs": codecs,
+            "attributes": variable.attributes,
+            "dimension_names": variable.dimensions,
+        }
+
+    def _format_2(self, variable: Variable, finished: bool) -> Document:
+        text = variable.dtype == "str"
+        # xarray masks a format 2 array's fill value, which would turn flags into floats. But a
+        # null fill reads as 0, "good", so it is set only once every chunk is there.
+        keeps_fill = "_FillValue" in variable.attributes or (variable.unwritten and not finished)
+        fill = "NaN" if math.isnan(variable.padding) else variable.unwritten if keeps_fill else None
+        plain = text or self.compressor == "none"
+        return {
+            "zarr_format": 2,
+            "shape": variable.shape,
+            "chunks": variable.chunks,
+            "dtype": "|O" if text else np.dtype(variable.dtype).newbyteorder("<").str,
+            "compressor": None if plain else {"id": "blosc", "shuffle": 1, **self._blosc()},
+            "filters": [{"id": "vlen-utf8"}] if text else None,
+            "fill_value": fill,
+            "order": "C",
+            "dimension_separator": ".",
+        }
+
+    def _blosc(self) -> Document:
+        return {"cname": self.compressor, "clevel": BLOSC_LEVELS[self.compressor], "blocksize": 0}
+
+    def group_documents(self, attributes: Document, path: str = "") -> dict[str, Document]:
+        if self.zarr_format == 3:
+            group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+            return {f"{path}zarr.json": group}
+        return {f"{path}.zattrs": attributes, f"{path}.zgroup": {"zarr_format": 2}}
+
+    def finished_documents(
+        self, attributes: Document, variables: Iterable[Variable]
+    ) -> dict[str, Document]:
+        """All of a group's metadata, consolidated, in the order to write it: the root last."""
+        arrays = {k: v for each in variables for k, v in self.array_documents(each).items()}
+        root = self.group_documents(attributes)
+        if self.zarr_format == 2:
+            consolidated = {"metadata": {**root, **arrays}, "zarr_consolidated_format": 1}
+            return {**arrays, ".zmetadata": consolidated, **dict(reversed(root.items()))}
+        members = {key.removesuffix("/zarr.json"): value for key, value in arrays.items()}
+        inline = {"kind": "inline", "must_understand": False, "metadata": members}
+        return {**arrays, "zarr.json": {**root["zarr.json"], "consolidated_metadata": inline}}
+
+
+def serialise(document: Document) -> bytes:
+    return json.dumps(document, indent=1, allow_nan=False).encode()

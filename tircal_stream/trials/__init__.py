@@ -1,0 +1,1 @@
+"""Runs that a user makes to try the calibrator: the demo and the benchmark."""
