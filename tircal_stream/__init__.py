@@ -1,4 +1,4 @@
-"""Fast, exact Level-1 calibration of thermal-infrared imagers, from Zarr counts to Zarr radiance."""
+"""Fast, exact Level-1 calibration of thermal-infrared imagers, streamed from and to Zarr."""
 
 import importlib
 import logging

@@ -33,7 +33,7 @@ def calibrate(raw: Location, out: Location, **options: Unpack[RunKeywords]) -> S
 def iter_scans(
     raw: Location, instrument: InstrumentLike | None = None, **options: Unpack[ReadKeywords]
 ) -> Iterator[CalibratedScan]:
-    """The granule's calibrated scans in order. Nothing is written, and each scan is yours to keep."""
+    """The granule's calibrated scans in order. Nothing is written; each is yours to keep."""
     parsed = replace(parse_options(options, ReadKeywords.__annotations__), instrument=instrument)
     if not parsed.products:
         raise InputError("iter_scans yields images. For the coefficients alone, use calibrate.")
@@ -73,7 +73,7 @@ def calibrate_scan(
 def open_dataset(
     raw: Location, instrument: InstrumentLike | None = None, **options: Unpack[ReadKeywords]
 ) -> "xarray.Dataset":
-    """The granule as a lazy dataset shaped like the product. Only scans that are indexed get computed.
+    """The granule as a dataset shaped like the product, computed only where it is indexed.
 
     The same as `xarray.open_dataset(raw, engine="tircal")`, which also takes `chunks`.
     """

@@ -20,7 +20,7 @@ class TircalBackend(BackendEntrypoint):
     description = "Open a raw thermal-infrared granule as a lazily calibrated dataset"
     open_dataset_parameters = ("filename_or_obj", "drop_variables", "decode_times")
 
-    def open_dataset(  # type: ignore[override]
+    def open_dataset(
         self,
         filename_or_obj: Any,
         *,

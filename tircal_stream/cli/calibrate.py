@@ -25,7 +25,8 @@ def _stop_at_once() -> Iterator[None]:
     def stop(*_: Any) -> None:
         os.write(
             2,
-            b"\nInterrupted. To finish the product, run the same command with --resume (and no --overwrite).\n",
+            b"\nInterrupted. To finish the product, run the same command with --resume (and "
+            b"no --overwrite).\n",
         )
         os._exit(common.EXIT_INTERRUPTED)
 
@@ -42,11 +43,17 @@ def _stop_at_once() -> Iterator[None]:
 def summary_lines(summary: "Summary") -> Iterator[str]:
     from tircal_stream.reports import wording
 
-    yield f"{summary.output}: {summary.scans} scans of {summary.instrument} ({', '.join(summary.bands)})"
+    yield (
+        f"{summary.output}: {summary.scans} scans of {summary.instrument} "
+        f"({', '.join(summary.bands)})"
+    )
     timing = f"{summary.seconds:.2f} s ({summary.cpu_seconds:.2f} s CPU)"
     if summary.pixels_computed:
         workers = f"{summary.workers} worker{'s' * (summary.workers > 1)}"
-        yield f"{summary.pixels_computed / 1e6:,.2f} Mpixel in {timing}: {summary.mpixels_per_second:,.1f} Mpixel/s on {workers}"
+        yield (
+            f"{summary.pixels_computed / 1e6:,.2f} Mpixel in {timing}: "
+            f"{summary.mpixels_per_second:,.1f} Mpixel/s on {workers}"
+        )
     elif not summary.pixels:
         yield f"Coefficients only, in {timing}"
     for name, count in summary.flag_counts.items():

@@ -125,7 +125,8 @@ def renew(
         scenes = zip(found["fixed_pattern_removed"], found["scene_temperatures"], strict=True)
         removed = " and ".join(f"{pattern:.3f} K at {kelvin:.1f} K" for pattern, kelvin in scenes)
         click.echo(
-            f"{name}: removed a fixed pattern of {removed}; {found['new_bad_pixels']} new bad pixels"
+            f"{name}: removed a fixed pattern of {removed}; {found['new_bad_pixels']} new bad "
+            "pixels"
         )
     click.echo(f"Wrote {store.label}")
 
@@ -191,13 +192,15 @@ def crosscal(
     for band, found in fits.items():
         low, high = found.temperature_range
         click.echo(
-            f"{band.name}: {found.cells:,} cells from {low:.0f} to {high:.0f} K, {found.outliers:,} rejected"
+            f"{band.name}: {found.cells:,} cells from {low:.0f} to {high:.0f} K, "
+            f"{found.outliers:,} rejected"
         )
         click.echo(f"  before: bias {found.bias_before:+z.3f} K, rms {found.rms_before:.3f} K")
         click.echo(f"  after:  bias {found.bias_after:+z.3f} K, rms {found.rms_after:.3f} K")
         if not output:
             click.echo(
-                f"  radiance_correction = [{', '.join(f'{term:.7g}' for term in found.radiance_correction)}]"
+                "  radiance_correction = "
+                f"[{', '.join(f'{term:.7g}' for term in found.radiance_correction)}]"
             )
     click.echo(
         f"Wrote {store.label}"
@@ -259,7 +262,8 @@ def score(sheet: Path | None, template: bool, as_json: bool) -> None:
             common.echo_json(result)
             return
         click.echo(
-            f"Score: {result['score']:.2f} of 5, over {result['parameters']} parameters of total weight {result['total_weight']:g}"
+            f"Score: {result['score']:.2f} of 5, over {result['parameters']} parameters of "
+            f"total weight {result['total_weight']:g}"
         )
         for domain, value in result["domains"].items():
             click.echo(f"  {domain:<16}{'no weight' if value is None else format(value, '.2f')}")

@@ -13,7 +13,7 @@ _QUICKLOOK_SIZE = 900
 
 
 def _check_suffix(out: str, suffixes: tuple[str, ...]) -> str:
-    """A picture or a page is made again without asking, so it must not be given a data file's name."""
+    """Pictures and pages are replaced without asking, so none may take a data file's name."""
     if (suffix := Path(out).suffix.lower()) not in suffixes:
         raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
     return suffix[1:]

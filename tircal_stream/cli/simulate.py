@@ -70,7 +70,10 @@ def _settings(context: Any, parameter: Any, pairs: tuple[str, ...]) -> dict[str,
     type=click.Choice(_LAYOUTS),
     default="scan",
     show_default=True,
-    help="Zarr by scan, Zarr in image order, a laboratory series, or mission HDF5 files in the folder OUT.",
+    help=(
+        "Zarr by scan, Zarr in image order, a laboratory series, or mission HDF5 files in "
+        "the folder OUT."
+    ),
 )
 @click.option(
     "--pad-to",

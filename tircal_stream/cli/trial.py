@@ -63,13 +63,16 @@ def bench(raw: str | None, as_json: bool, **options: Any) -> None:
         return
     per_scan = result["ms_per_scan"]
     click.echo(
-        f"{result['scans']} scans of {result['instrument']} on {result['workers']} workers, kernels already compiled"
+        f"{result['scans']} scans of {result['instrument']} on {result['workers']} workers, "
+        "kernels already compiled"
     )
     click.echo(
-        f"Per scan, on one worker: {per_scan['median']:.3g} ms median, {per_scan['p95']:.3g} ms 95th percentile"
+        f"Per scan, on one worker: {per_scan['median']:.3g} ms median, {per_scan['p95']:.3g} "
+        "ms 95th percentile"
     )
     click.echo(
-        f"Throughput: {result['mpixels_per_second']:.0f} Mpixel/s, in {result['seconds']:.2f} s ({result['cpu_seconds']:.2f} s CPU)"
+        f"Throughput: {result['mpixels_per_second']:.0f} Mpixel/s, in {result['seconds']:.2f} "
+        f"s ({result['cpu_seconds']:.2f} s CPU)"
     )
     click.echo(
         "Share of the workers' time: "

@@ -41,7 +41,8 @@ def _numbered_bands(product: Product) -> dict[int, Band]:
             )
         if band.correction[2] or band.name in tabled:
             raise InputError(
-                f"The calibration of '{band.name}' is not linear (a quadratic radiance_correction or a "
+                f"The calibration of '{band.name}' is not linear (a quadratic "
+                "radiance_correction or a "
                 "table), so no gain and offset can reproduce it. Use --format netcdf."
             )
         numbered[near[0]] = band

@@ -61,7 +61,7 @@ def _inline_tables(band: dict[str, Any], folder: Path) -> None:
     """Replace paths by their tables, so that the definition stands alone in a product."""
 
     def locate(key: str) -> Path:
-        return folder / os.path.expanduser(band[key].replace("\\", "/").replace("\0", ""))
+        return folder / os.path.expanduser(str(band[key]).replace("\\", "/").replace("\0", ""))
 
     if isinstance(band.get("flat_field"), str):
         band["flat_field"] = read_flat_field(locate("flat_field")).tolist()
@@ -71,9 +71,9 @@ def _inline_tables(band: dict[str, Any], folder: Path) -> None:
         band["response"] = np.column_stack([wavelengths, response]).tolist()
         centre = float(np.dot(*response_nodes(wavelengths, response)))
         stated = band.setdefault("wavelength", round(centre, 6))
-        if isinstance(stated, int | float) and 0 < stated < 100:
-            if abs(centre / stated - 1) > _CENTRE_TOLERANCE:
-                raise InputError(
-                    f"Response table {path} is centred on {centre:.2f} µm, but its band's "
-                    f"wavelength is {stated:g} µm. Check that it is the right file and unit."
-                )
+        plausible = isinstance(stated, int | float) and 0 < stated < 100
+        if plausible and abs(centre / stated - 1) > _CENTRE_TOLERANCE:
+            raise InputError(
+                f"Response table {path} is centred on {centre:.2f} µm, but its band's "
+                f"wavelength is {stated:g} µm. Check that it is the right file and unit."
+            )

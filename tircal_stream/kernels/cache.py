@@ -98,7 +98,7 @@ def write(name: str, code: bytes) -> None:
 
 
 def object_code(llvm_ir: str, entry: str) -> bytes | None:
-    """Machine code for `entry`, or None if it calls into Numba's run-time and cannot stand alone."""
+    """Machine code for `entry`, or None if it needs Numba's run-time."""
     module = _llvm().parse_assembly(llvm_ir)
     for symbol in (*module.functions, *module.global_variables):
         if symbol.name == entry:

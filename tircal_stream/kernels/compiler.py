@@ -43,7 +43,7 @@ def inline(function: Function) -> Function:
 
 
 class Kernel(Generic[Arguments]):
-    """A function of arrays, numbers, None and tuples of them, compiled once for each mix of types."""
+    """A function of arrays, numbers, None and tuples of them, compiled for each mix of types."""
 
     def __init__(self, function: Callable[Arguments, None]) -> None:
         self.function = function

@@ -46,7 +46,7 @@ class CrossFit:
 
 
 def _robust_line(x: Floats, y: Floats, fit_gain: bool) -> tuple[float, float, Floats]:
-    """Offset, gain and weights: the best of many lines through two cells, refined by biweights."""
+    """Offset, gain and weights: the best of many lines through two cells, then biweights."""
     random = np.random.default_rng(0)
     first, second = random.integers(len(x), size=(2, _TRIAL_LINES))
     with np.errstate(all="ignore"):
@@ -76,7 +76,8 @@ def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> Cross
     if plausible.sum() < _LEAST_CELLS:
         raise InputError(
             f"Only {plausible.sum()} cells of '{band.name}' have both good pixels and a reference "
-            f"between 150 and 1500 K; {_LEAST_CELLS} are needed. If it is in Celsius, give --celsius."
+            f"between 150 and 1500 K; {_LEAST_CELLS} are needed. If it is in Celsius, give "
+            "--celsius."
         )
     ours, kelvin = ours[plausible], kelvin[plausible]
     theirs = model.radiance(kelvin)
@@ -105,8 +106,11 @@ def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> Cross
         [offset + gain * c0, gain * c1, gain * c2],
         len(ours),
         int((~kept).sum()),
-        *(value for r in (before, after) for value in (float(r.mean()), math.sqrt(np.mean(r * r)))),
-        temperature_range=np.percentile(kelvin[kept], [1, 99]).tolist(),
+        float(before.mean()),
+        math.sqrt(np.mean(before**2)),
+        float(after.mean()),
+        math.sqrt(np.mean(after**2)),
+        np.percentile(kelvin[kept], [1, 99]).tolist(),
     )
 
 
@@ -144,7 +148,8 @@ def calibration_of(
     calibration = load(location or product.attributes.get("calibration"), options)
     if calibration.checksum != product.attributes.get("calibration_checksum"):
         raise InputError(
-            f"{product.label} was not made with {calibration.label}. Name its own with --calibration."
+            f"{product.label} was not made with {calibration.label}. Name its own with "
+            "--calibration."
         )
     return calibration
 
@@ -158,7 +163,8 @@ def updated_calibration(
         c0, c1, c2 = band.correction
         if c2 or any(band.column_offset):
             raise InputError(
-                f"Band '{band.name}' has a column_offset or a quadratic radiance_correction, which a "
+                f"Band '{band.name}' has a column_offset or a quadratic radiance_correction, "
+                "which a "
                 "new line cannot pass through. Leave out --output, and use the radiance_correction."
             )
         # The instrument file's correction will still follow, so move the line to before it.

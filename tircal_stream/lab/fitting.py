@@ -131,7 +131,8 @@ def _fit_camera(
     arrays = {name: np.stack([member[name] for member in members]) for name in members[0]}
     arrays |= {"band": np.array(list(fits)), "integration_time": times[usable]}
     warnings = [
-        f"The series at {time * 1e6:g} µs is left out: it has under two valid, unsaturated set points."
+        f"The series at {time * 1e6:g} µs is left out: it has under two valid, unsaturated "
+        "set points."
         for time in times[np.logical_not(usable)]
     ]
     return arrays, {name: fit[1] for name, fit in fits.items()}, warnings

@@ -91,7 +91,7 @@ def _band_prefix(reference: Reference, product: Product, band: Band, rank: int) 
 def matched_cells(
     product: Product, band: Band, planck: Planck, reference: Reference
 ) -> tuple[Floats, Floats]:
-    """Our mean radiance and the reference's temperature, in an even sample of cells that both see."""
+    """Our mean radiance and the reference's temperature, in a sample of cells that both see."""
     source = "radiance" if product.has("radiance") else "brightness_temperature"
     shape = product.group[source].shape[1:]
     single = len(shape) == 3 and shape[0] == 1 and len(reference.shape) == 2

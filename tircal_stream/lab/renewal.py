@@ -20,7 +20,7 @@ MOST_FRAMES = 200
 
 
 def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floats, Any]:
-    """The scene's commonest integration time, and at that each pixel's level, noise and clipping."""
+    """The commonest integration time, and at that each pixel's level, noise and clipping."""
     cube = source.counts
     calibration.check_fits(source.instrument, cube.columns, None, calibration.facts.planck)
     seconds = integration_times(source, calibration.arrays["integration_time"])

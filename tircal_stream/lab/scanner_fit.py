@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tircal_stream.arraymath import finite_median
 from tircal_stream.lab import measuring
 from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint
 from tircal_stream.radiometry.laboratory import Table
@@ -35,7 +36,7 @@ def fit_table(
     table = Table.of(knots, radiance)
     good = table.known
     found = BandAssessment(bad={"no table": int((~good).sum())})
-    measured = np.isfinite(levels[:, good]).any(axis=1)
+    measured = np.asarray(np.isfinite(levels[:, good]).any(axis=1))
     if measured.any():
         means = np.nanmean(levels[measured][:, good], axis=1)
         line = np.polynomial.Polynomial.fit(means, radiance[measured], 1)
@@ -55,7 +56,7 @@ def fit_table(
             SetPoint(
                 temperature,
                 held_out=held_out,
-                mean_counts=np.nanmean(level),
+                mean_counts=float(np.nanmean(level)),
                 nedt=np.nanmedian(sigmas[index] * kelvin_per_count),
                 accuracy=np.nanmean(errors),
                 linearity=(line(np.nanmean(level)) - radiance[index]) / per_kelvin,
@@ -80,9 +81,7 @@ def fit_flat_field(
     clipped = measuring.is_saturated(levels, sigmas, clip)
     saturated, dark = measuring.saturated_setpoints(clipped), levels[0]
     signals = np.where(clipped, np.nan, levels - dark)
-    typical = np.where(
-        saturated, 0, np.nan_to_num(np.ma.median(np.ma.masked_invalid(signals), axis=1).filled(0))
-    )
+    typical = np.where(saturated, 0, np.nan_to_num(finite_median(signals, 1)))
     found = BandAssessment(
         [
             SetPoint(k, saturated=bool(s), mean_counts=t)

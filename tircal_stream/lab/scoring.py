@@ -153,14 +153,12 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
         split_half = (
             after[:2] == ["0", "5"] and len(after) == 3 and parse_number(after[2]) is not None
         )
-        if (
-            (any(cells[width:])
-            and places.get("note") != width - 1)
-            or (split_half
-            and places["score"] == places["weight"] + 1)
+        if (any(cells[width:]) and places.get("note") != width - 1) or (
+            split_half and places["score"] == places["weight"] + 1
         ):
             raise InputError(
-                f"{where} has more cells than the header. Quote any text or decimal with a comma in it."
+                f"{where} has more cells than the header. Quote any text or decimal with a "
+                "comma in it."
             )
         if not name:
             raise InputError(f"{where} has a weight or a score but no parameter.")

@@ -101,7 +101,8 @@ class ScannerPass(FirstPass):
             b.name for b in thermal if b.laboratory_table and not self._stored.get(b.name)
         ]:
             self.warnings.append(
-                f"No laboratory table for {', '.join(untabled)}: the two-point line is extrapolated, "
+                f"No laboratory table for {', '.join(untabled)}: the two-point line is "
+                "extrapolated, "
                 "and may be kelvins off for scenes far hotter than the blackbodies. "
                 "Give --calibration."
             )

@@ -111,7 +111,7 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
 
 
 def _image_order(
-    name: str, values: ArrayLike, detectors: int, bands: int, scratch: Scratch
+    name: str, values: Any, detectors: int, bands: int, scratch: Scratch
 ) -> tuple[list[NDArray[Any]], list[Any]]:
     """Each band's contiguous (stage, 1, detector, column) reads, and its mask or None."""
     try:

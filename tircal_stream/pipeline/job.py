@@ -123,7 +123,8 @@ class Job:
         bounds = {band.name: (reach.lowest, reach.highest) for band, reach in reaches.items()}
         self.settings = replace(self.settings, repair_bounds=bounds)
         self.notes += [
-            f"{name} stays float32: 16 bits cannot hold the range of its valid counts finely enough."
+            f"{name} stays float32: 16 bits cannot hold the range of its valid counts finely "
+            "enough."
             for name, packing in found.items()
             if packing is None
         ]

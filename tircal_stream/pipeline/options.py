@@ -134,9 +134,9 @@ def _scans(value: Any) -> tuple[int | None, int | None]:
         match := re.fullmatch(r"(-?\d{1,18})?:(-?\d{1,18})?", value.strip())
     ):
         ends = [None if end is None else int(end) for end in match.groups()]
-    if isinstance(ends, tuple | list) and len(ends) == 2:
-        if all(end is None or isinstance(end, numbers.Integral) for end in ends):
-            return ends[0], ends[1]
+    is_pair = isinstance(ends, tuple | list) and len(ends) == 2
+    if is_pair and all(end is None or isinstance(end, numbers.Integral) for end in ends):
+        return ends[0], ends[1]
     raise InputError(f"scans must be START:STOP, such as 0:10, not {value!r}.")
 
 

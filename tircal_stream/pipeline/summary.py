@@ -50,7 +50,8 @@ def _listed(names: Sequence[str]) -> str:
 
 def input_warnings(record: journal.Record) -> list[str]:
     return [
-        f"{len(keys)} input chunk{'s' * (len(keys) > 1)} {state}, and treated as missing: {_listed(sorted(keys))}."
+        f"{len(keys)} input chunk{'s' * (len(keys) > 1)} {state}, and treated as missing: "
+        f"{_listed(sorted(keys))}."
         for keys, state in ((record.absent, "absent"), (record.damaged, "undecodable"))
         if keys
     ]

@@ -40,7 +40,8 @@ class Product:
             )
         if self.attributes[MARKER] != FORMAT:
             raise InputError(
-                f"{self.label} has product format {self.attributes[MARKER]!r}. Upgrade tircal-stream."
+                f"{self.label} has product format {self.attributes[MARKER]!r}. Upgrade "
+                "tircal-stream."
             )
         self.complete = self.attributes.get("complete") is True
         self.paths = [group.store.path] if group.store.path else []

@@ -115,7 +115,8 @@ class ProductWriter:
         for row in range(layout.rows):
             for band in layout.bands:
                 keys = self.chunks.image_keys(band, row)
-                if not self.has(keys) and self.record.checksums.pop(keys[-1], None):
+                if self.has(keys[-1:]) and not self.has(keys):
+                    del self.record.checksums[keys[-1]]
                     self._store.delete(keys[-1])
 
     def write(

@@ -160,7 +160,8 @@ def _fill_along_rows(images: Images) -> None:
     flags = images.quality
     if not ((flags & np.uint8(NO_VALUE) != 0) & (flags < np.uint8(Quality.REPAIRED))).any():
         return
-    views = [a.swapaxes(1, 2) for a in (images.radiance, flags, *(images.errors or ())[:1])]
+    arrays: list[NDArray[Any]] = [images.radiance, flags, *(images.errors or ())[:1]]
+    views = [array.swapaxes(1, 2) for array in arrays]
     turned: list[Any] = [view.copy() for view in views]
     repair.fill_short_gaps(turned[0], turned[2] if images.errors else None, turned[1])
     for view, copy in zip(views, turned, strict=True):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.arraymath import finite_median
 from tircal_stream.errors import InputError
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument import Band, Planck
@@ -96,7 +97,7 @@ def camera_coefficients(
     """For frames with these integration times; a frame whose time is NaN is uncalibrated."""
     shape = (len(seconds), len(maps.bad))
     timed = np.broadcast_to(np.isfinite(seconds)[:, None], shape)
-    by_row = [np.ma.median(np.ma.masked_invalid(e.noise), axis=1).filled(0) for e in maps.exposures]
+    by_row = [np.nan_to_num(finite_median(e.noise, 1)) for e in maps.exposures]
     noise = np.stack([np.interp(seconds, maps.times, row) for row in np.transpose(by_row)], axis=1)
     zeros, never = np.zeros(shape), np.zeros(shape, bool)
     return Coefficients(

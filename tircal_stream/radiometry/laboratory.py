@@ -31,7 +31,7 @@ class Table:
             kept = np.isfinite(column)
             if (size := int(kept.sum())) >= 2:
                 places = np.append(
-                    np.arange(size - 1), np.linspace(size - 2, size - 1, knots - size + 2)[1:]
+                    np.arange(size - 1.0), np.linspace(size - 2, size - 1, knots - size + 2)[1:]
                 )
                 for row, values in zip(table, (column[kept], radiance[kept]), strict=True):
                     row[detector] = np.interp(places, np.arange(size), values)

@@ -64,7 +64,7 @@ def _linear_extremes(
 
     response, setting, gain = coefficients.response, coefficients.setting, coefficients.gain
     if isinstance(response, CameraBand) and setting is not None:
-        ranges = []
+        ranges: list[float] = []
         # Gain changes monotonically between the laboratory's times.
         first, last = np.nanmin(setting), np.nanmax(setting)
         for seconds in np.unique(np.clip([first, *response.times, last], first, last)):

@@ -223,7 +223,7 @@ def _stored_line(
     errors = np.stack([p.counts_variance * gain * gain + p.radiance_variance for p in (low, high)])
     floor = np.where(usable, errors, 0).sum(axis=0) / anchors**2
     zeros = np.zeros_like(gain)
-    return (gain, ends[0] - gain * counts[0], floor, zeros, zeros), shift, usable.any(axis=0)
+    return (gain, ends[0] - gain * counts[0], floor, zeros, zeros), shift, usable[0] | usable[1]
 
 
 def _reflective(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tircal_stream.arraymath import finite_median
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Blackbody, Instrument
 from tircal_stream.spectral.model import Floats
@@ -127,12 +128,10 @@ def _refuse_swapped(instrument: Instrument, cold: Readings | None, hot: Readings
 def _agreeing_mean(kelvin: Floats, blackbody: Blackbody) -> tuple[Floats, int]:
     """Each reading's mean over the sensors near its median, and how many were not near."""
     valid = _in_range(kelvin, blackbody)
-    ordered = np.sort(np.where(valid, kelvin, np.nan), axis=1)
-    count, rows = valid.sum(axis=1), np.arange(len(kelvin))
-    median = (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
-    near = np.abs(ordered - median[:, None]) <= blackbody.sensor_tolerance
+    kelvin = np.where(valid, kelvin, np.nan)
+    near = np.abs(kelvin - finite_median(kelvin, 1)[:, None]) <= blackbody.sensor_tolerance
     with np.errstate(invalid="ignore"):
-        means = np.where(near, ordered, 0).sum(axis=1) / near.sum(axis=1)
+        means = np.where(near, kelvin, 0).sum(axis=1) / near.sum(axis=1)
     return means, int(valid.sum() - near.sum())
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.arraymath import finite_median
 from tircal_stream.extras import require
 from tircal_stream.flags import FLAG_MASKS, Quality, count_flags
 from tircal_stream.product.reader import Product
@@ -31,17 +32,13 @@ _FLAG_COLOURS = {
 }
 
 
-def _median(values: NDArray[Any], axis: int) -> NDArray[Any]:
-    return np.asarray(np.ma.median(np.ma.masked_invalid(values), axis=axis).filled(np.nan))
-
-
 def _coefficient_summaries(product: Product) -> tuple[NDArray[Any], NDArray[Any]]:
     """Median gain (band, scan or exposure), and mean NEdT (band, detector or row)."""
     gains, total, count = [], np.zeros(()), np.zeros(())
     bands = range(len(product.names()))
     for part in product.rows("gain"):
         gains.append(
-            _median(product.read("gain", bands, part).reshape(len(bands), len(part), -1), 2)
+            finite_median(product.read("gain", bands, part).reshape(len(bands), len(part), -1), 2)
         )
         nedt = product.read("nedt", bands, part).swapaxes(1, 2)
         nedt = nedt.reshape(*nedt.shape[:2], -1)
@@ -94,11 +91,14 @@ def _history(
             figures.label(panel, f"{which.title()} blackbody", "scan", "K")
             if np.isfinite(kelvin).any():
                 spread = np.nanmax(kelvin) - np.nanmin(kelvin)
-                text = f"The {which} blackbody is at {np.nanmean(kelvin):.2f} K, and varies by {spread:.2f} K."
+                text = (
+                    f"The {which} blackbody is at {np.nanmean(kelvin):.2f} K, and varies by "
+                    f"{spread:.2f} K."
+                )
                 findings.append(Finding(bool(spread < _STEADY_KELVIN), text))
             else:
                 panel.text(0.5, 0.5, "space, or no reading", ha="center", transform=panel.transAxes)
-        change = gain / _median(gain, 1)[:, None] - 1
+        change = gain / finite_median(gain, 1)[:, None] - 1
         for name, values in zip(names, change, strict=True):
             axes[2].plot(scans, 100 * values, ".-", label=figures.literal(name))
         figures.label(axes[2], "Gain: median detector, against the granule's median", "scan", "%")
@@ -147,7 +147,8 @@ def _flag_section(overviews: Sequence[Overview], tallies: Tallies) -> Section:
     )
     return Section(
         "Flags",
-        "A block is coloured if any pixel in it has the flag, so small faults look larger than they are.",
+        "A block is coloured if any pixel in it has the flag, so small faults look larger "
+        "than they are.",
         figures.data_url(figure),
         ["band", "good", *(name.replace("_", " ") for name in FLAG_MASKS)],
         [

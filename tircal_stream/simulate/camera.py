@@ -43,7 +43,7 @@ class Camera:
         )
 
         shape, random = (instrument.detectors, self.columns), rng(scenario.hardware_seed, 30)
-        down, across = np.ogrid[-1 : 1 : shape[0] * 1j, -1 : 1 : shape[1] * 1j]  # type: ignore[misc]
+        down, across = np.ogrid[-1 : 1 : shape[0] * 1j, -1 : 1 : shape[1] * 1j]
         gain, offset, dark, noise, aged_gain, aged_offset = random.standard_normal(
             (6, *shape)
         ).clip(-4, 4)
@@ -75,7 +75,7 @@ class Camera:
         self._noise[self.bad["noisy"]] *= 6
 
     def truth(self, frame: int) -> NDArray[np.float32]:
-        """(band, y, x) brightness temperature. The ground moves on by one band's rows each frame."""
+        """(band, y, x) brightness temperature. Each frame moves on by one band's rows."""
         height = self._rows[0].stop - self._rows[0].start
         lines = [
             range((frame + n) * height, (frame + n + 1) * height) for n in range(len(self.bands))
@@ -98,7 +98,8 @@ class Camera:
         counts = rng(self.scenario.seed, *key).standard_normal((frames, *share.shape), np.float32)
         counts *= (self._noise * self._top * (1 - _PEDESTAL)).astype(np.float32)
         counts += (share * self._top).astype(np.float32)
-        counts[:, *self.bad["stuck"]] = self._top // 3
+        down, across = self.bad["stuck"]
+        counts[:, down, across] = self._top // 3
         return np.rint(counts.clip(0, self._top, out=counts), out=counts).astype(np.uint16)
 
     def frame(self, frame: int) -> NDArray[np.uint16]:

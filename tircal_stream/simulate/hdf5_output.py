@@ -123,7 +123,7 @@ def _write_counts(
                     :, 0
                 ]
             if archived:
-                valid = np.ma.masked_equal(reads, FILL).astype(np.float32)
+                valid: Any = np.ma.masked_equal(reads, FILL).astype(np.float32)
                 reads = (valid if members is images else valid.mean(axis=-1, keepdims=True)).filled(
                     _NO_VALUE
                 )

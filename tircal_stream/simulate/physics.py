@@ -41,7 +41,7 @@ def _radiance_table(band: Band) -> NDArray[np.float64]:
         slices = (np.arange(400) + 0.5) / 400 - 0.5
         radiance = spectrum(band.wavelength + (band.bandwidth or 0) * slices).mean(axis=1)
     kelvin = _FIRST + _STEP * np.arange(_ENTRIES)
-    return np.exp(np.interp(1 / kelvin, coarse, np.log(np.maximum(radiance, 1e-300))))
+    return np.asarray(np.exp(np.interp(1 / kelvin, coarse, np.log(np.maximum(radiance, 1e-300)))))
 
 
 def glow(band: Band, kelvin: ArrayLike) -> NDArray[np.float64]:
@@ -62,7 +62,7 @@ def compress(fill: NDArray[Any], nonlinearity: float) -> NDArray[Any]:
     if not nonlinearity:
         return fill
     fill = np.minimum(fill, 1.5)
-    return fill * (1 - nonlinearity * fill)
+    return np.asarray(fill * (1 - nonlinearity * fill))
 
 
 def before_correction(band: Band, radiance: NDArray[Any]) -> NDArray[Any]:

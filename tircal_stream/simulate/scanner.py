@@ -213,7 +213,7 @@ class Scanner:
         return reads
 
     def setpoint(self, number: int, kelvin: float) -> Reads:
-        """(band, stage, detector, view) of a laboratory source, which lights reflective bands too."""
+        """(band, stage, detector, view) of a laboratory source, which lights every band."""
         radiances = [
             float(glow(b, kelvin) / (1 if b.thermal else 1.6 * glow(b, SETPOINTS[-1])))
             for b in self.bands

@@ -34,7 +34,7 @@ def _fractal(
 
 def _mirrored(indices: NDArray[Any], size: int) -> NDArray[Any]:
     folded = indices % (2 * size)
-    return np.minimum(folded, 2 * size - 1 - folded)
+    return np.asarray(np.minimum(folded, 2 * size - 1 - folded))
 
 
 class Scene:

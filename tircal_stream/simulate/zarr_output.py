@@ -12,6 +12,7 @@ import numcodecs
 import numpy as np
 import zarr
 from numpy.typing import NDArray
+from zarr.codecs import BloscCodec
 
 from tircal_stream import provenance
 from tircal_stream.instrument import preset_names
@@ -56,7 +57,7 @@ class _Group:
     ) -> Any:
         settings: dict[str, Any] = {
             "dimension_names": dimensions,
-            "compressors": zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+            "compressors": BloscCodec(cname="lz4", shuffle="shuffle"),
         }
         if self._group.metadata.zarr_format == 2:
             attributes["_ARRAY_DIMENSIONS"] = list(dimensions)

@@ -162,7 +162,7 @@ def _numbers(array: Hdf5Array) -> Floats:
 def _identify_bands(
     file: Hdf5File, layout: Layout, tags: list[str], instrument: Instrument
 ) -> dict[str, Band]:
-    """Each tag's band, the nearest in wavelength. An all-fill band that nothing names is dropped."""
+    """Each tag's band, the nearest in wavelength. A nameless all-fill band is dropped."""
     if layout.band_specification is None:
         wavelengths = {tag: int(tag) / 1000 for tag in tags}
     else:
@@ -200,7 +200,7 @@ def _by_scan(array: Hdf5Array, counts: BandStack) -> Floats:
             f"{counts.scans * counts.detectors} lines."
         )
     lines = np.where(values > 0, values, np.nan).reshape(counts.scans, -1)
-    return lines[np.arange(counts.scans), np.isfinite(lines).argmax(axis=1)]
+    return np.asarray(lines[np.arange(counts.scans), np.isfinite(lines).argmax(axis=1)])
 
 
 def _scan_times(file: Hdf5File, layout: Layout, counts: BandStack) -> Floats | None:

@@ -1,5 +1,6 @@
 """Float32 fits of a band's inverse Planck function for the kernels, each checked as it is made."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from tircal_stream.errors import InputError
-from tircal_stream.spectral.model import BandModel, Floats
+from tircal_stream.spectral.model import BandModel
 
 f32 = np.float32
 
@@ -47,7 +48,7 @@ def fit_inverse(model: BandModel) -> InverseFit:
     return InverseFit(_fit_rational(model), _fit_logarithmic(model))
 
 
-def _singles(values: Floats) -> tuple[f32, ...]:
+def _singles(values: Iterable[float]) -> tuple[f32, ...]:
     return tuple(f32(value) for value in values)
 
 

@@ -64,7 +64,8 @@ class BandModel:
         correction: tuple[float, float] = (0.0, 1.0),
     ) -> None:
         self.k1 = C1 / centre**5
-        self._wavelengths, self._weights = nodes or (np.array([centre]), np.ones(1))
+        self._wavelengths: Floats = nodes[0] if nodes else np.array([centre])
+        self._weights: Floats = nodes[1] if nodes else np.ones(1)
         self._correction = correction
 
     def _integrate(self, kelvin: Floats) -> Floats:

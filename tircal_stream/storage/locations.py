@@ -67,15 +67,16 @@ def split(location: str) -> tuple[str, str]:
 
 
 def _from_zarr(location: Any) -> Store:
-    import zarr
+    from zarr.abc.store import Store as ZarrStore
+    from zarr.storage import LocalStore, StorePath
 
     place = getattr(location, "store_path", location)
-    inside = isinstance(place, zarr.storage.StorePath)
+    inside = isinstance(place, StorePath)
     store, prefix = (place.store, place.path) if inside else (place, "")
-    if not isinstance(store, zarr.abc.store.Store):
+    if not isinstance(store, ZarrStore):
         raise InputError(f"Expected a path, a URL or a zarr store, not {type(location).__name__}.")
     wrapped = Wrapped(store, prefix)
-    if isinstance(store, zarr.storage.LocalStore):
+    if isinstance(store, LocalStore):
         # So that it is locked, and guarded against overwriting the input, as a path would be.
         wrapped.path = Path(store.root, prefix).absolute()
     return wrapped

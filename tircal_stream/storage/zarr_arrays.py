@@ -1,4 +1,4 @@
-"""Read Zarr chunks: the common codecs directly, into reused buffers, and the rest by zarr-python."""
+"""Read Zarr chunks: common codecs directly, into reused buffers, and the rest by zarr-python."""
 
 import json
 import math
@@ -43,7 +43,7 @@ class _Pipeline:
             return rest.pop(0) if rest and rest[0].name in names else None
 
         transpose = take("transpose")
-        self.order = transpose.configuration.get("order") if transpose else list(range(rank))
+        self.order: Any = transpose.configuration.get("order") if transpose else list(range(rank))
         self.serialiser = take(*(_TEXT_CODECS if dtype.kind == "O" else ("bytes",)))
         self.compressor = take(*DECOMPRESSORS)
         self.checksum = take("crc32c")

@@ -1,0 +1,45 @@
+"""Run the speed benchmarks: python -m benchmarks [SUITE...]"""
+
+import os
+
+# Before NumPy loads, and for every contestant alike: none gains from BLAS threads.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import platform
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import data, granules, scan
+
+SUITES = {
+    "scan": scan.run,
+    "peers": granules.against_peers,
+    "options": granules.options,
+    "shapes": granules.shapes,
+    "memory": granules.memory,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--work", type=Path, help="keep the simulated granules here, for next time")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suite: {', '.join(unknown)}")
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "numba", "zarr", "xarray", "dask")
+    )
+    print(f"Python {platform.python_version()}, {libraries}; {os.cpu_count()} processors")
+    print("Texture:", "simulated" if data.real_texture() is None else "real")
+    with tempfile.TemporaryDirectory(prefix="tircal-benchmarks-") as scratch:
+        work = arguments.work or Path(scratch)
+        work.mkdir(parents=True, exist_ok=True)
+        for name in arguments.suites or SUITES:
+            SUITES[name](work, arguments.repeats)
+
+
+main()

@@ -1,0 +1,209 @@
+"""Whole granules, each run as a whole process on two threads."""
+
+import os
+import shutil
+
+import numpy as np
+import zarr
+
+import tircal_stream as tc
+from benchmarks import data
+from benchmarks.timing import Cost, process, race, show, target, writing
+from tircal_stream import simulate
+from tircal_stream.simulate import hdf5_output, zarr_output
+
+_TOLERANCES = {"radiance": 0.002, "brightness_temperature": 0.02, "corrected_counts": 0.7}
+
+
+def ours(raw, out, *flags):
+    return writing(
+        out, "-m", "tircal_stream", "calibrate", raw, out, "--workers", 2, "--quiet", *flags
+    )
+
+
+def peer(name, raw, out, *more):
+    return writing(out, "-m", "benchmarks.peers", name, raw, out, *more)
+
+
+def stored_bytes(path):
+    return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+
+
+def check_agreement(own, other, packed=False):
+    """Compare a sample of lines from every scan. Packing may round either way."""
+
+    def sample(path, name):
+        array = zarr.open_group(path, mode="r")[name]
+        values = array[:, ::37]
+        if "scale_factor" not in array.attrs:
+            return values
+        scaled = values * array.attrs["scale_factor"] + array.attrs["add_offset"]
+        return np.where(values == 65535, np.nan, scaled)
+
+    for name, tolerance in _TOLERANCES.items():
+        np.testing.assert_allclose(
+            sample(other, name), sample(own, name), atol=tolerance / (1 if packed else 10)
+        )
+    for name in ("quality", "reflective_quality"):
+        np.testing.assert_array_equal(sample(other, name), sample(own, name))
+
+
+def against_peers(work, repeats):
+    layouts = {
+        "(scan, column, detector, band)": data.granule(work / "ecostress.zarr"),
+        "image order": data.granule(work / "image.zarr", image_order=True),
+        "(scan, column, detector, band, tdi)": data.granule(work / "tdi.zarr", tdi=4),
+    }
+    out = {
+        name: work / f"out-{name}"
+        for name in ("ours", "packed", "numpy", "xarray", "xarray-packed", "limit")
+    }
+    for number, (layout, raw) in enumerate(layouts.items()):
+        contestants = {
+            "tircal": ours(raw, out["ours"]),
+            "decode-encode-write limit": writing(
+                out["limit"], "-m", "benchmarks.limit", raw, out["limit"], out["ours"]
+            ),
+            "NumPy": peer("numpy", raw, out["numpy"]),
+            "xarray + Dask": peer("xarray", raw, out["xarray"]),
+        }
+        if number == 0:
+            contestants["tircal --packed"] = ours(raw, out["packed"], "--packed")
+            contestants["xarray + Dask, packed"] = peer(
+                "xarray", raw, out["xarray-packed"], out["packed"]
+            )
+        costs = race(contestants, repeats)
+        for name in ("numpy", "xarray"):
+            check_agreement(out["ours"], out[name])
+        show(f"A full ECOSTRESS granule, {layout}; the answers agree", costs)
+        sizes = {name: stored_bytes(path) / 1e6 for name, path in out.items() if path.exists()}
+        print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
+        if number == 0:
+            check_agreement(out["packed"], out["xarray-packed"], packed=True)
+            own, packed = costs["tircal"], costs["tircal --packed"]
+            target("times xarray + Dask", costs["xarray + Dask"].wall / own.wall, 3)
+            target("--packed, times xarray + Dask", costs["xarray + Dask"].wall / packed.wall, 4)
+            target(
+                "--packed, times the same, packed",
+                costs["xarray + Dask, packed"].wall / packed.wall,
+                4,
+            )
+            target(
+                "CPU time over the limit's",
+                own.cpu / costs["decode-encode-write limit"].cpu,
+                most=1.25,
+            )
+            target("peak MB", own.peak / 1e6, most=450)
+        for path in [*out.values(), *[raw] * bool(number)]:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def options(work, repeats):
+    raw, out = data.granule(work / "ecostress.zarr"), work / "out"
+    layout = hdf5_output.LAYOUTS["ecostress-raw"]
+    pixels, _ = hdf5_output.write_mission(data.model(), work / "hdf5", layout, overwrite=True)
+
+    def first_run():
+        for path in (out, work / "cache"):
+            shutil.rmtree(path, ignore_errors=True)
+        command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2)
+        return process(*command, env={**os.environ, "TIRCAL_CACHE_DIR": str(work / "cache")})
+
+    costs = race(
+        {
+            "default": ours(raw, out),
+            "--repair": ours(raw, out, "--repair"),
+            "with uncertainty": ours(raw, out, "--products", "radiance,temperature,uncertainty"),
+            "--products coefficients": ours(raw, out, "--products", "coefficients"),
+            "--compressor zstd": ours(raw, out, "--compressor", "zstd"),
+            "from the HDF5 pair": ours(pixels, out),
+            "first run, compiling": first_run,
+        },
+        repeats,
+    )
+    show("A full ECOSTRESS granule, with options", costs)
+    target("--repair over the default", costs["--repair"].wall / costs["default"].wall, most=2)
+    target("HDF5 over Zarr", costs["from the HDF5 pair"].wall / costs["default"].wall, most=1.25)
+    stages = tc.calibrate(raw, out, workers=2, overwrite=True).stage_seconds
+    shares = {stage: 100 * seconds / sum(stages.values()) for stage, seconds in stages.items()}
+    print(
+        "  Workers' time: " + ", ".join(f"{stage} {share:.1f}%" for stage, share in shares.items())
+    )
+    target("checksums, % of the workers' time", shares["checksum"], most=3)
+    for path in (out, work / "hdf5"):
+        shutil.rmtree(path)
+
+
+def memory(work, repeats):
+    """Needs 25 GB of disk."""
+    out, repeats = work / "out", min(repeats, 2)
+    long = data.granule(work / "long.zarr", scans=440)
+    costs = race(
+        {
+            "44 scans": ours(data.granule(work / "ecostress.zarr"), out),
+            "440 scans": ours(long, out),
+        },
+        repeats,
+    )
+    show("ECOSTRESS, ten times longer", costs)
+    target(
+        "peak over the short granule's", costs["440 scans"].peak / costs["44 scans"].peak, most=1.15
+    )
+    target(
+        "CPU time over the short granule's", costs["440 scans"].cpu / costs["44 scans"].cpu, most=11
+    )
+    shutil.rmtree(long)
+    otter = data.granule(work / "otter.zarr", "otter")
+    capped = "--max-memory 600MB --workers 8"
+    costs = race({"default": ours(otter, out), capped: ours(otter, out, *capped.split())}, repeats)
+    show("A full OTTER granule", costs)
+    target("peak MB under the cap", costs[capped].peak / 1e6, most=600)
+    for path in (otter, out):
+        shutil.rmtree(path)
+
+
+def shapes(work, repeats):
+    """Other instruments' cost per pixel, as time in the workers: no start-up, no view reduction."""
+    camera, calibration = simulate.Scenario("lisr", scans=20), work / "lisr-calibration.zarr"
+    zarr_output.write_series(simulate.build(camera), work / "series.zarr", overwrite=True)
+    process("-m", "tircal_stream", "lab", "fit", work / "series.zarr", calibration, "--overwrite")
+    line_scanner = data.ROOT / "data_synth" / "instruments" / "line-scanner.toml"
+    runs = {
+        "ECOSTRESS, thermal bands": (
+            data.granule(work / "ecostress.zarr"),
+            {"bands": "tir1,tir2,tir3,tir4,tir5"},
+        ),
+        "AVHRR-shaped orbit": (
+            data.granule(work / "orbit.zarr", "orbit"),
+            {"instrument": line_scanner},
+        ),
+        "LisR, 2000 frames": (
+            data.granule(work / "frames.zarr", instrument="lisr", scans=2000),
+            {"calibration": calibration},
+        ),
+    }
+    files = {}
+
+    def per_gigapixel(name, whole_call):
+        def run():
+            shutil.rmtree(work / "out", ignore_errors=True)
+            summary = tc.calibrate(runs[name][0], work / "out", workers=2, **runs[name][1])
+            files[name] = sum(path.is_file() for path in (work / "out").rglob("*"))
+            seconds = summary.seconds if whole_call else sum(summary.stage_seconds.values())
+            return Cost(seconds * 1e9 / summary.pixels, summary.cpu_seconds * 1e9 / summary.pixels)
+
+        return run
+
+    scanner, orbit, frames = runs
+    costs = race({name: per_gigapixel(name, False) for name in (scanner, orbit)}, repeats)
+    show("Per gigapixel: time in the workers, and CPU time of the whole call", costs)
+    target(
+        "the orbit's cost per pixel over ECOSTRESS's",
+        costs[orbit].wall / costs[scanner].wall,
+        most=2,
+    )
+    target("files for the orbit", files[orbit], most=300)
+    costs = race({name: per_gigapixel(name, True) for name in (scanner, frames)}, repeats)
+    show("Per gigapixel: the whole call", costs)
+    target("frames' pixel rate over the scanner's", costs[scanner].wall / costs[frames].wall, 0.5)
+    shutil.rmtree(work / "out")

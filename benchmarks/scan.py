@@ -1,0 +1,115 @@
+"""One ECOSTRESS scan in memory, on one thread."""
+
+import numba
+import numpy as np
+
+import tircal_stream as tc
+from benchmarks import data, peer_maths
+from benchmarks.timing import calling, race, show, target
+from tircal_stream.kernels.pixels import calibrate_pixels
+from tircal_stream.radiometry import block
+
+_REPEATS = 8  # for each of the suite's: a scan takes milliseconds
+
+
+@numba.njit(nogil=True)
+def convert_and_store(counts, radiance, temperature, quality):
+    for index in range(counts.size):
+        radiance[index] = temperature[index] = np.float32(counts[index])
+        quality[index] = counts[index]
+
+
+def numpy_scan(counts, cold, hot, kelvins, instrument, bands, polynomials):
+    means = cold.mean(axis=0), hot.mean(axis=0)
+    results = []
+    for index, band in enumerate(bands):
+        gain, offset = peer_maths.two_point(band, means[0][:, index], means[1][:, index], *kelvins)
+        results.append(
+            peer_maths.calibrate(
+                counts[..., index].T, gain, offset, band, polynomials[index], instrument
+            )
+        )
+    return results
+
+
+def recorded_kernel_calls(run):
+    """The arguments that `run` gives the fused kernel."""
+    calls = []
+    block.calibrate_pixels = lambda *arguments: calls.append(arguments)
+    try:
+        run()
+    finally:
+        block.calibrate_pixels = calibrate_pixels
+    return calls
+
+
+def run(_, repeats):
+    names = ["tir1", "tir2", "tir3", "tir4", "tir5"]
+    model = data.model(bands=names)
+    instrument, bands, kelvins = model.instrument, model.bands, (293.1, 318.9)
+    planes = model.earth(0)[:, 0]
+    cold, hot = (np.ascontiguousarray(model.blackbody(which, 0)[:, 0].T) for which in (0, 1))
+    polynomials = [peer_maths.band_polynomial(band) for band in bands]
+    orders = {"image order": (planes.T, 6), "(column, detector, band)": (planes.T.copy(), 4)}
+    out = tc.calibrate_scan(planes.T, cold, hot, *kelvins, instrument, bands=names)
+
+    def ours(counts, out):
+        return lambda: tc.calibrate_scan(counts, cold, hot, *kelvins, instrument, out, bands=names)
+
+    def theirs(counts):
+        return lambda: numpy_scan(counts, cold, hot, kelvins, instrument, bands, polynomials)
+
+    for order, (counts, goal) in orders.items():
+        for (_, quality, kelvin), own, flags in zip(
+            theirs(counts)(), ours(counts, out)().brightness_temperature, out.quality, strict=True
+        ):
+            np.testing.assert_allclose(kelvin, own, atol=0.002)
+            np.testing.assert_array_equal(quality, flags)
+        contestants = {
+            "calibrate_scan, out=": ours(counts, out),
+            "calibrate_scan": ours(counts, None),
+            "NumPy float32": theirs(counts),
+        }
+        costs = race({name: calling(f) for name, f in contestants.items()}, repeats * _REPEATS)
+        show(f"One scan, five bands ({planes.size / 1e6:.1f} Mpixel), {order}", costs)
+        target(
+            "times NumPy", costs["NumPy float32"].wall / costs["calibrate_scan, out="].wall, goal
+        )
+
+    calls = recorded_kernel_calls(ours(planes.T, out))
+    flat = [
+        array.reshape(-1)
+        for array in (planes, out.radiance, out.brightness_temperature, out.quality)
+    ]
+    radiance = ours(planes.T, None)().radiance
+    contestants = {
+        "fused kernel": lambda: [calibrate_pixels(*arguments) for arguments in calls],
+        "convert and store": lambda: convert_and_store(*flat),
+        **_inverse_planck_peer(radiance, bands),
+    }
+    costs = race({name: calling(f) for name, f in contestants.items()}, repeats * _REPEATS)
+    show("The kernel alone, on the same scan", costs)
+    target(
+        "share of the loop's speed",
+        costs["convert and store"].wall / costs["fused kernel"].wall,
+        0.75,
+    )
+
+
+def _inverse_planck_peer(radiance, bands):
+    try:
+        from pyspectral.blackbody import blackbody_rad2temp
+    except ImportError:
+        print("pyspectral is not installed (extra 'bench'), and is left out.")
+        return {}
+    per_metre = radiance * np.float32(1e6)
+
+    def invert():
+        return [
+            blackbody_rad2temp(np.float32(b.wavelength * 1e-6), r)
+            for b, r in zip(bands, per_metre, strict=True)
+        ]
+
+    for band, kelvin, own in zip(bands, invert(), radiance, strict=True):
+        np.testing.assert_allclose(kelvin, band.model("center").temperature(own), atol=0.01)
+    return {"pyspectral, inverse Planck only": invert}
