@@ -205,7 +205,7 @@ def crosscal(
     click.echo(
         f"Wrote {store.label}"
         if output
-        else "Put each radiance_correction in its band of the instrument file, in place of any there."
+        else "Put each line in its band of the instrument file, in place of any such line there."
     )
 
 

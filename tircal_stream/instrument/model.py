@@ -130,7 +130,7 @@ class Band(_Section, frozen=True):
     @property
     def correction(self) -> tuple[float, float, float]:
         c0, c1, c2, *_ = (*self.radiance_correction, 0.0)
-        return c0, c1, c2
+        return float(c0), float(c1), float(c2)
 
     def model(self, planck: Planck = "band") -> BandModel:
         if not self.thermal:

@@ -11,6 +11,7 @@ import os
 import struct
 import threading
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -78,13 +79,24 @@ class Kernel(Generic[Arguments]):
 kernel = Kernel
 
 
+@lru_cache(maxsize=256)
+def _pack_constant(value: tuple[Any, ...]) -> tuple[Any, bytes]:
+    """A named tuple is a band's fit: many numbers, passed again with every block."""
+    slots: list[bytes] = []
+    return _pack(tuple(value), slots), b"".join(slots)
+
+
 def _pack(value: Any, slots: list[bytes]) -> Any:
     """Append `value` to `slots`, eight bytes a field, and return a description of its type."""
     if isinstance(value, np.ndarray):
         if not (value.flags.c_contiguous and value.flags.aligned and value.dtype.isnative):
             raise ValueError("kernels take aligned C-contiguous arrays in native byte order")
         slots.append(struct.pack(f"Q{value.ndim}q", value.ctypes.data, *value.shape))
-        return f"{value.dtype.str[1:]}:{value.ndim}"
+        return f"{value.dtype.kind}{value.itemsize}:{value.ndim}"
+    if hasattr(value, "_fields"):
+        signature, packed = _pack_constant(value)
+        slots.append(packed)
+        return signature
     if isinstance(value, tuple):
         return tuple([_pack(item, slots) for item in value])
     if value is None:

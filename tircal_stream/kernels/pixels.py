@@ -26,10 +26,17 @@ _HUGE = f32(1e30)
 
 
 @inline
-def _radiance(count: Any, column_offset: f32, curve: Curve) -> f32:
+def _radiance(
+    count: Any, column_offset: NDArray[f32] | None, column: int, curve: Curve
+) -> tuple[f32, f32]:
+    """Radiance, and its slope against the count."""
     pivot, per_radiance, q0, q1, q2 = curve
-    z = multiply_add(column_offset, per_radiance, f32(count - pivot))
-    return multiply_add(multiply_add(q2, z, q1), z, q0)
+    z, chord = f32(count - pivot), q1
+    slope = q1
+    if column_offset is not None:
+        z = multiply_add(column_offset[column], per_radiance, z)
+        chord, slope = multiply_add(q2, z, q1), multiply_add(q2 + q2, z, q1)
+    return multiply_add(chord, z, q0), slope
 
 
 @inline
@@ -37,10 +44,12 @@ def _assume_ordinary(
     counts: NDArray[Any],
     limits: Limits,
     curve: Curve,
-    column_offset: NDArray[f32],
+    column_offset: NDArray[f32] | None,
     inverse: Inverse | None,
+    line_flags: u8,
     radiance: NDArray[f32],
     temperature: NDArray[f32],
+    quality: NDArray[u8],
 ) -> bool:
     """Calibrate a line as if no pixel needed a flag or the logarithm, and say whether that held.
 
@@ -51,8 +60,9 @@ def _assume_ordinary(
     most_count = most_value = i32(0)
     for column in range(counts.size):
         count = exact_float(counts[column])
-        value = _radiance(count, column_offset[column], curve)
+        value = _radiance(count, column_offset, column, curve)[0]
         radiance[column] = value
+        quality[column] = line_flags
         bits = float_bits(f32(count))
         least_count, most_count = min(least_count, bits), max(most_count, bits)
         if inverse is not None:
@@ -78,6 +88,30 @@ def _assume_ordinary(
 
 
 @inline
+def _is_valid(count: Any, limits: Limits) -> bool:
+    return bool((count >= limits[0]) & (count <= limits[1]) & (count != limits[3]))
+
+
+@inline
+def _blank(
+    counts: NDArray[Any],
+    limits: Limits,
+    inverse: Inverse | None,
+    line_flags: u8,
+    radiance: NDArray[f32],
+    temperature: NDArray[f32],
+    quality: NDArray[u8],
+) -> None:
+    """A line that has no coefficients."""
+    for column in range(counts.size):
+        valid = _is_valid(exact_float(counts[column]), limits)
+        quality[column] = line_flags if valid else u8(line_flags | _MISSING)
+        radiance[column] = _NAN
+        if inverse is not None:
+            temperature[column] = _NAN
+
+
+@inline
 def _flag_exceptions(
     counts: NDArray[Any],
     limits: Limits,
@@ -87,13 +121,13 @@ def _flag_exceptions(
     quality: NDArray[u8],
 ) -> None:
     """Put right what `_assume_ordinary` got wrong. An ordinary pixel keeps its very bits."""
-    lowest, highest, saturation, fill = limits
+    saturation = limits[2]
     for column in range(counts.size):
         count = exact_float(counts[column])
         value = radiance[column]
         flags = quality[column]
         finite = (abs(value) < _HUGE) | (flags & _NO_VALUE != 0)
-        valid = (count >= lowest) & (count <= highest) & (count != fill) & finite
+        valid = _is_valid(count, limits) & finite
         flags = u8(flags | (_SATURATED if count >= saturation else u8(0)))
         flags = flags if valid else u8(flags | _MISSING)
         if inverse is not None:
@@ -114,25 +148,48 @@ def _flag_exceptions(
 def _propagate_errors(
     counts: NDArray[Any],
     terms: NDArray[f32],
-    column_offset: NDArray[f32],
+    column_offset: NDArray[f32] | None,
     inverse: Inverse | None,
     radiance: NDArray[f32],
     radiance_error: NDArray[f32],
     temperature_error: NDArray[f32],
 ) -> None:
-    pivot, per_radiance, q1, q2 = terms[0], terms[1], terms[3], terms[4]
+    curve = (terms[0], terms[1], terms[2], terms[3], terms[4])
     floor, growth, centre = terms[5], terms[6], terms[7]
     for column in range(counts.size):
-        from_pivot = f32(exact_float(counts[column]) - pivot)
-        z = multiply_add(column_offset[column], per_radiance, from_pivot)
-        distance = from_pivot - centre
+        count = exact_float(counts[column])
+        distance = f32(count - curve[0]) - centre
         spread = np.sqrt(multiply_add(growth * distance, distance, floor))
-        error = spread * abs(multiply_add(q2 + q2, z, q1))
+        error = spread * abs(_radiance(count, column_offset, column, curve)[1])
         value = radiance[column]
         radiance_error[column] = _NAN if np.isnan(value) else error
         if inverse is not None:
             error *= any_temperature(value, inverse[1])[1]
             temperature_error[column] = error if value > f32(0) else _NAN
+
+
+@kernel
+def line_terms(
+    lines: NDArray[np.float64], correction: tuple[float, float, float], terms: NDArray[f32]
+) -> None:
+    """Work out `calibrate_pixels`' terms in float64.
+
+    `lines` is (5, line): gain, offset, and the floor, growth and centre of the variance, all in
+    linear radiance.
+    """
+    c0, c1, c2 = correction
+    root = -2 * c0 / (c1 + np.sqrt(max(c1 * c1 - 4 * c0 * c2, 0.0)))
+    for line in range(terms.shape[0]):
+        gain, offset, own = lines[0, line], lines[1, line], terms[line]
+        own[0] = (root - offset) / gain
+        at_pivot = offset + gain * own[0]
+        own[1] = 1 / gain
+        own[2] = c0 + (c1 + c2 * at_pivot) * at_pivot
+        own[3] = (c1 + 2 * c2 * at_pivot) * gain
+        own[4] = c2 * gain * gain
+        own[5] = lines[2, line] / (gain * gain)
+        own[6] = lines[3, line]
+        own[7] = (lines[4, line] - at_pivot) / gain
 
 
 @kernel
@@ -142,7 +199,7 @@ def calibrate_pixels(
     limits: Limits,
     terms: NDArray[f32],
     line_flags: NDArray[u8],
-    column_offset: NDArray[f32],
+    column_offset: NDArray[f32] | None,
     inverse: Inverse | None,
     radiance: NDArray[f32],
     temperature: NDArray[f32],
@@ -155,25 +212,27 @@ def calibrate_pixels(
     centre). With d = count - pivot and z = d + the column's offset in counts, radiance is
     q0 + q1 z + q2 z^2, and the variance of z is floor + growth (d - centre)^2. The pivot lies
     where radiance is zero, so float32 loses nothing to cancellation in cold scenes.
+    Without `column_offset`, q2 is taken as 0 too, which saves a sixth of the multiplications.
     Without `inverse` (a reflective band) the temperature arrays are left alone.
     """
     for line in range(counts.shape[0]):
         own = terms[line]
         curve = (own[0], own[1], own[2], own[3], own[4])
-        ordinary = _assume_ordinary(
-            counts[line], limits, curve, column_offset, inverse, radiance[line], temperature[line]
-        )
         inherited = raised = line_flags[line]
-        for column in range(counts.shape[1]):
-            flags = inherited
-            if marks is not None:
-                flags = u8(flags | marks[line, column])
-                raised = u8(raised | flags)
-            quality[line, column] = flags
-        if not ordinary or raised & _NO_VALUE:
-            _flag_exceptions(
-                counts[line], limits, inverse, radiance[line], temperature[line], quality[line]
+        images = radiance[line], temperature[line], quality[line]
+        if inherited & _NO_VALUE:
+            _blank(counts[line], limits, inverse, inherited, *images)
+            ordinary = True
+        else:
+            ordinary = _assume_ordinary(
+                counts[line], limits, curve, column_offset, inverse, inherited, *images
             )
+        if marks is not None:
+            for column in range(counts.shape[1]):
+                quality[line, column] |= marks[line, column]
+                raised = u8(raised | marks[line, column])
+        if not ordinary or (raised != inherited and raised & _NO_VALUE):
+            _flag_exceptions(counts[line], limits, inverse, *images)
         if errors is not None:
             _propagate_errors(
                 counts[line],

@@ -41,7 +41,13 @@ def _log_ratio(numerator: f32, denominator: f32) -> f32:
 @inline
 def ordinary_temperature(radiance: f32, fit: Rational) -> f32:
     """The temperature of a radiance within the fit's range, at a third of the logarithm's cost."""
-    return _polynomial(radiance, fit[2]) / _polynomial(radiance, fit[3])
+    below = fit[3]
+    denominator = (
+        radiance + below[1]
+    )  # below[0] is 1, and adders are idle where multipliers are not
+    for term in range(2, len(below)):
+        denominator = multiply_add(denominator, radiance, below[term])
+    return _polynomial(radiance, fit[2]) / denominator
 
 
 @inline

@@ -26,10 +26,8 @@ def _kth_deviation(row: NDArray[Any], count: int, median: float, rank: int) -> f
     low, high = 0, count - rank - 1
     while low < high:
         middle = (low + high) // 2
-        if median - row[middle] > row[middle + rank + 1] - median:
-            low = middle + 1
-        else:
-            high = middle
+        later = median - row[middle] > row[middle + rank + 1] - median
+        low, high = (middle + 1 if later else low), (high if later else middle)
     return float(max(median - row[low], row[low + rank] - median))
 
 

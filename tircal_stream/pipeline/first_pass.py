@@ -136,7 +136,7 @@ class ScannerPass(FirstPass):
                     source.instrument.view_statistic,
                     scratch,
                 )
-        return [view_steps.Levels(r[0], r[1], r[2], r[3], cube.dtype.kind != "f") for r in result]
+        return [view_steps.Levels.of(each[:, :, None], cube.dtype.kind != "f") for each in result]
 
     def coefficients(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
         source = self._source
@@ -146,14 +146,10 @@ class ScannerPass(FirstPass):
         hot = self._levels("hot", source.views[1], window, bands, record)
         low, high = (known[window.start : window.stop] for known in self._temperatures)
         return {
+            # A band at a time, which keeps the temporaries small.
             band.name: scanner_coefficients(
-                source.instrument,
-                band,
-                self._options.planck,
-                views,
-                (low, high),
-                self._stored.get(band.name),
-            )[scans.start - window.start : scans.stop - window.start]
+                source.instrument, [band], self._options.planck, views, (low, high), self._stored
+            )[band.name][scans.start - window.start : scans.stop - window.start]
             for band, views in zip(bands, zip(cold, hot, strict=True), strict=True)
         }
 

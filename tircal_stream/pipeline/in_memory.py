@@ -16,7 +16,6 @@ from tircal_stream.pipeline.blocks import LoadedBlock, cut
 from tircal_stream.pipeline.job import Job
 from tircal_stream.product import journal
 from tircal_stream.radiometry.block import Block, Images, calibrate_block
-from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.scanner import scanner_coefficients
 from tircal_stream.radiometry.thermometers import Readings, blackbody_temperatures
@@ -110,12 +109,9 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
             _log.warning("%s", message)
 
 
-def _image_order(
-    name: str, values: Any, detectors: int, bands: int, scratch: Scratch
-) -> tuple[list[NDArray[Any]], list[Any]]:
-    """Each band's contiguous (stage, 1, detector, column) reads, and its mask or None."""
+def _checked(name: str, values: Any, detectors: int, bands: int) -> NDArray[Any]:
     try:
-        array = np.asarray(values)
+        array: NDArray[Any] = values if hasattr(values, "filled") else np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name} is not an array: {error}") from error
     if array.dtype.kind not in "iuf" or array.ndim not in (3, 4) or not array.size:
@@ -128,21 +124,26 @@ def _image_order(
             f"{name} has {array.shape[1]} detectors and {array.shape[2]} bands, but the instrument "
             f"has {detectors} and {bands}. If it holds only some bands, name them with bands=."
         )
+    return array if array.ndim == 4 else array[..., None]
 
-    def arranged(source: NDArray[Any]) -> NDArray[Any]:
-        return (source if source.ndim == 4 else source[..., None]).transpose(2, 3, 1, 0)[:, :, None]
 
-    reads = arranged(array)
-    dtype = np.dtype({"f2": "f4", "f16": "f8"}.get(array.dtype.str[1:], array.dtype.str[1:]))
-    if not (reads[0].flags.c_contiguous and reads.flags.aligned and reads.dtype == dtype):
-        copy_reordered(reads, reads := scratch.array(name, reads.shape, dtype))
-    masked = hasattr(values, "mask") and np.ma.is_masked(values)
-    return list(reads), list(arranged(np.ma.getmaskarray(values))) if masked else [None] * bands
+def _dense(name: str, array: NDArray[Any], scratch: Scratch) -> tuple[NDArray[Any], Any]:
+    """The values as kernels take them, copied only if need be, and their mask if any."""
+    values, code = np.asarray(array), f"{array.dtype.kind}{array.itemsize}"
+    dtype = np.dtype({"f2": "f4", "f16": "f8"}.get(code, code))
+    dense = values[0] if name == "counts" else values  # counts are taken a band at a time
+    if not (dense.flags.c_contiguous and values.flags.aligned and values.dtype == dtype):
+        copy_reordered(values, values := scratch.array(name, values.shape, dtype))
+    return values, array.mask if hasattr(array, "mask") and np.any(array.mask) else None
 
 
 def _reading(name: str, kelvin: ArrayLike | None) -> Readings | None:
     try:
-        values = None if kelvin is None else np.ma.filled(np.ma.asarray(kelvin, np.float64), np.nan)
+        values = (
+            None
+            if kelvin is None
+            else np.where(getattr(kelvin, "mask", False), np.nan, np.asarray(kelvin, float))
+        )
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be a number or one for each sensor: {error}") from error
     if values is not None and values.ndim > 1:
@@ -171,11 +172,11 @@ def calibrate_arrays(
         )
     bands = instrument.bands if names is None else named_bands(names, instrument, "counts")
     scratch = Scratch() if out is None else out._scratch
-    (reads, absent), *views = (
-        _image_order(name, values, instrument.detectors, len(bands), scratch)
+    counts, *views = (
+        _checked(name, values, instrument.detectors, len(bands))
         for name, values in zip(("counts", "cold_counts", "hot_counts"), arrays, strict=True)
     )
-    if any(len(view[0][0]) != len(reads[0]) for view in views):
+    if any(view.shape[3] != counts.shape[3] for view in views):
         raise InputError("counts, cold_counts and hot_counts differ in their number of tdi stages.")
     rules = CountRules.of(instrument, has_tdi=np.ndim(arrays[0]) == 4)
     cold, hot = _reading("cold_temperature", kelvins[0]), _reading("hot_temperature", kelvins[1])
@@ -184,16 +185,14 @@ def calibrate_arrays(
         if not known.measured:
             _log.warning("%s", known.warning)
 
-    def levels(view: tuple[list[NDArray[Any]], list[Any]], index: int) -> Levels:
-        r = reduce_views(view[0][index], view[1][index], rules, instrument.view_statistic, scratch)
-        return Levels(r[0], r[1], r[2], r[3], view[0][index].dtype.kind != "f")
+    def levels(view: NDArray[Any]) -> Levels:
+        dense = _dense("views", view.T[:, None], scratch)
+        reduced = reduce_views(*dense, rules, instrument.view_statistic, scratch)
+        return Levels.of(reduced, view.dtype.kind != "f")
 
-    coefficients: list[Coefficients] = [
-        scanner_coefficients(
-            instrument, band, planck, (levels(views[0], i), levels(views[1], i)), temperatures
-        )
-        for i, band in enumerate(bands)
-    ]
+    both = levels(views[0]), levels(views[1])
+    coefficients = scanner_coefficients(instrument, bands, planck, both, temperatures, {})
+    reads, mask = _dense("counts", counts.transpose(2, 3, 1, 0)[:, :, None], scratch)
     ordered = [band for band in instrument.bands if band in bands]
     shape = reads[0].shape[1:]
     if out is not None and (
@@ -205,9 +204,15 @@ def calibrate_arrays(
             "Pass the result of an earlier call with the same shape, or None."
         )
     stack = _Stack(ordered, shape, False, scratch)
-    block = Block(reads, absent, rules, coefficients)
+    block = Block(
+        list(reads),
+        [None] * len(bands) if mask is None else list(mask),
+        rules,
+        list(coefficients.values()),
+    )
     list(
         calibrate_block(block, range(len(bands)), lambda index: stack.images(bands[index]), scratch)
     )
-    result = replace(stack.scan(0, 0), _scratch=scratch)
-    return out if out is not None and np.shares_memory(out.quality, result.quality) else result
+    if out is not None and np.may_share_memory(out.quality, stack.images(ordered[-1]).quality):
+        return out
+    return replace(stack.scan(0, 0), _scratch=scratch)

@@ -107,13 +107,16 @@ def _calibrate_band(block: Block, index: int, images: Images, scratch: Scratch) 
                 marks |= response.bad * np.uint8(Quality.BAD_DETECTOR)
             counts = linear
     start, step = coefficients.band.column_offset
+    column_offset = None
+    if start or step or coefficients.band.correction[2]:
+        column_offset = (start + step * np.arange(counts.shape[-1])).astype(f32)
     calibrate_pixels(
         _lines(counts),
         None if marks is None else _lines(marks),
         valid.limits(counts.dtype),
         coefficients.kernel_terms(),
         coefficients.flags.ravel(),
-        (start + step * np.arange(counts.shape[-1])).astype(f32),
+        column_offset,
         coefficients.inverse,
         *images.by_line(),
     )

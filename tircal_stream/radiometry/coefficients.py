@@ -1,5 +1,6 @@
 """Everything that turns one band's counts into radiance, for a run of scans."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,11 +11,15 @@ from tircal_stream.arraymath import finite_median
 from tircal_stream.errors import InputError
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument import Band, Planck
+from tircal_stream.kernels.pixels import line_terms
 from tircal_stream.radiometry.laboratory import CameraBand, Table
 from tircal_stream.spectral.inverse import InverseFit, fit_inverse
 from tircal_stream.spectral.model import Floats
 
 NEDT_KELVIN = 300.0
+
+_NO_VALUE, _BAD_DETECTOR = np.uint8(NO_VALUE), np.uint8(Quality.BAD_DETECTOR)
+_UNCALIBRATED, _FALLBACK = np.uint8(Quality.UNCALIBRATED), np.uint8(Quality.FALLBACK_CALIBRATION)
 
 
 @dataclass(frozen=True)
@@ -43,27 +48,18 @@ class Coefficients:
 
     @property
     def working(self) -> NDArray[np.bool_]:
-        return np.asarray(self.flags & np.uint8(NO_VALUE) == 0)
+        return is_working(self.flags)
 
     def kernel_terms(self) -> NDArray[np.float32]:
-        """The per-line terms of `calibrate_pixels`, worked out in float64."""
-        c0, c1, c2 = self.band.correction
-        working = self.working
-        direct = working & (self.response is None)
-        gain, offset = np.where(direct, self.gain, 1.0), np.where(direct, self.offset, 0.0)
-        root = -2 * c0 / (c1 + np.sqrt(max(c1 * c1 - 4 * c0 * c2, 0)))
-        terms = np.empty((*gain.shape, 8), np.float32)
-        with np.errstate(all="ignore"):
-            terms[..., 0] = (root - offset) / gain
-            at_pivot = offset + gain * terms[..., 0]
-            terms[..., 1] = 1 / gain
-            terms[..., 2] = c0 + (c1 + c2 * at_pivot) * at_pivot
-            terms[..., 3] = (c1 + 2 * c2 * at_pivot) * gain
-            terms[..., 4] = c2 * gain * gain
-            terms[..., 5] = self.floor / (gain * gain)
-            terms[..., 6] = self.growth
-            terms[..., 7] = (self.centre - at_pivot) / gain
-        return terms.reshape(-1, 8)
+        """The per-line terms of `calibrate_pixels`."""
+        lines = np.array([self.gain, self.offset, self.floor, self.growth, self.centre]).reshape(
+            5, -1
+        )
+        if self.response is not None:
+            lines[0], lines[1] = 1, 0
+        terms = np.empty((lines.shape[1], 8), np.float32)
+        line_terms(lines, self.band.correction, terms)
+        return terms
 
 
 def band_inverse(band: Band, planck: Planck) -> InverseFit | None:
@@ -73,14 +69,20 @@ def band_inverse(band: Band, planck: Planck) -> InverseFit | None:
         raise InputError(f"Band '{band.name}': {error}") from error
 
 
+def is_working(flags: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    return np.asarray(flags & _NO_VALUE == 0)
+
+
 def line_flags(
-    band: Band, calibrated: NDArray[np.bool_], fallback: NDArray[np.bool_]
+    bands: Sequence[Band], calibrated: NDArray[np.bool_], fallback: NDArray[np.bool_]
 ) -> NDArray[np.uint8]:
-    """Each line's one flag: a known bad detector first, then no coefficients, then a stand-in."""
-    flags = np.where(calibrated, fallback * int(Quality.FALLBACK_CALIBRATION), Quality.UNCALIBRATED)
-    first, last = band.rows or (0, flags.shape[1])
-    flags[:, [d - first for d in band.bad_detectors if first <= d < last]] = Quality.BAD_DETECTOR
-    return flags.astype(np.uint8)
+    """The one flag of each (scan, band, detector): known bad, else uncalibrated, else fallback."""
+    flags = np.where(calibrated, fallback * _FALLBACK, _UNCALIBRATED)
+    for index, band in enumerate(bands):
+        first, last = band.rows or (0, flags.shape[-1])
+        if listed := [d - first for d in band.bad_detectors if first <= d < last]:
+            flags[:, index, listed] = _BAD_DETECTOR
+    return flags
 
 
 def noise_to_nedt(noise: Floats, band: Band, planck: Planck) -> Floats:
@@ -109,7 +111,7 @@ def camera_coefficients(
         floor=noise * noise,
         growth=zeros,
         centre=zeros,
-        flags=line_flags(band, timed, never),
+        flags=line_flags([band], timed[:, None], never[:, None])[:, 0],
         unresponsive=never,
         response=maps,
         setting=seconds,

@@ -12,6 +12,7 @@ from tircal_stream.spectral.model import Floats
 
 _STEP_PER_NOISE = 0.19  # rounding errs by half a step: within a tenth of the noise
 _KELVIN_STEPS = (1 / 64, 5 / 256)  # exact in binary, and within 0.01 K
+_PREFERRED_STEP = 0.6  # of the coarsest: finer only stores noise, and quiet detectors need this
 _CODES = PACKED_FILL - 3  # a spare code at either end absorbs float32 rounding
 _NO_SCATTER = 0.3  # counts: no more than rounding explains
 
@@ -88,8 +89,10 @@ def pack_range(reaches: list[Reach]) -> Packing | None:
     if lowest > highest:
         return Packing(1.0, 0.0)
     step = (highest - lowest) / _CODES
-    if not 0 < step <= min(reach.step for reach in reaches):
+    coarsest = min(reach.step for reach in reaches)
+    if not 0 < step <= coarsest:
         return None
+    step = max(step, _PREFERRED_STEP * coarsest)
     return Packing(float(np.float32(step)), float(np.float32(lowest - step)))
 
 

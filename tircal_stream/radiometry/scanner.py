@@ -1,29 +1,32 @@
-"""A scanner band's coefficients, from its blackbody views and any laboratory calibration."""
+"""A scanner's coefficients, from its blackbody views and any laboratory calibration.
 
-from dataclasses import dataclass, replace
+Arrays are (scan, band, detector). Bands go together because, for one scan, NumPy's cost per call
+would otherwise exceed that of calibrating the pixels.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Blackbody, Instrument, Planck
-from tircal_stream.radiometry.coefficients import Coefficients, band_inverse, line_flags
+from tircal_stream.radiometry import screening
+from tircal_stream.radiometry.coefficients import Coefficients, band_inverse, is_working, line_flags
 from tircal_stream.radiometry.laboratory import FlatField, Table
+from tircal_stream.radiometry.reflective import reflective_coefficients
+from tircal_stream.radiometry.screening import Mask
 from tircal_stream.radiometry.thermometers import Temperatures
 from tircal_stream.radiometry.views import Levels, Reference, make_reference, pooled_variance
 from tircal_stream.spectral.model import BandModel, Floats
 
-Mask = NDArray[np.bool_]
-
-_CONTRAST_ERRORS = 6.0
-_FROZEN_LEAST_VIEWS = 8
-_FROZEN_SIGMA = 2.0
 _STAND_IN_KELVIN = (280.0, 320.0)
+_LEAST_CHORD_KELVIN = 5.0
+_SLOPE_KELVIN = 0.01
 
 
-@dataclass(frozen=True)
-class _Point:
-    """One end of the two-point line. Variances are in counts and in radiance."""
+class _Point(NamedTuple):
+    """One end of the two-point line."""
 
     counts: Floats
     counts_variance: Floats
@@ -31,165 +34,153 @@ class _Point:
     radiance_variance: Floats
 
 
+class _Line(NamedTuple):
+    """The line, and its variance in the form that `Coefficients` explains."""
+
+    gain: Floats
+    offset: Floats
+    floor: Floats
+    growth: Floats
+    centre: Floats
+
+
+@dataclass(frozen=True)
+class _Bands:
+    """Thermal bands, with each one's model and its table if it has one."""
+
+    bands: Sequence[Band]
+    models: Sequence[BandModel]
+    tables: Sequence[Table | None]
+
+    def radiance(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
+        """(band, ...) radiance of a blackbody at these temperatures."""
+        if blackbody.space:
+            return np.array([np.full(kelvin.shape, band.space_radiance) for band in self.bands])
+        radiance = blackbody.emissivity * np.array([m.radiance(kelvin) for m in self.models])
+        if blackbody.emissivity < 1:
+            surround = np.full(kelvin.shape, blackbody.surround_temperature)
+            radiance += (1 - blackbody.emissivity) * self.radiance(Blackbody(), surround)
+        return np.asarray(radiance)
+
+    def table_counts(self, radiance: Floats) -> Floats:
+        """The counts that the tables give for a radiance; NaN without a table."""
+        counts = np.full(radiance.shape, np.nan)
+        for index, table in enumerate(self.tables):
+            if table is not None:
+                counts[:, index] = table.counts_at(radiance[:, index])
+        return counts
+
+
 def scanner_coefficients(
     instrument: Instrument,
-    band: Band,
+    bands: Sequence[Band],
     planck: Planck,
     views: tuple[Levels, Levels],
     temperatures: tuple[Temperatures, Temperatures],
-    stored: Table | FlatField | None = None,
-) -> Coefficients:
-    """Steps 3 to 6 for one band. Pairs are (cold, hot)."""
-    cold, hot, stuck = _drop_frozen(*views)
-    if not band.thermal:
-        flat_field = stored if isinstance(stored, FlatField) else None
-        return _reflective(instrument, band, cold, hot, stuck, flat_field)
+    stored: Mapping[str, Table | FlatField | None],
+) -> dict[str, Coefficients]:
+    """Each band's coefficients, by name. Pairs are (cold, hot)."""
+    found = {}
+    for index, band in enumerate(bands):
+        if not band.thermal:
+            maps, own = stored.get(band.name), (views[0].bands([index]), views[1].bands([index]))
+            found[band.name] = reflective_coefficients(
+                instrument, band, own, maps if isinstance(maps, FlatField) else None
+            )
+    if indices := [index for index, band in enumerate(bands) if band.thermal]:
+        thermal = [bands[index] for index in indices]
+        tables = [
+            table if isinstance(table := stored.get(b.name), Table) else None for b in thermal
+        ]
+        group = _Bands(thermal, [band.model(planck) for band in thermal], tables)
+        own = views[0].bands(indices), views[1].bands(indices)
+        with np.errstate(all="ignore"):
+            found |= _thermal(instrument, group, planck, own, temperatures)
+    return {band.name: found[band.name] for band in bands}
 
-    model = band.model(planck)
-    table = stored if isinstance(stored, Table) else None
-    by_table = table is not None and band.prefers_table
+
+def _thermal(
+    instrument: Instrument,
+    group: _Bands,
+    planck: Planck,
+    views: tuple[Levels, Levels],
+    temperatures: tuple[Temperatures, Temperatures],
+) -> dict[str, Coefficients]:
+    """The whole chain from view levels to the line, top to bottom."""
     blackbodies = (instrument.cold, instrument.hot)
-    if table is not None:
-        # A stored gain and one sound blackbody beat a guess at the other's temperature.
-        cold, hot = (
-            levels.without(np.array(not known.measured))
-            for levels, known in zip((cold, hot), temperatures, strict=True)
-        )
+    tabled = np.array([[table is not None] for table in group.tables])
+    by_table = tabled & np.array([[band.prefers_table] for band in group.bands])
+
+    cold, hot, stuck = screening.drop_frozen(*views)
+    # A stored gain and one sound blackbody beat a guess at the other's temperature.
+    cold = cold if temperatures[0].measured else cold.without(tabled)
+    hot = hot if temperatures[1].measured else hot.without(tabled)
 
     variance = pooled_variance(cold, hot)
-    dead, failed = _lack_contrast(instrument, band, cold, hot, variance)
-    if table is not None:
-        own = [
-            _radiance(model, band, blackbody, known.kelvin)[:, None]
-            + np.zeros(instrument.detectors)
+    least_contrast = screening.contrast_noise(cold, hot, variance)
+    dead = screening.lack_contrast(instrument, group.bands, hot.level - cold.level, least_contrast)
+    if tabled.any():
+        low_counts, high_counts = (
+            group.table_counts(group.radiance(blackbody, known.kelvin).T[..., None] + 0 * cold.used)
             for blackbody, known in zip(blackbodies, temperatures, strict=True)
-        ]
-        expected = np.abs(table.counts_at(own[1]) - table.counts_at(own[0]))
-        visible = expected > 2 * _contrast_noise(cold, hot, variance)
-        hot = hot.without(dead & failed & visible)
-        dead &= ~failed & visible
+        )
+        # A band made for lava may see little contrast on board, and be healthy all the same.
+        expected = np.abs(high_counts - low_counts) > 2 * least_contrast
+        failed = screening.blackbody_at_fault(dead, cold, hot)
+        hot = hot.without(failed & expected)
+        dead &= ~tabled | (expected & ~failed)
     dead |= stuck
+
     references = [
         make_reference(levels.without(dead), known.kelvin, variance, instrument)
         for levels, known in zip((cold, hot), temperatures, strict=True)
     ]
-    low, high = (
-        _point(model, band, *parts)
-        for parts in zip(blackbodies, references, temperatures, strict=True)
-    )
-    count_variance = np.fmax(references[0].count_variance, references[1].count_variance)
+    low, high = map(_point, (group, group), blackbodies, references, temperatures)
+    line, shift = _two_point(low, high), np.empty(0)
     fallback = references[0].borrowed | references[1].borrowed
     fallback |= not (temperatures[0].measured and temperatures[1].measured)
 
-    with np.errstate(all="ignore"):
-        gain, offset, floor, growth, centre = _two_point(low, high)
-        shift = None
-        if table is not None:
-            line, shift, anchored = _stored_line(table, model, low, high)
-            faint = np.abs(high.counts - low.counts) <= _contrast_noise(cold, hot, variance)
-            replaced = ~np.isfinite(gain) | faint | by_table
-            gain, offset, floor, growth, centre = np.where(
-                replaced, line, (gain, offset, floor, growth, centre)
-            )
-            fallback |= (~anchored if by_table else replaced) & np.isfinite(gain)
-            if by_table:
-                fallback |= np.isnan(low.counts) | np.isnan(high.counts)
-        noise = np.abs(gain) * np.sqrt(count_variance)
+    if tabled.any():
+        stored, shift = _stored_line(group, low, high)
+        faint = np.abs(high.counts - low.counts) <= least_contrast
+        replaced = tabled & (by_table | faint | ~np.isfinite(line.gain))
+        line = _Line(*np.where(replaced, stored, line))
+        fallback |= np.where(by_table, np.isnan(low.counts + high.counts), replaced)
 
-    flags = line_flags(band, np.isfinite(gain * offset) & (gain != 0) & ~dead, fallback)
-    return _blank_idle_lines(
-        Coefficients(
-            band=band,
-            inverse=band_inverse(band, planck),
-            gain=gain,
-            offset=offset,
-            noise=noise,
-            floor=floor + np.nan_to_num(noise * noise),
-            growth=growth,
-            centre=centre,
-            flags=flags,
-            unresponsive=dead,
-            response=table if by_table else None,
-            setting=shift if by_table else None,
+    calibrated: Mask = np.isfinite(line.gain * line.offset) & (line.gain != 0) & ~dead
+    flags = line_flags(group.bands, calibrated, fallback)
+    gain, offset = np.where(is_working(flags), line[:2], np.nan)
+    noise = np.abs(gain) * np.sqrt(np.fmax(*(seen.count_variance for seen in references)))
+    floor = line.floor + np.fmax(noise * noise, 0)
+    arrays: list[Any] = [gain, offset, noise, floor, line.growth, line.centre, flags, dead]
+    by_band = [[array[:, index] for array in arrays] for index in range(len(group.bands))]
+    for index in np.flatnonzero(by_table).tolist():
+        by_band[index] += [group.tables[index], shift[:, index]]
+    return {
+        band.name: Coefficients(
+            band,
+            band_inverse(band, planck),
+            *by_band[index],
         )
-    )
+        for index, band in enumerate(group.bands)
+    }
 
 
-def _blank_idle_lines(coefficients: Coefficients) -> Coefficients:
-    idle = ~coefficients.working
-    for values in (coefficients.gain, coefficients.offset, coefficients.noise):
-        values[idle] = np.nan
-    return coefficients
-
-
-def _drop_frozen(cold: Levels, hot: Levels) -> tuple[Levels, Levels, Mask]:
-    """Reject rows of identical views from a detector that ought to be noisy.
-
-    One such row is a dropout filled with a constant; two are a stuck detector.
-    """
-    rows = (cold, hot)
-    noisy = [np.nan_to_num(views.robust_sigma) > _FROZEN_SIGMA for views in rows]
-    lively = noisy[0] | noisy[1]
-    lively |= lively.mean(axis=1, keepdims=True) > 0.5
-    frozen = [lively & (v.variance == 0) & (v.used >= _FROZEN_LEAST_VIEWS) for v in rows]
-    return cold.without(frozen[0]), hot.without(frozen[1]), frozen[0] & frozen[1]
-
-
-def _contrast_noise(cold: Levels, hot: Levels, variance: Floats) -> Floats:
-    """The least hot-cold difference to believe: one count's noise, or more if views are few."""
-    of_means = _CONTRAST_ERRORS**2 * (1 / np.maximum(cold.used, 1) + 1 / np.maximum(hot.used, 1))
-    return np.asarray(np.sqrt(np.nan_to_num(variance) * np.maximum(of_means, 1)))
-
-
-def _lack_contrast(
-    instrument: Instrument, band: Band, cold: Levels, hot: Levels, variance: Floats
-) -> tuple[Mask, Mask]:
-    """Lines that do not tell the blackbodies apart, and scans where so many fail that the fault
-    must lie with a blackbody."""
-    contrast, noise = hot.level - cold.level, _contrast_noise(cold, hot, variance)
-    dead = np.abs(contrast) <= noise
-    seen = np.isfinite(contrast)
-    if instrument.gain_sign != "any":
-        backwards = ~dead & seen & ((contrast < 0) == (instrument.gain_sign == "positive"))
-        if 2 * backwards.sum() > seen.sum():
-            raise InputError(
-                f"In band '{band.name}', hot_counts and cold_counts look swapped: their difference "
-                f'goes against gain_sign = "{instrument.gain_sign}". Exchange them, or change '
-                "gain_sign in an instrument file."
-            )
-        dead |= backwards
-    # A live detector's counts still scatter when its blackbody fails.
-    alive = dead & (cold.variance + hot.variance > 0)
-    mostly = 2 * dead.sum(axis=1, keepdims=True) > seen.sum(axis=1, keepdims=True)
-    return dead, mostly & (alive | ~alive.any(axis=1, keepdims=True))
-
-
-def _radiance(model: BandModel, band: Band, blackbody: Blackbody, kelvin: Floats) -> Floats:
-    if blackbody.space:
-        return np.full(kelvin.shape, band.space_radiance)
-    radiance = blackbody.emissivity * model.radiance(kelvin)
-    if blackbody.emissivity < 1:
-        radiance += (1 - blackbody.emissivity) * model.radiance(blackbody.surround_temperature or 0)
-    return np.asarray(radiance)
-
-
-def _point(
-    model: BandModel, band: Band, blackbody: Blackbody, seen: Reference, known: Temperatures
-) -> _Point:
+def _point(group: _Bands, blackbody: Blackbody, seen: Reference, known: Temperatures) -> _Point:
     # Detectors share their scan's temperature, except beside gaps: integrate each run once.
-    flat = np.nan_to_num(seen.kelvin).ravel()
-    starts = np.flatnonzero(np.diff(flat, prepend=-1.0))
-    kelvin, runs = seen.kelvin.ravel()[starts], np.diff(starts, append=flat.size)
-    error = np.nan_to_num(model.slope(kelvin)) * blackbody.emissivity * known.uncertainty
-    radiance, variance = (
-        np.repeat(values, runs).reshape(seen.level.shape)
-        for values in (_radiance(model, band, blackbody, kelvin), error * error)
+    flat = np.fmax(seen.kelvin, 0).ravel()
+    starts = np.ones(flat.size, bool)
+    np.not_equal(flat[1:], flat[:-1], out=starts[1:])
+    kelvin = seen.kelvin.ravel()[starts]
+    radiance = group.radiance(blackbody, kelvin[:, None] + (0, _SLOPE_KELVIN))
+    error = (radiance[..., 1] - radiance[..., 0]) * (known.uncertainty / _SLOPE_KELVIN)
+    places = np.arange(len(group.bands))[:, None], starts.cumsum().reshape(seen.level.shape) - 1
+    return _Point(
+        seen.level, seen.level_variance, radiance[..., 0][places], np.fmax(error * error, 0)[places]
     )
-    return _Point(seen.level, seen.level_variance, radiance, variance)
 
 
-def _two_point(low: _Point, high: _Point) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Gain, offset, and the line's variance as (floor, growth, centre)."""
+def _two_point(low: _Point, high: _Point) -> _Line:
     span, contrast = high.radiance - low.radiance, high.counts - low.counts
     # Blackbodies that the thermometers cannot tell apart give no gain.
     distinct = span > 3 * np.sqrt(low.radiance_variance + high.radiance_variance)
@@ -197,69 +188,26 @@ def _two_point(low: _Point, high: _Point) -> tuple[Floats, Floats, Floats, Float
     offset = (low.radiance * high.counts - high.radiance * low.counts) / contrast
     at_low, at_high = (p.counts_variance * gain * gain + p.radiance_variance for p in (low, high))
     # (1 - f)^2 at_low + f^2 at_high at the fraction f of the span, with the square completed.
-    share = np.nan_to_num(at_low / (at_low + at_high))
-    return gain, offset, share * at_high, (at_low + at_high) / span**2, low.radiance + share * span
+    share = np.fmax(at_low / (at_low + at_high), 0)
+    return _Line(
+        gain, offset, share * at_high, (at_low + at_high) / span**2, low.radiance + share * span
+    )
 
 
-def _stored_line(
-    table: Table, model: BandModel, low: _Point, high: _Point
-) -> tuple[tuple[Floats, ...], Floats, Mask]:
-    """The table's chord between the blackbodies, moved onto whichever views are usable.
-
-    Returns the terms of `_two_point`, the shift in counts, and where a view gave one.
-    """
-    shifts = np.stack([p.counts - table.counts_at(p.radiance) for p in (low, high)])
+def _stored_line(group: _Bands, low: _Point, high: _Point) -> tuple[_Line, Floats]:
+    """The table's chord between the blackbodies, moved onto whichever views are usable, and that
+    shift in counts."""
+    shifts = np.stack([p.counts - group.table_counts(p.radiance) for p in (low, high)])
     usable = np.isfinite(shifts)
     anchors = np.maximum(usable.sum(axis=0), 1)
     shift = np.where(usable, shifts, 0).sum(axis=0) / anchors
 
-    wide = high.radiance - low.radiance > model.slope(_STAND_IN_KELVIN[0]) * 5
-    ends = [
-        np.where(wide, point.radiance, model.radiance(kelvin))
-        for point, kelvin in zip((low, high), _STAND_IN_KELVIN, strict=True)
-    ]
-    counts = [table.counts_at(end) + shift for end in ends]
+    kelvin = np.array([*_STAND_IN_KELVIN, _STAND_IN_KELVIN[0] + _LEAST_CHORD_KELVIN])
+    start, end, near = group.radiance(Blackbody(), kelvin).T[..., None]
+    wide = high.radiance - low.radiance > near - start
+    ends = np.where(wide, low.radiance, start), np.where(wide, high.radiance, end)
+    counts = [group.table_counts(radiance) + shift for radiance in ends]
     gain = (ends[1] - ends[0]) / (counts[1] - counts[0])
     errors = np.stack([p.counts_variance * gain * gain + p.radiance_variance for p in (low, high)])
-    floor = np.where(usable, errors, 0).sum(axis=0) / anchors**2
-    zeros = np.zeros_like(gain)
-    return (gain, ends[0] - gain * counts[0], floor, zeros, zeros), shift, usable[0] | usable[1]
-
-
-def _reflective(
-    instrument: Instrument,
-    band: Band,
-    cold: Levels,
-    hot: Levels,
-    stuck: Mask,
-    stored: FlatField | None,
-) -> Coefficients:
-    """Corrected counts are (count - dark) / flat, where both blackbodies count as dark."""
-    weights = [np.where(views.usable, views.used, 0) for views in (cold, hot)]
-    used = weights[0] + weights[1]
-    total = np.nan_to_num(cold.level) * weights[0] + np.nan_to_num(hot.level) * weights[1]
-    flat = np.ones(instrument.detectors) if stored is None else stored.flat
-    if band.flat_field is not None:
-        flat = np.array(band.flat_field)
-    with np.errstate(all="ignore"):
-        both = replace(cold, level=total / used, used=used)
-        seen = make_reference(both, np.zeros(len(used)), pooled_variance(cold, hot), instrument)
-        dark, fallback = seen.level, seen.borrowed
-        if stored is not None:
-            dark, fallback = np.where(np.isnan(dark), stored.dark, dark), fallback | np.isnan(dark)
-        gain = np.where(flat > 0, 1 / flat, np.nan) + np.zeros_like(dark)
-    zeros = np.zeros_like(dark)
-    return _blank_idle_lines(
-        Coefficients(
-            band=band,
-            inverse=None,
-            gain=gain,
-            offset=-dark * gain,
-            noise=gain * np.sqrt(seen.count_variance),
-            floor=zeros,
-            growth=zeros,
-            centre=zeros,
-            flags=line_flags(band, np.isfinite(dark * gain) & ~stuck, fallback),
-            unresponsive=stuck,
-        )
-    )
+    floor, zeros = np.where(usable, errors, 0).sum(axis=0) / anchors**2, np.zeros_like(gain)
+    return _Line(gain, ends[0] - gain * counts[0], floor, zeros, zeros), shift

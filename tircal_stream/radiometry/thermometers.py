@@ -50,9 +50,10 @@ def blackbody_temperatures(
 ) -> tuple[Temperatures, Temperatures]:
     """The cold and the hot temperatures. With `may_lack`, an unknown one is not an error."""
     cold = None if instrument.cold.space else cold
-    _refuse_celsius("cold", cold, instrument.cold)
-    _refuse_celsius("hot", hot, instrument.hot)
-    _refuse_swapped(instrument, cold, hot)
+    low, high = _typical(cold), _typical(hot)
+    _refuse_celsius("cold", cold, low, instrument.cold)
+    _refuse_celsius("hot", hot, high, instrument.hot)
+    _refuse_swapped(instrument, low, high)
 
     def resolve(name: str, readings: Readings | None, blackbody: Blackbody) -> Temperatures:
         if blackbody.space:
@@ -91,7 +92,7 @@ def _typical(readings: Readings | None) -> float:
     """The median of the readings that are not a dropout's 0 or a fill code."""
     kelvin = np.empty(0) if readings is None else readings.kelvin
     real = kelvin[(kelvin != 0) & (kelvin > _CELSIUS_RANGE[0]) & (kelvin < 5000)]
-    return float(np.median(real)) if real.size else np.nan
+    return float(np.sort(real)[real.size // 2]) if real.size else np.nan
 
 
 def _in_range(kelvin: Floats | float, blackbody: Blackbody) -> np.ndarray:
@@ -99,8 +100,9 @@ def _in_range(kelvin: Floats | float, blackbody: Blackbody) -> np.ndarray:
     return np.asarray((kelvin >= lowest) & (kelvin <= highest) & (kelvin > 0))
 
 
-def _refuse_celsius(name: str, readings: Readings | None, blackbody: Blackbody) -> None:
-    typical = _typical(readings)
+def _refuse_celsius(
+    name: str, readings: Readings | None, typical: float, blackbody: Blackbody
+) -> None:
     if readings is None or not typical < _CELSIUS_RANGE[1]:
         return
     if blackbody.valid_temperature:
@@ -115,8 +117,7 @@ def _refuse_celsius(name: str, readings: Readings | None, blackbody: Blackbody) 
         )
 
 
-def _refuse_swapped(instrument: Instrument, cold: Readings | None, hot: Readings | None) -> None:
-    low, high = _typical(cold), _typical(hot)
+def _refuse_swapped(instrument: Instrument, low: float, high: float) -> None:
     # Each fits the other's range; a failed heater or a broken sensor does not do that.
     if high < low and _in_range(low, instrument.hot) and _in_range(high, instrument.cold):
         raise InputError(
@@ -128,6 +129,8 @@ def _refuse_swapped(instrument: Instrument, cold: Readings | None, hot: Readings
 def _agreeing_mean(kelvin: Floats, blackbody: Blackbody) -> tuple[Floats, int]:
     """Each reading's mean over the sensors near its median, and how many were not near."""
     valid = _in_range(kelvin, blackbody)
+    if valid.all() and np.ptp(kelvin, axis=1).max() <= blackbody.sensor_tolerance:
+        return kelvin.sum(axis=1) / kelvin.shape[1], 0
     kelvin = np.where(valid, kelvin, np.nan)
     near = np.abs(kelvin - finite_median(kelvin, 1)[:, None]) <= blackbody.sensor_tolerance
     with np.errstate(invalid="ignore"):
@@ -152,7 +155,8 @@ def _at_scans(
     """Interpolate to the scans, holding the end values."""
     indices = np.arange(scans, dtype=np.float64)
     if times is None:
-        known = np.isfinite(means)
+        if (known := np.isfinite(means)).all():
+            return means
         # Scans need not be evenly spaced, but only a sound clock can say so.
         timed = scan_times is not None and bool((np.diff(scan_times) > 0).all())
         axis = scan_times if scan_times is not None and timed else indices

@@ -22,20 +22,32 @@ _QUANTISATION_VARIANCE = 1 / 12
 
 @dataclass(frozen=True)
 class Levels:
-    """One blackbody as each detector saw it. Arrays are (scan, detector); NaN level: unusable."""
+    """One blackbody as each detector saw it. Arrays are (scan, band, detector)."""
 
-    level: Floats
+    level: Floats  # NaN where the views are unusable
     variance: Floats  # of one view
     used: Floats
     robust_sigma: Floats
     whole_counts: bool  # so that noise cannot be less than the rounding
+
+    @classmethod
+    def of(cls, reduced: Floats, whole_counts: bool) -> "Levels":
+        return cls(reduced[0], reduced[1], reduced[2], reduced[3], whole_counts)
 
     @property
     def usable(self) -> NDArray[np.bool_]:
         return np.isfinite(self.level)
 
     def without(self, rejected: NDArray[np.bool_]) -> "Levels":
-        return replace(self, level=np.where(rejected, np.nan, self.level))
+        return (
+            replace(self, level=np.where(rejected, np.nan, self.level)) if rejected.any() else self
+        )
+
+    def bands(self, indices: list[int]) -> "Levels":
+        if len(indices) == self.level.shape[1]:
+            return self
+        arrays = np.array([self.level, self.variance, self.used, self.robust_sigma])
+        return Levels.of(arrays[:, :, indices], self.whole_counts)
 
 
 def reduce_views(
@@ -45,7 +57,7 @@ def reduce_views(
     statistic: str,
     scratch: Scratch,
 ) -> Floats:
-    """The arrays of `Levels`, stacked, from one band's (stage, scan, detector, view) reads."""
+    """The arrays of `Levels`, stacked, from (stage, ..., view) reads."""
     views, marks = sum_counts(reads, absent, replace(rules, lag=0), scratch)
     if marks.any():
         views[marks != 0] = np.nan
@@ -66,7 +78,7 @@ def pooled_variance(cold: Levels, hot: Levels) -> Floats:
 
 @dataclass(frozen=True)
 class Reference:
-    """One blackbody after borrowing and smoothing. Arrays are (scan, detector)."""
+    """One blackbody after borrowing and smoothing. Arrays are (scan, band, detector)."""
 
     level: Floats
     level_variance: Floats
@@ -79,9 +91,10 @@ def make_reference(
     views: Levels, kelvin: Floats, count_variance: Floats, instrument: Instrument
 ) -> Reference:
     inefficiency = np.pi / 2 if instrument.view_statistic == "median" else 1.0
-    level_variance = np.nan_to_num(count_variance) * inefficiency / np.maximum(views.used, 1)
-    kelvins = np.broadcast_to(kelvin[:, None], views.level.shape)
-    fields = np.stack([views.level, level_variance, kelvins, count_variance])
+    level_variance = np.fmax(count_variance, 0) * inefficiency / np.maximum(views.used, 1)
+    fields = np.empty((4, *views.level.shape))
+    fields[0], fields[1], fields[3] = views.level, level_variance, count_variance
+    fields[2] = kelvin[:, None, None]
     borrowed = _borrow(fields, views.usable, instrument.max_gap_scans)
     if instrument.smooth_scans > 1:
         known = views.usable | borrowed
@@ -94,19 +107,19 @@ def make_reference(
 
 def _borrow(fields: Floats, usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
     """Fill gaps in place from usable scans within `reach`, and say where."""
-    if usable.all() or not usable.any():
+    if len(usable) == 1 or usable.all() or not usable.any():
         return np.zeros_like(usable)
     count = len(usable)
-    index = np.arange(count)[:, None]
+    index = np.arange(count)[:, None, None]
     before = np.maximum.accumulate(np.where(usable, index, -reach - 1), axis=0)
     after = np.minimum.accumulate(np.where(usable, index, count + reach)[::-1], axis=0)[::-1]
     has_before, has_after = index - before <= reach, after - index <= reach
     borrowed: NDArray[np.bool_] = ~usable & (has_before | has_after)
-    scan, detector = np.nonzero(borrowed)
+    scan, band, detector = np.nonzero(borrowed)
     first = np.where(has_before, before, after)[borrowed]
     last = np.where(has_after, after, before)[borrowed]
-    start, end = fields[:, first, detector], fields[:, last, detector]
-    fields[:, scan, detector] = start + (end - start) * (
+    start, end = fields[:, first, band, detector], fields[:, last, band, detector]
+    fields[:, scan, band, detector] = start + (end - start) * (
         (scan - first) / np.maximum(last - first, 1)
     )
     return borrowed

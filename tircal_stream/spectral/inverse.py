@@ -69,10 +69,11 @@ def _fit_rational(model: BandModel) -> RationalFit:
             solution = np.linalg.lstsq(weighted / norms, kelvin / below, rcond=None)[0] / norms
             top, bottom = solution[: len(powers)], np.append(solution[len(powers) :], 1.0)
             below = basis @ bottom
-        with np.errstate(over="ignore"):
-            numerator, denominator = _singles(top / scale**powers), _singles(bottom / scale**powers)
+        with np.errstate(all="ignore"):
+            to_monic = scale ** (_RATIONAL_DEGREE - powers) / bottom[0]
+            numerator, denominator = _singles(top * to_monic), _singles(bottom * to_monic)
         # Positive terms rule out both a pole and cancellation.
-        if all(0 < term < np.inf for term in numerator + denominator):
+        if all(1e-30 < term < 1e30 for term in numerator + denominator):
             fitted = np.polyval(numerator, radiance) / np.polyval(denominator, radiance)
             if np.abs(fitted - kelvin).max() < _RATIONAL_KELVIN:
                 return RationalFit(f32(radiance[0]), f32(radiance[-1]), numerator, denominator)
