@@ -24,6 +24,7 @@ _MARGIN_LINES = 10
 _MARGIN_COLUMNS = 16
 _SAMPLES_PER_TERM = 8
 _TRIAL_COLUMNS = 4
+_LEAST_MISFIT = 0.1  # of the residual variance
 
 
 @inline
@@ -196,6 +197,21 @@ def _learn(
 
 
 @inline
+def _known_errors(errors: Plane, noise: Plane, flags: Flags, box: tuple[int, int, int, int]) -> tuple[float, float]:
+    """Mean variances around `box`: of the detectors' noise, and of the rest of the calibration."""
+    top, bottom, left, right = box
+    of_noise = total = 0.0
+    samples = 0
+    for line in range(max(top - _MARGIN_LINES, 0), min(bottom + _MARGIN_LINES, errors.shape[0])):
+        for column in range(left, right):
+            if flags[line, column] & _UNTRUSTED == 0 and not np.isnan(noise[line]):
+                of_noise += noise[line] * noise[line]
+                total += errors[line, column] * errors[line, column]
+                samples += 1
+    return of_noise / max(samples, 1), max(total - of_noise, 0.0) / max(samples, 1)
+
+
+@inline
 def _next_mask(
     flags: Flags, guide_quality: Flags, scan: int, box: tuple[int, int, int, int], after: int
 ) -> int:
@@ -213,7 +229,7 @@ def _next_mask(
 @inline
 def _fill_box(
     values: Plane,
-    errors: Plane | None,
+    errors: tuple[Plane, Plane] | None,
     flags: Flags,
     guides: Plane,
     guide_quality: Flags,
@@ -222,6 +238,8 @@ def _fill_box(
     work: NDArray[np.float64],
 ) -> None:
     moments, terms = work[1:], work[0]
+    if errors is not None:
+        noise, calibration = _known_errors(errors[0][scan], errors[1][scan], flags, box)
     available = _next_mask(flags, guide_quality, scan, box, 0)
     while available:
         mask, variance = available, np.nan
@@ -247,14 +265,17 @@ def _fill_box(
                     for row in range(size):
                         for other in range(size):
                             leverage -= terms[row] * moments[row, other] * terms[other]
-                    errors[scan, line, column] = np.sqrt(variance * (1.0 + max(leverage, 0.0)))
+                    # The residuals hold the noise of the detectors learnt from; an estimate does not.
+                    misfit = max(variance - noise, _LEAST_MISFIT * variance)
+                    total = misfit + variance * max(leverage, 0.0) + calibration
+                    errors[0][scan, line, column] = np.sqrt(total)
         available = _next_mask(flags, guide_quality, scan, box, available)
 
 
 @kernel
 def fill_from_guides(
     values: Plane,
-    errors: Plane | None,
+    errors: tuple[Plane, Plane] | None,
     quality: Flags,
     guides: Plane,
     guide_quality: Flags,
@@ -263,7 +284,8 @@ def fill_from_guides(
     """Predict holes from the (band, scan, detector, column) guides at the same pixel.
 
     Each run of damaged lines in each tile of columns learns its own regression from the pixels
-    around it. `work` is (guides + 3, guides + 2).
+    around it. `errors` pairs the radiance errors with each (scan, detector)'s noise.
+    `work` is (guides + 3, guides + 2).
     """
     scans, lines, columns = values.shape
     for scan in range(scans):

@@ -21,6 +21,7 @@ SEGMENT_LINES = 72_000  # over all bands
 # program's own data is not ours to count.
 RUNTIME_BYTES = 250_000_000
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
+_REPAIR_COMPILER_BYTES = 60_000_000
 _THREAD_BYTES = 4_000_000
 _FIRST_PASS_LINE_BYTES = 400
 _BLOCK_LINE_BYTES = 160
@@ -80,7 +81,7 @@ def _read_bytes(cube: Cube, scans: int, bands: int) -> int:
     return reads * (cube.dtype.itemsize + 1) + _decode_bytes(cube)  # and a mask of absent reads
 
 
-def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: int) -> int:
+def _shared_bytes(source: Source, layout: Layout, options: Options, remote: bool, stored_bytes: int) -> int:
     instrument, counts = source.instrument, source.counts
     halo = instrument.smooth_scans + 2 * instrument.max_gap_scans
     lines = min(layout.segment_scans + halo, counts.scans) * layout.lines * len(source.bands)
@@ -91,6 +92,7 @@ def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: in
     ]
     return (
         RUNTIME_BYTES
+        + _REPAIR_COMPILER_BYTES * options.repair
         + _LIBRARY_BYTES * remote
         + max(views, default=0)
         + lines * _FIRST_PASS_LINE_BYTES
@@ -131,7 +133,7 @@ def make_plan(
 ) -> Plan:
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
     counts, guides = source.counts, guide_bands(source, options)
-    shared = _shared_bytes(source, layout, remote, stored_bytes)
+    shared = _shared_bytes(source, layout, options, remote, stored_bytes)
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
     rows = -(-step // layout.chunk_scans)
     stored = len(set(source.stored_indices([*layout.bands, *guides])))
