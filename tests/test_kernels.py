@@ -16,7 +16,9 @@ BANDS = [
     *tc.load_instrument("otter").bands,
     *granules.toy({"wavelength": 4.0, "bandwidth": 2.0}).bands[:1],
     *granules.toy({"wavelength": 11.0, "bandwidth": 6.0}).bands[:1],
-    *granules.toy({"wavelength": 3.77, "bandwidth": None, "band_correction": [1.65, 0.998]}).bands[1:],
+    *granules.toy({"wavelength": 3.77, "bandwidth": None, "band_correction": [1.65, 0.998]}).bands[
+        1:
+    ],
 ]
 
 
@@ -119,7 +121,7 @@ def test_reordering_equals_a_numpy_copy(dtype):
         np.testing.assert_array_equal(frame, expected)
 
 
-@pytest.mark.parametrize(("stages", "lag"), itertools.product([1, 3, 4, 8], [0, 2, -1]))
+@pytest.mark.parametrize(("stages", "lag"), [*itertools.product([1, 3, 4, 8], [0, 2, -1])])
 def test_tdi_sum(stages, lag):
     random = np.random.default_rng(stages)
     reads = random.integers(12000, 16386, (stages, 30, 333)).astype(np.uint16)

@@ -159,7 +159,7 @@ def test_unnamed_dimensions_and_a_subset_of_bands_in_any_order_and_case(tmp_path
 @pytest.mark.filterwarnings("ignore:.*(specification|Consolidated)")
 @pytest.mark.parametrize(
     ("zarr_format", "text", "fill"),
-    itertools.product([2, 3], ["U", "S", "O"], [np.uint16(0), np.float32(9)]),
+    [*itertools.product([2, 3], ["U", "S", "O"], [np.uint16(0), np.float32(9)])],
 )
 def test_stores_written_by_xarray(tmp_path, check, zarr_format, text, fill):
     members = granules.arrays()
@@ -180,7 +180,7 @@ def test_stores_written_by_xarray(tmp_path, check, zarr_format, text, fill):
     )
 
 
-@pytest.mark.parametrize(("zarr_format", "top"), itertools.product([2, 3], [".", "raw"]))
+@pytest.mark.parametrize(("zarr_format", "top"), [*itertools.product([2, 3], [".", "raw"])])
 def test_zipped_stores(tmp_path, check, zarr_format, top):
     members = granules.arrays()
     granules.write(tmp_path / "raw", members, zarr_format)

@@ -1,5 +1,6 @@
 """The product as one CF NetCDF-4 file."""
 
+import json
 import math
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from tircal_stream.storage.arrays import overlaps
 
 
 def _attribute(value: Any) -> Any:
-    plain = isinstance(value, str | int | float) and not isinstance(value, bool)
-    return value if plain else str(value)
+    plain = isinstance(value, str | float) or (type(value) is int and abs(value) < 2**63)
+    return value if plain else json.dumps(value)
 
 
 def write_netcdf(product: Product, path: Path) -> None:

@@ -23,6 +23,7 @@ _NONPOSITIVE = u8(Quality.NONPOSITIVE_RADIANCE)
 _NO_VALUE = u8(NO_VALUE)
 _NAN = f32(np.nan)
 _HUGE = f32(1e30)
+_MOST_OVER_K1 = f32(1e4)  # millions of kelvins: an undeclared fill value, not a measurement
 
 
 @inline
@@ -121,12 +122,14 @@ def _flag_exceptions(
     quality: NDArray[u8],
 ) -> None:
     """Put right what `_assume_ordinary` got wrong. An ordinary pixel keeps its very bits."""
-    saturation = limits[2]
+    saturation, absurd = limits[2], _HUGE
+    if inverse is not None:
+        absurd = inverse[1][0] * _MOST_OVER_K1
     for column in range(counts.size):
         count = exact_float(counts[column])
         value = radiance[column]
         flags = quality[column]
-        finite = (abs(value) < _HUGE) | (flags & _NO_VALUE != 0)
+        finite = (abs(value) < absurd) | (flags & _NO_VALUE != 0)
         valid = _is_valid(count, limits) & finite
         flags = u8(flags | (_SATURATED if count >= saturation else u8(0)))
         flags = flags if valid else u8(flags | _MISSING)

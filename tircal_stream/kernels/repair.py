@@ -197,7 +197,9 @@ def _learn(
 
 
 @inline
-def _known_errors(errors: Plane, noise: Plane, flags: Flags, box: tuple[int, int, int, int]) -> tuple[float, float]:
+def _known_errors(
+    errors: Plane, noise: Plane, flags: Flags, box: tuple[int, int, int, int]
+) -> tuple[float, float]:
     """Mean variances around `box`: of the detectors' noise, and of the rest of the calibration."""
     top, bottom, left, right = box
     of_noise = total = 0.0
@@ -265,7 +267,7 @@ def _fill_box(
                     for row in range(size):
                         for other in range(size):
                             leverage -= terms[row] * moments[row, other] * terms[other]
-                    # The residuals hold the noise of the detectors learnt from; an estimate does not.
+                    # The residuals hold the known detectors' noise; an estimate does not.
                     misfit = max(variance - noise, _LEAST_MISFIT * variance)
                     total = misfit + variance * max(leverage, 0.0) + calibration
                     errors[0][scan, line, column] = np.sqrt(total)

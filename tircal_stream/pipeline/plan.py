@@ -81,7 +81,9 @@ def _read_bytes(cube: Cube, scans: int, bands: int) -> int:
     return reads * (cube.dtype.itemsize + 1) + _decode_bytes(cube)  # and a mask of absent reads
 
 
-def _shared_bytes(source: Source, layout: Layout, options: Options, remote: bool, stored_bytes: int) -> int:
+def _shared_bytes(
+    source: Source, layout: Layout, options: Options, remote: bool, stored_bytes: int
+) -> int:
     instrument, counts = source.instrument, source.counts
     halo = instrument.smooth_scans + 2 * instrument.max_gap_scans
     lines = min(layout.segment_scans + halo, counts.scans) * layout.lines * len(source.bands)

@@ -143,8 +143,8 @@ class _Run:
         job = self._job
         self._warn(job.first_pass.warnings + job.notes)
         try:
-            if self._old is None or not job.options.resume:
-                self._writer.replace(self._old)
+            if self._old is not None and job.options.overwrite:
+                self._writer.clear(self._old)
             self._warn(self._space_warning())
             self._advance(0)
             for number, scans in enumerate(job.layout.segments()):

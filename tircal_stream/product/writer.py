@@ -19,7 +19,7 @@ from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import Index
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_metadata import Document
-from tircal_stream.storage.zarr_writer import ROOT_KEYS, Encoding, Variable, serialise
+from tircal_stream.storage.zarr_writer import ROOT_KEYS, Encoding, Variable, is_json, serialise
 
 IDENTITY = "tircal_identity"
 
@@ -52,18 +52,19 @@ class ProductWriter:
         self._open = self._whole = False
         self._scratch = Scratch()
 
-    def replace(self, old: tuple[int, Document] | None) -> None:
+    def clear(self, old: tuple[int, Document]) -> None:
         """Clear away the old product. Files that a user has put beside its members stay."""
-        if old is not None:
-            self._mark_unfinished(Encoding(old[0]), old[1])
-            names = set(self._store.names())
-            for name in dict.fromkeys((journal.FOLDER, *FLAG_IMAGES, *ATTRIBUTES)):
-                if name in names:
-                    self._store.delete(name)
-        self.open()
+        self._mark_unfinished(Encoding(old[0]), {MARKER: old[1][MARKER]})
+        names = set(self._store.names())
+        for name in dict.fromkeys((journal.FOLDER, *FLAG_IMAGES, *ATTRIBUTES)):
+            if name in names:
+                self._store.delete(name)
 
     def resume(self, old: Document) -> None:
-        """Take over the record of what is there and intact. This writes nothing."""
+        """Take over the record of what is there and intact. If refused, this writes nothing."""
+        if old.keys() == {MARKER, "complete"}:  # an overwrite was cut off while clearing
+            self.clear((self._encoding.zarr_format, old))
+            return
         try:
             theirs = dict(json.loads(old[IDENTITY]))
         except (KeyError, ValueError, TypeError) as error:
@@ -74,7 +75,17 @@ class ProductWriter:
                 raise refuse_resume(
                     self._store, f"its {what.removesuffix(' digest')} differs{values}"
                 )
-        self._attributes = {**self._attributes, **old}
+        # A user's own attributes stay, and so does the history of the first run.
+        kept = {
+            key: old[key]
+            for key in ("history", "source", "calibration")
+            if isinstance(old.get(key), str)
+        }
+        self._attributes = {
+            **{k: v for k, v in old.items() if is_json(v)},
+            **self._attributes,
+            **kept,
+        }
         self.record = journal.replay(self._store)
         faults = journal.audit(self._store, self.record.checksums)
         for key in faults:

@@ -80,7 +80,9 @@ def calibrate_block(
                 elif coefficients.band.thermal:
                     guides = guides or _guides(block, images.radiance.shape, scratch)
                     work = np.empty((len(guides[0]) + 3, len(guides[0]) + 2))
-                    known = None if errors is None else (errors, coefficients.noise.astype(f32, "C"))
+                    known = (
+                        None if errors is None else (errors, coefficients.noise.astype(f32, "C"))
+                    )
                     repair.fill_from_guides(images.radiance, known, images.quality, *guides, work)
                 repair.finish_repairs(*images.by_line(), coefficients.inverse, repair_within(index))
         yield index, images

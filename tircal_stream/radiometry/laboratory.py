@@ -16,7 +16,7 @@ _SAME_TIME = 1e-3
 class Table:
     """Each detector's piecewise-linear response, as (detector, knot) arrays in order of radiance.
 
-    A detector with fewer knots repeats points of its last segment; one with no table is all NaN.
+    A detector with fewer knots has its last segment cut up; one with no table is all NaN.
     """
 
     counts: Floats
@@ -25,16 +25,16 @@ class Table:
     @classmethod
     def of(cls, counts: Floats, radiance: Floats) -> "Table":
         """From (setpoint, detector) counts, NaN where left out, at ascending radiances."""
-        knots = max(int(np.isfinite(counts).sum(axis=0).max()), 2)
-        table = np.full((2, counts.shape[1], knots), np.nan)
+        knots = int(np.isfinite(counts).sum(axis=0).max()) + 1
+        table = np.full((2, counts.shape[1], max(knots, 2)), np.nan)
         for detector, column in enumerate(counts.T):
             kept = np.isfinite(column)
-            if (size := int(kept.sum())) >= 2:
-                places = np.append(
-                    np.arange(size - 1.0), np.linspace(size - 2, size - 1, knots - size + 2)[1:]
-                )
-                for row, values in zip(table, (column[kept], radiance[kept]), strict=True):
-                    row[detector] = np.interp(places, np.arange(size), values)
+            if kept.sum() >= 2:
+                points = _down_to_zero(column[kept], radiance[kept])
+                last = points.shape[1] - 1
+                spare = np.linspace(last - 1, last, knots - last + 1)[1:]
+                places = np.append(np.arange(float(last)), spare)
+                table[:, detector] = [np.interp(places, np.arange(last + 1), row) for row in points]
         return cls(table[0], table[1])
 
     @property
@@ -48,6 +48,24 @@ class Table:
     def radiance_at(self, counts: Floats) -> Floats:
         sign = np.sign(self.counts[:, -1] - self.counts[:, 0])
         return _extend(counts * sign, self.counts * sign[:, None], self.radiance)
+
+
+def _down_to_zero(counts: Floats, radiance: Floats) -> Floats:
+    """(counts, radiance) with a first knot at no radiance, on a parabola through three low knots.
+
+    The views that re-anchor a table lie far below its set points. The first segment, run on
+    straight, would miss them by more than the non-linearity that the table is there to remove.
+    """
+    points = np.array([counts, radiance])
+    second = max(int(np.abs(radiance - 2 * radiance[0]).argmin()), 1)
+    third = max(int(np.abs(radiance - 3 * radiance[0]).argmin()), second + 1)
+    if third >= len(radiance) or radiance[third] < 2 * radiance[0]:
+        return points
+    (d0, d1, d2), (r0, r1, r2) = points[:, [0, second, third]]
+    slope = (d1 - d0) / (r1 - r0)
+    bend = ((d2 - d1) / (r2 - r1) - slope) / (r2 - r0)
+    chord = slope - bend * r1
+    return np.hstack([[[d0 - r0 * chord], [0]], points]) if 0.5 < chord / slope < 2 else points
 
 
 def _extend(x: Floats, knots: Floats, values: Floats) -> Floats:

@@ -58,11 +58,11 @@ def glow_per_kelvin(band: Band) -> float:
 
 
 def compress(fill: NDArray[Any], nonlinearity: float) -> NDArray[Any]:
-    """A detector's output as its well fills from 0 to 1; it never turns back."""
+    """A detector's output, from 0 to 1 as its well fills; it never turns back."""
     if not nonlinearity:
         return fill
     fill = np.minimum(fill, 1.5)
-    return np.asarray(fill * (1 - nonlinearity * fill))
+    return np.asarray(fill * (1 - nonlinearity * fill) / (1 - nonlinearity))
 
 
 def before_correction(band: Band, radiance: NDArray[Any]) -> NDArray[Any]:

@@ -14,7 +14,7 @@ Count = Annotated[int, Meta(ge=0, le=100_000)]
 Seed = Annotated[int, Meta(ge=0)]
 Kelvin = Annotated[float, Meta(ge=100, le=1500)]
 Seconds = Annotated[float, Meta(gt=0, le=100)]
-Share = Annotated[float, Meta(ge=-0.3, le=0.3)]
+Share = Annotated[float, Meta(ge=-0.33, le=0.33)]
 
 
 class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -148,3 +148,12 @@ class Encoding:
 
 def serialise(document: Document) -> bytes:
     return json.dumps(document, indent=1, allow_nan=False).encode()
+
+
+def is_json(value: Any) -> bool:
+    """Python reads NaN in JSON, but other readers do not."""
+    try:
+        serialise({"": value})
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,80 @@
+"""Measured peaks of real processes, against the cap."""
+
+import os
+import re
+
+import pytest
+
+import tircal_stream as tc
+from benchmarks.timing import process
+from tests import granules
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="measures peaks with wait4")
+
+
+def peak(*arguments, **environment):
+    return process("-m", "tircal_stream", *arguments, env={**os.environ, **environment}).peak
+
+
+def least(tircal, *arguments):
+    result = tircal(*arguments, "--max-memory", "100MB")
+    assert result.code == 2
+    return int(re.search(r"at least (\d+)MB", result.err)[1])
+
+
+@pytest.fixture(scope="module")
+def otter(tmp_path_factory):
+    """Full-width scans: the peak depends on a scan's size, not on their number."""
+    path = tmp_path_factory.mktemp("otter") / "raw"
+    granules.simulated(path, "otter", scans=3)
+    return path
+
+
+def test_otter_stays_under_600_mb_with_eight_workers(otter, tmp_path):
+    assert (
+        peak("calibrate", otter, tmp_path / "out", "--workers", 8, "--max-memory", "600MB") < 600e6
+    )
+
+
+def test_the_stated_least_is_enough_and_changes_no_value(otter, tmp_path, tircal):
+    call = ("calibrate", otter, tmp_path / "out", "--workers", 4, "--scans", "1:")
+    cap = least(tircal, *call)
+    assert tircal(*call, "--max-memory", f"{cap - 1}MB").code == 2
+    assert peak(*call, "--max-memory", f"{cap}MB", TIRCAL_CACHE_DIR=str(tmp_path)) < cap * 1e6
+    tc.calibrate(otter, tmp_path / "roomy", scans="1:")
+    for key in ("radiance/c/0/0/0", "brightness_temperature/c/7/1/0"):
+        assert (tmp_path / "out" / key).read_bytes() == (tmp_path / "roomy" / key).read_bytes()
+
+
+@pytest.mark.parametrize("flags", ["", "--repair --packed --products uncertainty"])
+def test_the_cap_holds_while_compiling(ecostress_raw, tmp_path, tircal, flags):
+    call = ("calibrate", ecostress_raw, tmp_path / "out", *flags.split())
+    cap = least(tircal, *call)
+    assert peak(*call, "--max-memory", f"{cap}MB", TIRCAL_CACHE_DIR=str(tmp_path)) < cap * 1e6
+
+
+def test_memory_does_not_grow_with_the_granule(tmp_path):
+    peaks = []
+    for scans in (50, 500):
+        instrument = granules.variant("ecostress", nominal={"views": 4})
+        granules.simulated(
+            tmp_path / "raw", None, instrument, scans=scans, columns=300, temperature=300
+        )
+        tc.calibrate(tmp_path / "raw", tmp_path / "out", scans=":1", overwrite=True)
+        peaks.append(
+            peak("calibrate", tmp_path / "raw", tmp_path / "out", "--overwrite", "--workers", 2)
+        )
+    assert peaks[1] < 1.15 * peaks[0]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity here")
+def test_default_workers_respect_affinity(ecostress_raw, tmp_path):
+    code = """
+import os, sys, tircal_stream as tc
+from tircal_stream.pipeline import plan
+plan.CHUNK_PIXELS = 1
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+print(tc.calibrate(*sys.argv[1:]).workers)
+"""
+    granules.simulated(tmp_path / "raw", scans=2, columns=20, image_order=True)
+    assert granules.python(code, tmp_path / "raw", tmp_path / "out") == "1\n"
