@@ -64,6 +64,14 @@ def ecostress_raw(tmp_path_factory):
 
 
 @pytest.fixture
+def s3(ecostress_raw):
+    from tests import bucket
+
+    with bucket.serving(ecostress_raw) as server:
+        yield server
+
+
+@pytest.fixture
 def small_chunks(monkeypatch):
     """Make a small granule span many chunks and segments, as a full one does."""
     monkeypatch.setattr("tircal_stream.pipeline.plan.CHUNK_PIXELS", 1)

@@ -147,3 +147,7 @@ def test_flat_field_files(tmp_path, text):
         0.5,
         1.25,
     )
+
+
+def test_a_printed_preset_loads_as_the_preset(tircal, tmp_path):
+    assert load(tmp_path, tircal("instrument", "Otter").out) == tc.load_instrument("otter")

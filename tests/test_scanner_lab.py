@@ -62,7 +62,7 @@ def test_tables_meet_the_requirement_that_the_line_misses(fit, tmp_path, band, k
 
 def test_saturated_set_points_are_named_and_the_limit_found(fit, tircal, tmp_path):
     result = fit(instrument="otter", tdi=4)
-    assert "tir1: saturated set points left out: 500.00 K, 550.00 K" in " ".join(result["warnings"])
+    assert "tir1: saturated set points left out: 500.00 K, 550.00 K" in result["left_out"][0]
     for name, kelvin in (("mir1", 1200), ("mir2", 800), ("tir3", 500)):
         assert result["bands"][name]["saturation_temperatures"][0]["temperature"] == pytest.approx(
             kelvin, rel=0.01

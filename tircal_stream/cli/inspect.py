@@ -1,4 +1,4 @@
-"""tircal info and tircal verify"""
+"""tircal info, tircal verify and tircal instrument"""
 
 from typing import Any
 
@@ -75,4 +75,13 @@ def verify(product: str, storage_options: Any, as_json: bool) -> int:
     return int(not verdict.sound)
 
 
-COMMANDS = [info, verify]
+@click.command()
+@click.argument("preset")
+def instrument(preset: str) -> None:
+    """Print a preset's instrument file, to save and edit."""
+    from tircal_stream.instrument.loading import preset_text
+
+    click.echo(preset_text(preset), nl=False)
+
+
+COMMANDS = [info, verify, instrument]

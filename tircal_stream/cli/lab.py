@@ -71,7 +71,7 @@ def fit(
             opened, planck, parse_size(max_memory), map_temperatures, common.step_progress
         )
     calibration_store.save(calibration, store, overwrite)
-    for warning in calibration.assessment["warnings"]:
+    for warning in calibration.assessment["left_out"] + calibration.assessment["warnings"]:
         _log.warning("%s", warning)
     if as_json:
         common.echo_json(

@@ -38,6 +38,12 @@ def load_instrument(instrument: InstrumentLike) -> Instrument:
     return _load_file(path)
 
 
+def preset_text(name: str) -> str:
+    if name.lower() not in preset_names():
+        raise InputError(f"There is no preset '{name}'. {suggestion(name, preset_names())}")
+    return (_PRESETS / f"{name.lower()}.toml").read_text(encoding="utf-8")
+
+
 def from_definition(definition: Any) -> Instrument:
     """The instrument that `Instrument.definition` described."""
     return convert(definition, Instrument, "The stored instrument")

@@ -46,11 +46,12 @@ def as_json(bands: dict[str, BandAssessment], warnings: list[str]) -> dict[str, 
 
     return {
         "bands": {name: plain(asdict(band)) for name, band in bands.items()},
+        "left_out": _saturated(bands),
         "warnings": warnings,
     }
 
 
-def saturation_warnings(bands: dict[str, BandAssessment]) -> list[str]:
+def _saturated(bands: dict[str, BandAssessment]) -> list[str]:
     def name(point: SetPoint) -> str:
         time = (
             "" if math.isnan(point.integration_time) else f" at {point.integration_time * 1e6:g} µs"

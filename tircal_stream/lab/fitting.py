@@ -78,7 +78,7 @@ def fit_series(
         clip if clip < stated else None,
         provenance.history(f"lab fit {source.label}"),
     )
-    report = assessment.as_json(bands, assessment.saturation_warnings(bands) + warnings)
+    report = assessment.as_json(bands, warnings)
     return Calibration(source.instrument, facts, arrays, report)
 
 

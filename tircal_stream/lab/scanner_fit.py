@@ -35,7 +35,7 @@ def fit_table(
     knots, radiance = _knots(levels, sigmas / math.sqrt(views)), model.radiance(kelvin)
     table = Table.of(knots, radiance)
     good = table.known
-    found = BandAssessment(bad={"no table": int((~good).sum())})
+    found = BandAssessment(bad={"without a table": int((~good).sum())})
     measured = np.asarray(np.isfinite(levels[:, good]).any(axis=1))
     if measured.any():
         means = np.nanmean(levels[measured][:, good], axis=1)
@@ -94,7 +94,7 @@ def fit_flat_field(
     flat = signals[brightest] / typical[brightest]
     flat[~(flat > _WEAK)] = np.nan
     found.bad, found.flat_field_scatter = (
-        {"no response": int(np.isnan(flat).sum())},
+        {"without a response": int(np.isnan(flat).sum())},
         float(np.nanstd(flat)),
     )
     return dark, flat, found

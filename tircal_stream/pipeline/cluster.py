@@ -94,7 +94,7 @@ class Cluster:
                 "Check that it is running."
             ) from None
         if not self.workers:
-            job.first_pass.warnings.append("The cluster had no workers when the run began.")
+            job.warnings.append("The cluster had no workers when the run began.")
         # An adaptive cluster grows only when it sees work waiting.
         self.workers = self.workers or options.workers or 4
 

@@ -75,7 +75,7 @@ class Job:
         self.settings = Settings(
             rules, options.repair, options.uncertainty, options.on_error == "flag", {}
         )
-        self.notes: list[str] = []
+        self.warnings: list[str] = []
 
     def _chosen_bands(self) -> tuple[Band, ...]:
         instrument, present = self.source.instrument, [band.name for band in self.source.bands]
@@ -122,7 +122,7 @@ class Job:
         self.layout = replace(layout, packing={name: p for name, p in found.items() if p})
         bounds = {band.name: (reach.lowest, reach.highest) for band, reach in reaches.items()}
         self.settings = replace(self.settings, repair_bounds=bounds)
-        self.notes += [
+        self.warnings += [
             f"{name} stays float32: 16 bits cannot hold the range of its valid counts finely "
             "enough."
             for name, packing in found.items()
@@ -188,8 +188,8 @@ class Job:
                 if not source.is_camera and b.prefers_table and calibration.for_scanner(b)
             ]
             attributes["table_bands"] = json.dumps(tabled)
-        if remarks := [*self.first_pass.warnings, *self.notes]:
-            attributes["comment"] = "\n".join(remarks)
+        if self.first_pass.warnings:
+            attributes["comment"] = "\n".join(self.first_pass.warnings)
         return attributes
 
     def close(self) -> None:

@@ -141,7 +141,7 @@ class _Run:
 
     def execute(self, started: tuple[float, float]) -> summary.Summary:
         job = self._job
-        self._warn(job.first_pass.warnings + job.notes)
+        self._warn(job.first_pass.warnings + job.warnings)
         try:
             if self._old is not None and job.options.overwrite:
                 self._writer.clear(self._old)

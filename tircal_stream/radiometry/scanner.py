@@ -141,7 +141,7 @@ def _thermal(
     fallback |= not (temperatures[0].measured and temperatures[1].measured)
 
     if tabled.any():
-        stored, shift = _stored_line(group, low, high)
+        stored, shift = _stored_line(group, low, high, instrument.stored_gain_uncertainty)
         faint = np.abs(high.counts - low.counts) <= least_contrast
         replaced = tabled & (by_table | faint | ~np.isfinite(line.gain))
         line = _Line(*np.where(replaced, stored, line))
@@ -194,7 +194,7 @@ def _two_point(low: _Point, high: _Point) -> _Line:
     )
 
 
-def _stored_line(group: _Bands, low: _Point, high: _Point) -> tuple[_Line, Floats]:
+def _stored_line(group: _Bands, low: _Point, high: _Point, drift: float) -> tuple[_Line, Floats]:
     """The table's chord between the blackbodies, moved onto whichever views are usable, and that
     shift in counts."""
     shifts = np.stack([p.counts - group.table_counts(p.radiance) for p in (low, high)])
@@ -209,5 +209,8 @@ def _stored_line(group: _Bands, low: _Point, high: _Point) -> tuple[_Line, Float
     counts = [group.table_counts(radiance) + shift for radiance in ends]
     gain = (ends[1] - ends[0]) / (counts[1] - counts[0])
     errors = np.stack([p.counts_variance * gain * gain + p.radiance_variance for p in (low, high)])
-    floor, zeros = np.where(usable, errors, 0).sum(axis=0) / anchors**2, np.zeros_like(gain)
-    return _Line(gain, ends[0] - gain * counts[0], floor, zeros, zeros), shift
+    floor = np.where(usable, errors, 0).sum(axis=0) / anchors**2
+    anchor = np.where(usable, [low.radiance, high.radiance], 0).sum(axis=0) / anchors
+    return _Line(
+        gain, ends[0] - gain * counts[0], floor, np.full_like(gain, drift**2), anchor
+    ), shift

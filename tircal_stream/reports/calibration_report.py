@@ -91,9 +91,8 @@ def _band_section(calibration: Calibration, band: Band, found: dict[str, Any]) -
 
 def calibration_page(calibration: Calibration) -> str:
     instrument, assessment = calibration.instrument, calibration.assessment
-    findings = [
-        Finding("saturated set points" in warning, warning) for warning in assessment["warnings"]
-    ]
+    findings = [Finding(False, warning) for warning in assessment["warnings"]]
+    findings += [Finding(True, remark) for remark in assessment["left_out"]]
     sections = []
     for name, found in assessment["bands"].items():
         band = instrument.band(name)

@@ -83,6 +83,7 @@ def label(axes: Any, title: str, x: str, y: str, legend: bool = True) -> None:
     axes.set_title(literal(title), fontsize=10)
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
+    axes.locator_params("x", nbins=6)
     if legend and axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize=8, ncols=2)
 

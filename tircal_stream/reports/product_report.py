@@ -187,8 +187,7 @@ def product_page(product: Product) -> str:
     tallies, attributes = product.tallies(), product.attributes
     findings = [*_flag_findings(tallies)]
     findings += [
-        Finding(remark.endswith("finely enough."), remark)
-        for remark in str(attributes.get("comment", "")).splitlines()
+        Finding(False, remark) for remark in str(attributes.get("comment", "")).splitlines()
     ]
     for state, found in product.document("suspect_detectors").items():
         findings.append(

@@ -51,9 +51,8 @@ def setpoint_rows(band: Mapping[str, Any]) -> list[list[str]]:
 
 def band_remarks(band: Mapping[str, Any]) -> str:
     """A calibrated band's bad pixels, saturation temperature and flat field, in a line."""
-    remarks = [
-        "Bad: " + ", ".join(f"{count} {kind}" for kind, count in band["bad"].items())
-    ] * bool(band["bad"])
+    bad = ", ".join(f"{count} {kind}" for kind, count in band["bad"].items() if count)
+    remarks = [f"Bad detectors or pixels: {bad or 'none'}"]
     limits = [
         f"{entry['temperature']:.0f} K"
         + (f" at {entry['integration_time'] * 1e6:.0f} µs" if entry["integration_time"] else "")

@@ -1,0 +1,170 @@
+"""The figures of docs/accuracy.md, as Markdown: python -m benchmarks.accuracy"""
+
+import contextlib
+import io
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import tircal_stream as tc
+from benchmarks import data
+from tircal_stream import simulate
+from tircal_stream.cli import main as tircal
+from tircal_stream.simulate import zarr_output
+
+REQUIREMENTS = {
+    ("ecostress", 300): "1 K",
+    ("otter", 275): "0.5 K; NEdT 0.2 K",
+    ("mir1", 750): "3 K; NEdT 0.3 K",
+    ("mir2", 450): "1 K; NEdT 0.2 K",
+}
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |")
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def errors(work, model, **options):
+    """Calibrated minus true temperature, as (scan, band, detector, column), and its uncertainty."""
+    zarr_output.write_granule(model, work / "raw", overwrite=True)
+    thermal = [band.thermal for band in model.bands]
+    scans = list(tc.iter_scans(work / "raw", products="uncertainty", **options))
+    error = [scan.brightness_temperature - model.truth(scan.index)[thermal] for scan in scans]
+    return np.array(error, float), np.array([s.brightness_temperature_uncertainty for s in scans])
+
+
+def laboratory(work, model):
+    zarr_output.write_series(model, work / "series", overwrite=True)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        assert tircal(["lab", "fit", str(work / "series"), str(work / "cal"), "--overwrite"]) == 0
+    return work / "cal"
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(values**2))
+
+
+def uniform_scene(work, title, key, scenario, kelvin, bands, **options):
+    """Eight granules, since each draws its thermometers' error once. The worst band is shown."""
+    runs = [
+        errors(
+            work,
+            data.model(scenario, scans=2, columns=1000, temperature=kelvin, bands=bands, seed=seed),
+            **options,
+        )
+        for seed in range(8)
+    ]
+    error, stated = (np.array(part) for part in zip(*runs, strict=True))
+    figures = []
+    for band in np.moveaxis(error, 2, 0):
+        band = band[:, :, np.isfinite(band[0, 0, :, 0])]
+        lines = band.mean(axis=-1)
+        figures.append(
+            [rms(lines.mean(axis=(1, 2))), rms(band.std(axis=-1)), rms(lines.std(axis=-1))]
+        )
+    covered = np.mean((np.abs(error) < stated)[np.isfinite(error)])
+    row(
+        title,
+        kelvin,
+        *(f"{value:.3f}" for value in np.max(figures, axis=0)),
+        f"{covered:.0%}",
+        REQUIREMENTS.get((key, kelvin), ""),
+    )
+
+
+def simulated(work):
+    header(
+        "Simulated",
+        "Scene K",
+        "Bias K",
+        "Noise K",
+        "Striping K",
+        "Within uncertainty",
+        "Requirement",
+    )
+    for preset, title in (("ecostress", "ECOSTRESS"), ("otter", "OTTER tir1-tir6")):
+        bands = [
+            band.name for band in tc.load_instrument(preset).bands if band.name.startswith("tir")
+        ]
+        for kelvin in (275, 300, 330):
+            uniform_scene(work, title, preset, preset, kelvin, bands)
+    stored = laboratory(work, data.model("otter-nonlinear", bands=["mir1", "mir2"]))
+    for band, kelvin in (("mir1", 750), ("mir2", 450)):
+        for how, calibration in (("two-point", None), ("table", stored)):
+            uniform_scene(
+                work,
+                f"Non-linear OTTER {band}, {how}",
+                band,
+                "otter-nonlinear",
+                kelvin,
+                [band],
+                calibration=calibration,
+            )
+
+
+def real():
+    header("Real data", "Against", "Largest difference")
+    folder = data.REAL_DATA / "avhrr_tirosn"
+    scans = tc.iter_scans(folder / "granule.zarr", folder / "instrument.toml")
+    ours = np.hstack([scan.brightness_temperature for scan in scans])
+    theirs = np.load(folder / "pygac_temperature.npy")
+    difference = np.abs(ours - theirs)[np.isfinite(theirs)]
+    row(
+        f"TIROS-N AVHRR channels 3 and 4, {difference.size:,} pixels",
+        "pygac 1.8.0",
+        f"{difference.max() * 1e3:.2f} mK",
+    )
+    table = np.genfromtxt(
+        data.REAL_DATA / "ecostress" / "nasa_temperature_table.csv", delimiter=",", names=True
+    )
+    bands = [band for band in tc.load_instrument("ecostress").bands if band.thermal]
+    for planck, title in (
+        ("band", "ECOSTRESS preset, 200-400 K"),
+        ("center", "The same with `--planck center`"),
+    ):
+        worst = max(
+            np.abs(band.model(planck).temperature(table["radiance"]) - table[band.name])[
+                np.abs(table[band.name] - 300) <= 100
+            ].max()
+            for band in bands
+        )
+        row(title, "NASA's table", f"{worst * 1e3:.1f} mK")
+
+
+def repair_and_camera(work):
+    header("Simulated", "Rms error K")
+    model = data.model(scans=4, columns=1568, thermometer_error=False)
+    error, _ = errors(work, model, repair=True)
+    truth = np.array([model.truth(scan)[1:] for scan in range(model.scans)])
+    kelvin, weight = error + truth, (np.arange(1, 17) / 17)[:, None]
+    linear = kelvin[:, :, 31:32] * (1 - weight) + kelvin[:, :, 48:49] * weight - truth[:, :, 32:48]
+    row("16-line gaps of `tir1` and `tir5`, repaired", f"{rms(error[:, [0, 4], 32:48]):.3f}")
+    row("The same, interpolated linearly", f"{rms(linear[:, [0, 4]]):.3f}")
+    stored = laboratory(work, simulate.build(simulate.Scenario("lisr")))
+    for kelvin in (270, 300, 330):
+        error, _ = errors(
+            work,
+            simulate.build(simulate.Scenario("lisr", 200, temperature=kelvin, seed=1)),
+            calibration=stored,
+        )
+        row(
+            f"LisR at 2250 µs and {kelvin} K, each pixel's mean of 200 frames",
+            f"{rms(error.mean(axis=0)):.3f}",
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        simulated(Path(scratch))
+        if data.REAL_DATA.is_dir():
+            real()
+        else:
+            print(f"\nNo real data at {data.REAL_DATA}: the repair below has simulated texture.")
+        repair_and_camera(Path(scratch))

@@ -1,0 +1,66 @@
+"""The docs' commands and examples run, and their links and tables of keys hold."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import msgspec
+import pytest
+
+from tests.granules import ROOT
+from tircal_stream.instrument import model
+from tircal_stream.simulate.scenario import Faults, Scenario
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```sh" in text(p)], ids=lambda p: p.name)
+def test_examples_run(page, tircal, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    if "s3://raw" in text(page):
+        monkeypatch.setenv("S3_ENDPOINT", request.getfixturevalue("s3").options["endpoint_url"])
+    for block in re.finditer(r"^```(\w+)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE):
+        language, body = block.groups()
+        if language in ("toml", "csv"):
+            name = re.findall(rf"`(\w+\.{language})`", text(page)[: block.start()])[-1]
+            (tmp_path / name).write_text(body)
+        elif language == "python":
+            (tmp_path / "example.py").write_text(body)
+            done = subprocess.run([sys.executable, "example.py"], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+            assert "failed:" not in done.stdout
+        elif language == "sh":
+            for line in body.splitlines():
+                result = tircal(*shlex.split(line, comments=True)[1:])
+                assert result.code == 0, (line, result.err)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text(target), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    ("page", "kinds"),
+    [
+        ("instruments", [model.Instrument, model.Blackbody, model.Band, model.Nominal]),
+        ("simulator", [Scenario, Faults]),
+    ],
+)
+def test_every_key_is_documented(page, kinds):
+    keys = {field.name for kind in kinds for field in msgspec.structs.fields(kind)}
+    assert keys <= set(re.findall(r"`\[*(\w+)\]*`", text(ROOT / "docs" / f"{page}.md")))
+
+
+def test_ci_runs_the_readmes_test_command():
+    assert text(ROOT / ".ci" / "run").splitlines()[-1] in text(ROOT / "README.md").splitlines()
