@@ -252,3 +252,61 @@ def test_calibrate_scan_honours_masks_and_refuses_misfits():
     ):
         with pytest.raises(tc.InputError, match=message):
             tc.calibrate_scan(wrong, *rest, toy(), out)
+
+
+@pytest.mark.parametrize(
+    "where", [np.s_[2], np.s_[:, :, 3], np.s_[2, :16, 3]], ids=["scan", "detector", "half"]
+)
+def test_views_replaced_by_a_constant_are_not_believed(run, where):
+    members = granules.arrays()
+    clean = run(members)["brightness_temperature"]
+    members["cold_counts"][where] = 5000
+    product = run(members)
+    assert product["quality"].any()
+    np.testing.assert_array_equal(
+        product["brightness_temperature"][product["quality"] == 0], clean[product["quality"] == 0]
+    )
+
+
+def test_a_clamped_view_is_believed(run):
+    members = granules.arrays()
+    members["cold_counts"][:] = 1000
+    assert not run(members, toy(cold={"space": True}))["quality"].any()
+
+
+def test_with_one_view_a_dead_detector_is_told_by_its_peers(run):
+    members = granules.arrays(views=1)
+    members["hot_counts"][:, :, 2] = members["cold_counts"][:, :, 2] + 1
+    assert (by_line(run(members)) == 8 * (np.arange(8) == 2)).all()
+
+
+def test_falling_counts_are_calibrated_with_a_warning_unless_declared(run, caplog):
+    members = granules.arrays()
+    members["cold_counts"], members["hot_counts"] = members["hot_counts"], members["cold_counts"]
+    assert (run(members, toy(gain_sign="negative"))["gain"] < 0).all()
+    assert not caplog.text
+    run(members)
+    assert "swapped" in caplog.text
+
+
+def test_a_nominal_temperature_close_to_the_other_blackbody_still_calibrates(run):
+    members = granules.arrays()
+    del members["hot_temperature"]
+    assert (run(members, toy(hot={"nominal_temperature": 295.0}))["quality"] == 16).all()
+
+
+def test_undated_scans_keep_the_pace_and_stale_readings_are_reported(run, caplog):
+    members = granules.arrays()
+    del members["hot_temperature"]
+    readings = {"hot_temperature": ([315.0, 320], ("time",)), "time": ([100.0, 105], ("time",))}
+    product = run(
+        members, scan_time=([np.nan, 101, 102, np.nan, 104, np.nan], ("scan",)), **readings
+    )
+    np.testing.assert_allclose(product["hot_temperature"], np.arange(315, 321))
+    assert not caplog.text
+    run(members, scan_time=(np.arange(1000.0, 1006), ("scan",)), **readings)
+    assert "held for 900 s" in caplog.text
+    with pytest.raises(tc.InputError, match="share a clock"):
+        run(members, scan_time=(np.arange(6.0) + 7e8, ("scan",)), **readings)
+    with pytest.raises(tc.InputError, match="looks like kelvin"):
+        run(members, toy(hot={}), hot_temperature=(319.0, None, {"units": "degC"}))

@@ -2,6 +2,7 @@ import os
 import pickle
 import time
 
+import h5py
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -84,3 +85,13 @@ def test_an_unreachable_scheduler(ecostress_raw, tmp_path, tircal, monkeypatch):
         address
     )
     assert not (tmp_path / "out").exists()
+
+
+def test_workers_read_mission_files_and_let_go_of_them(client, tircal, tmp_path):
+    pixels = tircal(
+        "synth", tmp_path, "--layout", "ecostress-raw", "--scans", 2, "--columns", 30
+    ).out.split()[0]
+    tc.calibrate(pixels, tmp_path / "out", client=client)
+    h5py.File(pixels, "r+").close()
+    tc.calibrate(pixels, tmp_path / "local")
+    assert_same(read(tmp_path / "out"), read(tmp_path / "local"))

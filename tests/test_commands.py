@@ -93,7 +93,15 @@ def test_report_is_self_contained_and_keeps_text_as_text(tircal, tmp_path):
     assert name in page.text
     assert len(page.links) == 4
     assert all(link.startswith("data:image/png") for link in page.links)
-    assert tircal("quicklook", tmp_path / "out", tmp_path / "look.png").code == 0
+    for command, name in (
+        ("quicklook", "look.png"),
+        ("quicklook", "look.svg"),
+        ("quicklook", "look.pdf"),
+        ("report", "page.html"),
+    ):
+        (tmp_path / name).write_text("someone else's")
+        call = (command, tmp_path / "out", tmp_path / name)
+        assert [tircal(*call, *flags).code for flags in ([], ["--overwrite"], [])] == [2, 0, 0]
     assert tircal("quicklook", tmp_path / "out", tmp_path / "counts.h5").refuses(".png")
 
 

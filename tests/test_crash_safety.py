@@ -184,10 +184,10 @@ def test_verify_names_each_fault_and_resume_redoes_only_those(ecostress_raw, who
     assert tircal("verify", whole).code == 0
 
 
-@pytest.mark.parametrize("key", ["integrity/manifest", "radiance/zarr.json"])
+@pytest.mark.parametrize("key", ["integrity/manifest", "radiance/zarr.json", "zarr.json"])
 def test_damaged_checksums_and_metadata_are_found_and_mended(ecostress_raw, whole, tircal, key):
     expected = read(whole)
-    flip(whole / key, 70)
+    flip(whole / key, 0)
     assert key in tircal("verify", whole).out
     tc.calibrate(ecostress_raw, whole, resume=True)
     assert tircal("verify", whole).code == 0

@@ -35,7 +35,11 @@ def test_absent_chunks_are_missing_whatever_the_fill_value(raw, tmp_path):
         (raw / key).unlink()
     summary = tc.calibrate(raw, tmp_path / "out", instrument=toy())
     assert flags_by_scan(tmp_path / "out") == [[0], [1], [0], [16], [0], [0]]
-    assert summary.absent_chunks == ["counts/c/1/0/0/0", "hot_counts/c/3/0/0/0"]
+    assert summary.absent_chunks == [
+        "cold_temperature/c/4/0",
+        "counts/c/1/0/0/0",
+        "hot_counts/c/3/0/0/0",
+    ]
     assert "counts/c/1/0/0/0" in summary.warnings[0]
     assert read(tmp_path / "out")["cold_temperature"][4] == pytest.approx(293, abs=0.1)
 
@@ -113,3 +117,11 @@ def test_nor_is_a_broken_link(raw):
     (raw / "counts/c/2").symlink_to("elsewhere")
     with pytest.raises(tc.ProcessingError, match="broken link"):
         list(tc.iter_scans(raw, toy()))
+
+
+def test_a_damaged_thermometer_chunk(raw, tmp_path):
+    (raw / "hot_temperature/c/2/0").write_bytes(b"garbage")
+    with pytest.raises(tc.ProcessingError, match="--on-error flag"):
+        tc.calibrate(raw, tmp_path / "out", instrument=toy())
+    summary = tc.calibrate(raw, tmp_path / "out", instrument=toy(), on_error="flag")
+    assert summary.damaged_chunks == ["hot_temperature/c/2/0"]

@@ -221,3 +221,38 @@ def test_each_stored_chunk_is_decoded_once(tmp_path, monkeypatch, chunks):
     )
     tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=toy(), workers=2)
     assert len(decoded) == len(set(decoded)) == sum(array.nchunks for _, array in group.arrays())
+
+
+@pytest.mark.parametrize(
+    ("dtype", "stored", "settings"),
+    [
+        ("u2", 65535, {"fill_value": 65535}),
+        ("u2", 65535, {"attributes": {"_FillValue": -1}}),
+        ("i2", -1, {"attributes": {"_FillValue": 65535}}),
+        ("f2", -999.9, {"attributes": {"missing_value": -999.9}}),
+        ("f4", 9.96921e36, {}),
+    ],
+)
+def test_fill_values_however_declared(tmp_path, dtype, stored, settings):
+    members = granules.arrays(scans=1)
+    members["counts"] = members["counts"].astype(dtype)
+    members["counts"][0, 3] = stored
+    granules.write(tmp_path / "raw", members, counts=settings)
+    quality = next(tc.iter_scans(tmp_path / "raw", toy(valid_counts=None))).quality
+    assert (quality == (np.arange(40) == 3)).all()
+
+
+def test_a_time_of_zero_is_a_time_in_a_consolidated_store(tmp_path):
+    members = granules.arrays(scans=4)
+    del members["hot_temperature"]
+    granules.write(
+        tmp_path / "raw",
+        members,
+        2,
+        hot_temperature=([319.0, 322], ["time"]),
+        time=([0, 3], ["time"]),
+        scan_time=(np.arange(4), ["scan"]),
+    )
+    zarr.consolidate_metadata(tmp_path / "raw")
+    tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=toy())
+    assert granules.read(tmp_path / "out")["hot_temperature"].tolist() == [319, 320, 321, 322]

@@ -62,3 +62,16 @@ def test_a_product_is_not_raw_input(ecostress_raw, tmp_path):
     tc.calibrate(ecostress_raw, tmp_path / "out")
     with pytest.raises(tc.InputError, match="product, not raw counts"):
         tc.open_dataset(tmp_path / "out")
+
+
+def test_changed_files_are_not_mixed_up_with_the_old(tmp_path):
+    granules.write(tmp_path / "raw", granules.arrays())
+    path = granules.toy_file(tmp_path)
+    old = tc.open_dataset(tmp_path / "raw", path, chunks={})
+    path.write_text(granules.TOY + "radiance_correction = [1, 1]")
+    new = tc.open_dataset(tmp_path / "raw", path, chunks={})
+    assert float((new - old).radiance.sel(band="b").mean()) == pytest.approx(1)
+    pickled = pickle.dumps(tc.open_dataset(tmp_path / "raw", path))
+    granules.write(tmp_path / "raw", granules.arrays(seed=1))
+    with pytest.raises(tc.InputError, match="has changed"):
+        pickle.loads(pickled).load()

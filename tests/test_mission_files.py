@@ -224,3 +224,21 @@ def test_netcdf_export_holds_the_same_dataset(synth, tircal, tmp_path, small_chu
             },
         )
         assert exported.quality.flag_masks.dtype == exported.quality.dtype == np.uint8
+
+
+def test_export_never_replaces_a_mission_file_and_survives_odd_metadata(synth, tircal, tmp_path):
+    pixels, _ = synth()
+    with h5py.File(pixels, "a") as file:
+        file["StandardMetadata/Odd"] = np.bytes_(b"a\xff\x00b")
+    tc.calibrate(pixels, tmp_path / "out")
+    for form in ("netcdf", "ecostress-gain"):
+        assert tircal("export", tmp_path / "out", pixels, "--format", form, "--overwrite").refuses(
+            "of ours"
+        )
+        for _ in range(2):
+            assert (
+                tircal(
+                    "export", tmp_path / "out", tmp_path / "x.h5", "--format", form, "--overwrite"
+                ).code
+                == 0
+            )

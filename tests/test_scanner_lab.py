@@ -187,3 +187,14 @@ def test_cross_calibration_through_cloud_and_gaps(tircal, tmp_path, factor):
     ):
         np.save(tmp_path / "bad.npy", image)
         assert tircal("lab", "crosscal", tmp_path / "out", tmp_path / "bad.npy").refuses(cause)
+
+
+def test_a_table_whose_gain_the_views_deny_is_flagged(fit, tmp_path):
+    fit(instrument="otter", bands=["mir2"])
+    granules.simulated(
+        tmp_path / "raw", instrument="otter", bands=["mir2"], scans=1, columns=9, temperature=450
+    )
+    for name in ("counts", "cold_counts", "hot_counts"):
+        array = zarr.open_array(tmp_path / "raw" / name)
+        array[...] = array[...] // 2
+    assert (calibrated(tmp_path, calibration=tmp_path / "cal")[0]["quality"] == 16).all()

@@ -111,3 +111,7 @@ def test_the_template_never_replaces_a_sheet(tircal, tmp_path):
     assert tircal("score", "--template", tmp_path / "s.csv").code == 0
     assert tircal("score", tmp_path / "s.csv").refuses("no row has a weight")
     assert tircal("score", "--template", tmp_path / "s.csv").refuses("exists")
+
+
+def test_merged_domain_cells_run_on(score):
+    assert score(PLAIN.replace("spatial", "")).json["domains"] == score(PLAIN).json["domains"]

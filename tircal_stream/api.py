@@ -1,5 +1,6 @@
 """The library's functions."""
 
+import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
@@ -80,7 +81,8 @@ def open_dataset(
     xr = require("xarray", "xarray", "open_dataset")
     from tircal_stream.xarray_engine import TircalBackend
 
+    # Dask names chunks after these arguments, which say nothing of what the files hold by now.
     dataset: xarray.Dataset = xr.open_dataset(
-        raw, engine=TircalBackend, instrument=instrument, **options
+        raw, engine=TircalBackend, instrument=instrument, token=uuid.uuid4().hex, **options
     )
     return dataset

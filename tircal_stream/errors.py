@@ -29,3 +29,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     known = list(choices)
     near = difflib.get_close_matches(word.lower(), known, n=1)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 chunk" or "1,024 chunks"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import plan, summary
 from tircal_stream.pipeline.blocks import LoadedBlock
@@ -37,8 +38,10 @@ _CACHE_PIXELS = 12_000_000
 class _Granule:
     """The job behind a dataset. It pickles as its path and options, and reopens where it lands."""
 
-    def __init__(self, raw: Location, options: Options, job: Job | None = None) -> None:
-        self._raw, self._options = raw, options
+    def __init__(
+        self, raw: Location, options: Options, identity: str, job: Job | None = None
+    ) -> None:
+        self._raw, self._options, self._identity = raw, options, identity
         self._reset(job)
 
     def _reset(self, job: Job | None = None) -> None:
@@ -49,14 +52,21 @@ class _Granule:
         self._reported: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Granule, (self._raw, self._options)
+        return _Granule, (self._raw, self._options, self._identity)
 
     @property
     def job(self) -> Job:
         if self._process != os.getpid():
             self._reset()
         with self._lock:
-            self._job = self._job or Job(self._raw, self._options)
+            if self._job is None:
+                job = Job(self._raw, self._options)
+                if job.fingerprint != self._identity:
+                    job.close()
+                    raise InputError(
+                        f"{job.source.label} or its calibration has changed. Open it again."
+                    )
+                self._job = job
             return self._job
 
     def close(self) -> None:
@@ -172,13 +182,15 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
     """The product's variables, not yet CF-decoded."""
     job = Job(raw, parse_options(keywords, ("instrument", *ReadKeywords.__annotations__)))
     # The instrument itself travels, so that a worker needs no copy of its file.
-    granule = _Granule(job.raw, replace(job.options, instrument=job.source.instrument), job)
+    granule = _Granule(
+        job.raw, replace(job.options, instrument=job.source.instrument), job.fingerprint, job
+    )
     try:
         job.plan()
     except BaseException:
         job.close()
         raise
-    for message in job.first_pass.warnings:
+    for message in job.first_pass.warnings + summary.input_warnings(job.new_record()):
         _log.warning("%s", message)
     variables = {
         variable.name: xarray.Variable(variable.dimensions, values, variable.attributes)

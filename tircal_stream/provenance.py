@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 VERSION = "0.1.0"
 SOFTWARE = f"tircal-stream {VERSION}"
+SIGNATURE = "Made by tircal-stream"  # near either end of every picture, page and export
 
 
 def history(action: str, earlier: str = "") -> str:

@@ -25,8 +25,10 @@ class TircalBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
+        token: str | None = None,
         **options: Any,
     ) -> xarray.Dataset:
+        """`token` only tells Dask this dataset from another opened with the same arguments."""
         from tircal_stream.lazy import lazy_dataset
 
         decoders = {name: options.pop(name) for name in _DECODERS if name in options}

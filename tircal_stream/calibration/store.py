@@ -57,7 +57,8 @@ class Facts(msgspec.Struct, frozen=True):
 
     planck: Planck
     tdi_stages: int | None = None  # None: the series came already summed
-    saturation_count: float | None = None
+    saturation_count: float | None = None  # where the series was seen to clip
+    floor_count: float | None = None
     history: str = ""
 
 
@@ -74,7 +75,9 @@ class Calibration:
     def checksum(self) -> str:
         facts = self.facts
         digest = xxhash.xxh3_64(
-            repr((facts.planck, facts.tdi_stages, facts.saturation_count)).encode()
+            repr(
+                (facts.planck, facts.tdi_stages, facts.saturation_count, facts.floor_count)
+            ).encode()
         )
         for name, values in sorted(self.arrays.items()):
             text = values.dtype.kind in "UO"

@@ -46,12 +46,11 @@ def info(
 @common.json_flag
 def verify(product: str, storage_options: Any, as_json: bool) -> int:
     """Check every chunk of PRODUCT. Exit 0 only if it is complete and undamaged."""
-    from tircal_stream.product.reader import UNFINISHED, Product
-    from tircal_stream.sources.opening import before_work
+    from tircal_stream.product import reader
+    from tircal_stream.storage.locations import open_store
 
-    with before_work():
-        opened = Product.open(product, storage_options, finished=False)
-    verdict = opened.verify()
+    store = open_store(product, storage_options)
+    verdict = reader.verify(store)
     if as_json:
         common.echo_json(
             {
@@ -65,13 +64,13 @@ def verify(product: str, storage_options: Any, as_json: bool) -> int:
     for key, fault in sorted(verdict.faults.items()):
         click.echo(f"{fault}: {key}")
     if not verdict.complete:
-        click.echo(f"{opened.label} {UNFINISHED}")
+        click.echo(f"{store.label} {reader.UNFINISHED}")
     elif verdict.faults:
         click.echo(
-            f"{opened.label} is damaged. Run the same calibrate command with --resume to mend it."
+            f"{store.label} is damaged. Run the same calibrate command with --resume to mend it."
         )
     else:
-        click.echo(f"{opened.label} is complete and undamaged: {verdict.checked} checksums hold.")
+        click.echo(f"{store.label} is complete and undamaged: {verdict.checked} checksums hold.")
     return int(not verdict.sound)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from tircal_stream.cli import common
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, counted
 
 _log = logging.getLogger("tircal_stream")
 
@@ -125,8 +125,8 @@ def renew(
         scenes = zip(found["fixed_pattern_removed"], found["scene_temperatures"], strict=True)
         removed = " and ".join(f"{pattern:.3f} K at {kelvin:.1f} K" for pattern, kelvin in scenes)
         click.echo(
-            f"{name}: removed a fixed pattern of {removed}; {found['new_bad_pixels']} new bad "
-            "pixels"
+            f"{name}: removed a fixed pattern of {removed}; "
+            + counted(found["new_bad_pixels"], "new bad pixel")
         )
     click.echo(f"Wrote {store.label}")
 
@@ -247,15 +247,15 @@ def score(sheet: Path | None, template: bool, as_json: bool) -> None:
     elif template:
         if sheet.exists():
             raise InputError(f"{sheet} exists, and a blank sheet never replaces one. Name another.")
-        with outputs.new_file(sheet, overwrite=False) as path:
+        with outputs.new_file(sheet, "nothing") as path:
             path.write_text(scoring.template(), encoding="utf-8")
         click.echo(f"Wrote {sheet}. Fill in weights (0, 0.5 or 1) and scores (0 to 5).")
     else:
         result = scoring.score_sheet(sheet)
         if skipped := result["skipped"]:
             _log.warning(
-                "%d rows are blank or totals, and left out: %s.",
-                len(skipped),
+                "Left out %s, blank or totals: %s.",
+                counted(len(skipped), "row"),
                 ", ".join(skipped[:5]),
             )
         if as_json:

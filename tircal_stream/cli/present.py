@@ -8,12 +8,11 @@ import click
 from tircal_stream.cli import common
 from tircal_stream.errors import InputError
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_PICTURES = (".png", ".pdf", ".svg")
 _QUICKLOOK_SIZE = 900
 
 
 def _check_suffix(out: str, suffixes: tuple[str, ...]) -> str:
-    """Pictures and pages are replaced without asking, so none may take a data file's name."""
     if (suffix := Path(out).suffix.lower()) not in suffixes:
         raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
     return suffix[1:]
@@ -24,7 +23,10 @@ def _check_suffix(out: str, suffixes: tuple[str, ...]) -> str:
 @click.argument("out", metavar="OUT.png")
 @click.option("--bands", "--band", metavar="A,B", help="Only these bands.")
 @common.storage_option
-def quicklook(product: str, out: str, bands: str | None, storage_options: Any) -> None:
+@common.overwrite_flag
+def quicklook(
+    product: str, out: str, bands: str | None, storage_options: Any, overwrite: bool
+) -> None:
     """Draw each band of PRODUCT; for a camera, its first frames."""
     from tircal_stream.extras import require
     from tircal_stream.product.reader import Product
@@ -38,7 +40,7 @@ def quicklook(product: str, out: str, bands: str | None, storage_options: Any) -
     chosen = [opened.instrument.band(name).name for name in bands.split(",")] if bands else present
     if not chosen or not set(chosen) <= set(present):
         raise InputError(f"{opened.label} has images of {', '.join(present) or 'no band'}.")
-    with outputs.new_file(out, True, opened.paths) as path:
+    with outputs.new_file(out, "anything" if overwrite else "ours", opened.paths) as path:
         views = [
             overview.overview(opened, band, _QUICKLOOK_SIZE, all_frames=False) for band in chosen
         ]
@@ -50,7 +52,8 @@ def quicklook(product: str, out: str, bands: str | None, storage_options: Any) -
 @click.argument("store", metavar="PRODUCT")
 @click.argument("out", metavar="OUT.html")
 @common.storage_option
-def report(store: str, out: str, storage_options: Any) -> None:
+@common.overwrite_flag
+def report(store: str, out: str, storage_options: Any, overwrite: bool) -> None:
     """Write a self-contained page on the health of a product, or of a calibration."""
     from tircal_stream.calibration import store as calibration_store
     from tircal_stream.product.reader import Product
@@ -61,7 +64,9 @@ def report(store: str, out: str, storage_options: Any) -> None:
 
     _check_suffix(out, (".html", ".htm"))
     group = ZarrGroup(open_store(store, storage_options))
-    with outputs.new_file(out, True, filter(None, [group.store.path])) as path:
+    with outputs.new_file(
+        out, "anything" if overwrite else "ours", filter(None, [group.store.path])
+    ) as path:
         if calibration_store.MARKER in group.attributes:
             page = calibration_report.calibration_page(calibration_store.from_group(group))
         else:
@@ -88,7 +93,7 @@ def export(product: str, out: str, form: str, storage_options: Any, overwrite: b
     from tircal_stream.storage import outputs
 
     opened = Product.open(product, storage_options)
-    with outputs.new_file(out, overwrite, opened.paths) as path:
+    with outputs.new_file(out, "ours" if overwrite else "nothing", opened.paths) as path:
         opened.require_undamaged()
         (netcdf.write_netcdf if form == "netcdf" else mission_gain.write_gains)(opened, path)
     click.echo(out)

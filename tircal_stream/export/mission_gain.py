@@ -26,7 +26,9 @@ _WAVELENGTH_TOLERANCE = 0.01
 
 def _numbered_bands(product: Product) -> dict[int, Band]:
     instrument = product.instrument
-    tabled = product.document("table_bands") if "table_bands" in product.attributes else []
+    tabled = (
+        product.document("table_bands", list[str]) if "table_bands" in product.attributes else []
+    )
     numbered = {}
     for band in map(instrument.band, product.names()):
         near = [
@@ -76,10 +78,11 @@ def write_gains(product: Product, path: Path) -> None:
     _, scans, detectors = product.group["gain"].shape
     columns, has_flags = product.attributes["columns"], product.has("quality")
     with h5py.File(path, "w") as file:
+        file.attrs["creator"] = provenance.SIGNATURE
         file.attrs["history"] = provenance.history(
             f"export {product.label}", product.attributes["history"]
         )
-        for key in product.document("source_metadata_keys"):
+        for key in product.document("source_metadata_keys", list[str]):
             file[f"{layouts.STANDARD_METADATA}/{key}"] = product.attributes[key]
         for number in range(1, len(_WAVELENGTHS) + 1):
             datasets = [

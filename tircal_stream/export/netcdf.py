@@ -24,6 +24,7 @@ def write_netcdf(product: Product, path: Path) -> None:
     h5py = require("h5py", "hdf5", "Exporting NetCDF")
     h5netcdf = require("h5netcdf", "hdf5", "Exporting NetCDF")
     with h5netcdf.File(path, "w") as file:
+        file.attrs["creator"] = provenance.SIGNATURE
         kept = {
             k: v for k, v in product.attributes.items() if k not in (MARKER, IDENTITY, "complete")
         }

@@ -23,7 +23,7 @@ Pairs = Annotated[tuple[tuple[Positive, Number], ...], Meta(min_length=2, max_le
 
 WAVELENGTHS = {"thermal": (2.0, 100.0), "reflective": (0.1, 100.0)}
 _MID_INFRARED_BELOW = 6.0
-_LEAST_PLAUSIBLE_KELVIN = 100.0
+_LEAST_PLAUSIBLE_KELVIN = 75.0  # liquid nitrogen passes
 
 
 def _require(condition: object, complaint: str) -> None:

@@ -47,7 +47,8 @@ def read_response(path: Path, band_name: str = "") -> tuple[Floats, Floats]:
 def _stated_unit(header_lines: list[str]) -> str:
     """The unit named nearest to the numbers."""
     for line in reversed(header_lines):
-        if match := _UNITS.search(line.lower()):
+        # "Sampled every 5 nm" is about something else.
+        if match := _UNITS.search(re.sub(r"\b\d[\d.]* ?(nm|[uµμ]m|cm)", "", line.lower())):
             return str(match.lastgroup)
     return "um"
 
@@ -73,8 +74,13 @@ def _choose_columns(table: NumericTable, band_name: str, path: Path) -> tuple[in
 
 def read_flat_field(path: Path) -> Floats:
     """Each detector's relative response, from rows of [detector,] value or of FF, DC, UF."""
-    values = read_numeric_table(path, "Flat-field table", least_columns=1).values
+    table = read_numeric_table(path, "Flat-field table", least_columns=1)
+    values = table.values
+    if values.shape[1] == 1 and np.array_equal(values[:, 0], np.arange(len(values))):
+        raise InputError(f"Flat-field table {path} lists detectors, but no values.")
     if values.shape[1] in (2, 4):
+        if table.names[-1:] and table.names[-1].startswith("det"):
+            values = np.roll(values, 1, axis=1)
         values = values[np.argsort(values[:, 0])]
         if not np.array_equal(values[:, 0], np.arange(len(values))):
             raise InputError(f"Flat-field table {path} must list detectors 0, 1, 2... once each.")

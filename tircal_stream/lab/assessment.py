@@ -9,6 +9,7 @@ import numpy as np
 from tircal_stream.spectral.model import Floats
 
 LEAST_TO_HOLD_OUT = 4  # set points
+_MISFIT_KELVIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,23 @@ def _saturated(bands: dict[str, BandAssessment]) -> list[str]:
         for band, names in lists.items()
         if names
     ]
+
+
+def misfit_warnings(bands: dict[str, BandAssessment]) -> list[str]:
+    """Each band's worst set point, if it is far off. The ends are judged only by extrapolation."""
+    warnings = []
+    for band, found in bands.items():
+        judged = [point for point in found.setpoints if math.isfinite(point.accuracy)]
+        ends = [pick((p.temperature for p in judged), default=0) for pick in (min, max)]
+        inner = [point for point in judged if ends[0] < point.temperature < ends[1]]
+        worst = max(inner, key=lambda point: abs(point.accuracy) - point.nedt, default=None)
+        if worst is not None and abs(worst.accuracy) > _MISFIT_KELVIN + worst.nedt:
+            warnings.append(
+                f"{band}: the set point at {worst.temperature:.2f} K is {worst.accuracy:+.2f} "
+                "K off "
+                "the fit. Check that the source had settled, or measure more set points."
+            )
+    return warnings
 
 
 def robust_sigma(values: Floats) -> float:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
+from tircal_stream.arraymath import finite_median
 from tircal_stream.calibration.store import BadPixel
 from tircal_stream.errors import InputError
 from tircal_stream.lab import measuring
@@ -19,6 +20,7 @@ MAP_KELVIN = (278.15, 313.15)
 
 _WEAK, _WEAK_LOCALLY, _STRONG_LOCALLY = 0.3, 0.6, 1.6  # responses, against the median
 _HOT_SIGMAS = 5.5
+_READOUT_PATTERN = 0.02  # more high offsets than this are whole rows or columns, which maps remove
 _NOISY_FACTOR = 2.5
 _ERRATIC_FACTOR = 8.0
 _LEAST_FOR_CURVE = 5  # distinct temperatures
@@ -33,6 +35,8 @@ class Looks:
     levels: NDArray[Any]
     sigmas: NDArray[Any]
     clipped: NDArray[np.bool_]
+    frames: int
+    quantum: float  # 1 for whole counts, 0 for floats
 
     @property
     def saturated(self) -> NDArray[np.bool_]:
@@ -54,34 +58,54 @@ class Looks:
         return int(low), int(higher[np.abs(self.kelvin[higher] - wanted[1]).argmin()])
 
 
-def _local_median(image: Floats) -> Floats:
-    padded = np.pad(np.nan_to_num(image, nan=float(np.nanmedian(image))), 2, mode="symmetric")
-    return np.asarray(np.median(sliding_window_view(padded, (5, 5)), axis=(2, 3)))
+def local_median(image: Floats) -> Floats:
+    """Of every third pixel in a square of 19, wide enough to see past a cluster of bad ones."""
+    padded = np.pad(np.nan_to_num(image, nan=float(np.nanmedian(image))), 9, mode="symmetric")
+    return np.asarray(np.median(sliding_window_view(padded, (19, 19))[..., ::3, ::3], axis=(2, 3)))
+
+
+def _high_offsets(level: Floats, least_sigma: float) -> NDArray[np.bool_]:
+    def outliers(image: Floats) -> NDArray[np.bool_]:
+        excess = image - local_median(image)
+        return np.asarray(excess > _HOT_SIGMAS * max(robust_sigma(excess), least_sigma))
+
+    found = outliers(level)
+    if found.mean() > _READOUT_PATTERN:
+        for axis in (0, 1):
+            level = level - np.expand_dims(finite_median(level, axis), axis)
+        found = outliers(level)
+    return found
 
 
 def find_bad_pixels(
-    low: Floats, high: Floats, sigma: Floats, clipped: NDArray[np.bool_]
+    low: Floats,
+    high: Floats,
+    sigma: Floats,
+    clipped: NDArray[np.bool_],
+    freedom: int,
+    quantum: float,
 ) -> NDArray[np.uint8]:
-    """From the levels at two uniform sources, and the noise."""
+    """From the levels at two uniform sources, and the noise with its degrees of freedom."""
     response = high - low
     typical, noise = float(np.nanmedian(response)), float(np.nanmedian(sigma))
     if not abs(typical) > 3 * noise:
         raise InputError(
             "The two uniform sources differ by no more than the noise, so they give no maps."
         )
-    locally = response / _local_median(response)
+    locally = response / local_median(response)
     silent = ~(response / typical > _WEAK) | ~(locally > _WEAK_LOCALLY)
-    stuck = (silent | (noise > 0.5)) & (sigma == 0)
-    excess = (low - _local_median(low)) * np.sign(typical)
+    # A few frames can be alike, or far apart, by chance.
+    stuck = (silent | (noise > quantum and freedom >= 30)) & (sigma == 0)
+    noisy = sigma > max(_NOISY_FACTOR, 1 + 7 / math.sqrt(2 * freedom)) * max(
+        noise, quantum / 2, 1e-6 * abs(typical)
+    )
     hot = (
         clipped
         | (locally > _STRONG_LOCALLY)
-        | (excess > _HOT_SIGMAS * max(robust_sigma(excess), noise, 0.01 * abs(typical)))
+        | _high_offsets(low * np.sign(typical), max(noise, 0.01 * abs(typical)))
     )
-    kinds = [stuck, silent & ~clipped, hot, sigma > _NOISY_FACTOR * max(noise, 0.3)]
-    return np.select(kinds, [BadPixel.STUCK, BadPixel.DEAD, BadPixel.HOT, BadPixel.NOISY]).astype(
-        np.uint8
-    )
+    kinds = [BadPixel.STUCK, BadPixel.DEAD, BadPixel.HOT, BadPixel.NOISY]
+    return np.select([stuck, silent & ~clipped, hot, noisy], kinds).astype(np.uint8)
 
 
 def uniformity_maps(low: Floats, high: Floats, good: NDArray[np.bool_]) -> tuple[Floats, Floats]:
@@ -104,13 +128,25 @@ def _bad_pixels(looks: Looks, wanted: tuple[float, float]) -> NDArray[np.uint8]:
     points = list(looks.map_points(wanted))
     low, high = looks.levels[points].astype(np.float64)
     noise = _noise(looks)
-    bad = find_bad_pixels(low, high, noise, np.asarray(looks.clipped[points].any(axis=0)))
+    bad = find_bad_pixels(
+        low,
+        high,
+        noise,
+        np.asarray(looks.clipped[points].any(axis=0)),
+        (looks.frames - 1) * len(looks.kept),
+        looks.quantum,
+    )
     # A pixel that follows no smooth response cannot be calibrated, however quiet it is.
     corrected = _corrected(looks, *uniformity_maps(low, high, bad == 0))
     departure = np.fmax.reduce(
         np.abs(corrected - np.nanmedian(corrected, axis=(1, 2), keepdims=True))
     )
-    erratic = departure > max(_ERRATIC_FACTOR * np.nanmedian(departure), 3 * np.median(noise), 3.0)
+    erratic = departure > max(
+        _ERRATIC_FACTOR * np.nanmedian(departure),
+        3 * np.median(noise),
+        3 * looks.quantum,
+        1e-5 * np.nanmedian(np.abs(high - low)),
+    )
     return np.where(erratic, np.uint8(BadPixel.NOISY), bad)
 
 
@@ -130,7 +166,7 @@ def _fit_exposure(
     good: NDArray[np.bool_],
     model: BandModel,
     wanted: tuple[float, float],
-    clip: float,
+    clips: measuring.Clips,
     found: BandAssessment,
 ) -> dict[str, Any]:
     points = looks.map_points(wanted)
@@ -174,6 +210,7 @@ def _fit_exposure(
         for index, saturated in enumerate(looks.saturated)
     ]
     hottest = math.nan
+    clip = clips.floor if slope < 0 else clips.ceiling
     if math.isfinite(clip):
         hottest = model.temperature(
             polynomial.polyval(intercept + slope * np.nanmedian(gain * clip + offset), curve)
@@ -196,7 +233,7 @@ def count_bad(bad: NDArray[np.uint8]) -> dict[str, int]:
 
 
 def fit_band(
-    by_time: list[Looks], model: BandModel, wanted: tuple[float, float], clip: float
+    by_time: list[Looks], model: BandModel, wanted: tuple[float, float], clips: measuring.Clips
 ) -> tuple[dict[str, NDArray[Any]], BandAssessment]:
     """One band's members of the calibration. A pixel that is bad at any time is bad at all."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -205,7 +242,7 @@ def fit_band(
             bad = np.where(bad == 0, _bad_pixels(looks, wanted), bad)
         found = BandAssessment(bad=count_bad(bad))
         exposures = [
-            _fit_exposure(looks, bad == 0, model, wanted, clip, found) for looks in by_time
+            _fit_exposure(looks, bad == 0, model, wanted, clips, found) for looks in by_time
         ]
     return {
         "bad_pixels": bad,

@@ -24,7 +24,8 @@ _PLAUSIBLE_KELVIN = (150.0, 1500.0)
 _LEAST_CELLS = 20
 _TRIAL_LINES, _TRIAL_CELLS = 400, 4000
 _TUKEY = 4.685
-_LEAST_RANGE = 5.0  # of the scene's spread over the residuals', to fit a gain
+_LEAST_SPREAD = 1.5  # K; below this our own noise would flatten the gain
+_GAIN_ERROR = 0.01
 _PLAUSIBLE_GAIN = (0.5, 2.0)
 
 
@@ -82,8 +83,10 @@ def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> Cross
     ours, kelvin = ours[plausible], kelvin[plausible]
     theirs = model.radiance(kelvin)
     offset, gain, weights = _robust_line(ours, theirs, fit_gain=True)
+    spread = np.std(ours[weights > 0])
+    gain_error = robust_sigma(theirs - offset - gain * ours) / math.sqrt(weights.sum())
     fit_gain = bool(
-        np.std(ours[weights > 0]) > _LEAST_RANGE * robust_sigma(theirs - offset - gain * ours)
+        spread > max(_LEAST_SPREAD * model.slope(np.median(kelvin)), gain_error / _GAIN_ERROR)
     )
     if not fit_gain:
         offset, gain, weights = _robust_line(ours, theirs, fit_gain=False)
@@ -118,7 +121,7 @@ def fit_product(
     product: Product, reference: Reference, names: Sequence[str] | None
 ) -> dict[Band, CrossFit]:
     product.require_undamaged()
-    instrument, planck = product.instrument, product.document("options")["planck"]
+    instrument, planck = product.instrument, product.options.planck
     present = product.names() if product.has("quality") else []
     bands = [instrument.band(name) for name in names or present]
     if not bands or any(band.name not in present for band in bands):

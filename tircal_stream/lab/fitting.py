@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from tircal_stream import provenance
 from tircal_stream.calibration.store import Calibration, Facts
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Planck
 from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
 from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.pipeline.first_pass import count_rules
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources.cube import ReadLog
 from tircal_stream.sources.zarr_granule import Series
+from tircal_stream.storage.arrays import ReadLog
 
 Arrays = dict[str, NDArray[Any]]
 Fit = tuple[Arrays, dict[str, BandAssessment], list[str]]
@@ -64,18 +64,29 @@ def fit_series(
             )
             levels[point, band], sigmas[point, band] = reduced[0, 0], np.sqrt(reduced[1, 0])
     del scratch, reads, absent
-    clip = measuring.clip_level(levels, sigmas, stated)
+    clips = measuring.find_clips(levels, sigmas, stated)
 
     if source.is_camera:
-        arrays, bands, warnings = _fit_camera(series, levels, sigmas, clip, planck, map_kelvin)
+        arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, planck, map_kelvin)
     else:
-        arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clip, planck)
+        arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, planck)
+    warnings += assessment.misfit_warnings(bands)
+    instrument = source.instrument
+    limited = instrument.saturation_count or instrument.valid_counts or instrument.adc_bits
+    if not limited and clips == (-math.inf, stated):
+        warnings.append(
+            "No set point saturates and the instrument states no saturation_count, so saturated "
+            "scenes may go unflagged. Set it in the instrument file."
+        )
     if log.absent:
-        warnings.append(f"{len(set(log.absent))} input chunks absent, and treated as missing.")
+        warnings.append(
+            f"Treated {counted(len(set(log.absent)), 'absent input chunk')} as missing."
+        )
     facts = Facts(
         planck,
         cube.stages if cube.has_tdi else None,
-        clip if clip < stated else None,
+        clips.ceiling if clips.ceiling < stated else None,
+        clips.floor if math.isfinite(clips.floor) else None,
         provenance.history(f"lab fit {source.label}"),
     )
     report = assessment.as_json(bands, warnings)
@@ -86,14 +97,14 @@ def _fit_camera(
     series: Series,
     levels: NDArray[Any],
     sigmas: NDArray[Any],
-    clip: float,
+    clips: measuring.Clips,
     planck: Planck,
     map_kelvin: tuple[float, float],
 ) -> Fit:
     source, instrument = series.source, series.source.instrument
     seconds = source.integration_times
     if seconds is None:
-        seconds = np.full(len(levels), instrument.integration_time or np.nan)
+        seconds = np.full(len(levels), instrument.integration_time or 0.0)
     elif not (seconds > 0).all():
         raise InputError(f"Every set point of {source.label} needs a positive integration_time.")
     times, groups = np.unique(seconds.round(9), return_inverse=True)
@@ -106,7 +117,9 @@ def _fit_camera(
             series.kelvin[chosen],
             level,
             sigma,
-            measuring.is_saturated(level, sigma, clip),
+            measuring.is_saturated(level, sigma, clips),
+            source.counts.bands,
+            float(source.counts.dtype.kind != "f"),
         )
 
     by_band = [
@@ -123,7 +136,7 @@ def _fit_camera(
             [own for own, keep in zip(each, usable, strict=True) if keep],
             band.model(planck),
             map_kelvin,
-            clip,
+            clips,
         )
         for band, each in zip(source.bands, by_band, strict=True)
     }
@@ -139,7 +152,11 @@ def _fit_camera(
 
 
 def _fit_scanner(
-    series: Series, levels: NDArray[Any], sigmas: NDArray[Any], clip: float, planck: Planck
+    series: Series,
+    levels: NDArray[Any],
+    sigmas: NDArray[Any],
+    clips: measuring.Clips,
+    planck: Planck,
 ) -> Fit:
     source = series.source
     kelvin, groups = np.unique(series.kelvin, return_inverse=True)
@@ -159,7 +176,7 @@ def _fit_scanner(
         if band.thermal:
             model = band.model(planck)
             counts, found = scanner_fit.fit_table(
-                kelvin, level, sigma, source.counts.columns, model, clip
+                kelvin, level, sigma, source.counts.columns, model, clips
             )
             row = {"band": band.name, "counts": counts, "radiance": model.radiance(kelvin)}
             if np.isnan(counts).all():
@@ -167,7 +184,7 @@ def _fit_scanner(
                     f"{band.name} gets no table: it has under two distinct, unsaturated set points."
                 )
         else:
-            dark, flat, found = scanner_fit.fit_flat_field(kelvin, level, sigma, clip)
+            dark, flat, found = scanner_fit.fit_flat_field(kelvin, level, sigma, clips)
             row = {"reflective_band": band.name, "dark": dark, "flat": flat}
             if math.isnan(found.flat_field_scatter):
                 warnings.append(

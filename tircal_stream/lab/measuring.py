@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,19 +46,40 @@ def over_frames(
     return result[0].reshape(frames.shape[1:]), np.sqrt(result[1]).reshape(frames.shape[1:])
 
 
-def clip_level(levels: NDArray[Any], sigmas: NDArray[Any], stated: float) -> float:
-    """The saturation count: as stated, or lower if noisy pixels pile up on the greatest count."""
-    greatest = float(np.nanmax(levels, initial=-np.inf))
-    piled = max(
-        float(((level == greatest) & (sigma == 0)).mean())
-        for level, sigma in zip(levels, sigmas, strict=True)
+class Clips(NamedTuple):
+    """The counts at which the detectors' range ends; infinite where that is not known."""
+
+    floor: float
+    ceiling: float
+
+
+def _piles_up(levels: NDArray[Any], sigmas: NDArray[Any]) -> bool:
+    """Whether pixels gather on the greatest count because they can go no higher."""
+    tops = np.nan_to_num(levels, nan=-np.inf).reshape(len(levels), -1).max(axis=1)
+    shares = np.array(
+        [
+            ((level == top) & (sigma == 0)).mean()
+            for level, sigma, top in zip(levels, sigmas, tops, strict=True)
+        ]
     )
-    noisy = any(np.median(sigma) > 0 for sigma in sigmas)
-    return min(stated, greatest) if noisy and piled > SATURATED_SHARE / 10 else stated
+    at_greatest = tops == tops.max()
+    piled = shares[at_greatest].max()
+    # Without noise, pixels may all be alike anyway; but not at two set points, or at only one.
+    telling = at_greatest.sum() > 1 or piled > 5 * np.median(shares)
+    return bool(piled > SATURATED_SHARE / 10 and (telling or any(np.median(s) > 0 for s in sigmas)))
 
 
-def is_saturated(levels: NDArray[Any], sigmas: NDArray[Any], clip: float) -> NDArray[np.bool_]:
-    return np.asarray(levels + _CLIP_SIGMAS * sigmas >= clip)
+def find_clips(levels: NDArray[Any], sigmas: NDArray[Any], stated: float) -> Clips:
+    """From (setpoint, ...) levels, and the saturation count that the instrument states."""
+    floor = float(np.nanmin(levels)) if _piles_up(-levels, sigmas) else -math.inf
+    return Clips(
+        floor, min(stated, float(np.nanmax(levels))) if _piles_up(levels, sigmas) else stated
+    )
+
+
+def is_saturated(levels: NDArray[Any], sigmas: NDArray[Any], clips: Clips) -> NDArray[np.bool_]:
+    reach = _CLIP_SIGMAS * sigmas
+    return np.asarray((levels + reach >= clips.ceiling) | (levels - reach <= clips.floor))
 
 
 def saturated_setpoints(clipped: NDArray[np.bool_]) -> NDArray[np.bool_]:

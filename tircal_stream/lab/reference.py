@@ -58,10 +58,12 @@ def open_reference(
         raise InputError(
             f"{group.store.label} has no array named {' or '.join(_USUAL_NAMES)}. Give --variable."
         )
+    if (array.dimensions or ())[-2:] == ("x", "y"):
+        raise InputError(f"{members.subject(array)} ends in (x, y). Transpose it to (y, x).")
     names = group.get("band") if (array.dimensions or [""])[0] == "band" else None
 
     def read(region: list[range]) -> Floats:
-        kelvin, stated = members.read_kelvin(group, array, measured=True, region=region)
+        kelvin, stated = members.read_kelvin(group, array, coordinate=False, region=region)
         return kelvin + 273.15 * (celsius and not stated)
 
     return Reference(
@@ -94,13 +96,14 @@ def matched_cells(
     """Our mean radiance and the reference's temperature, in a sample of cells that both see."""
     source = "radiance" if product.has("radiance") else "brightness_temperature"
     shape = product.group[source].shape[1:]
-    single = len(shape) == 3 and shape[0] == 1 and len(reference.shape) == 2
+    # One image for all of a camera's frames: it stared at one scene.
+    single = len(shape) == 3 and len(reference.shape) == 2
     prefix = _band_prefix(reference, product, band, len(shape) - single)
     grid = (1,) * single + reference.shape[len(prefix) :]
     if (
         0 in grid
         or any(cells > pixels for cells, pixels in zip(grid, shape, strict=True))
-        or grid[:-2] != shape[:-2]
+        or not (single or grid[:-2] == shape[:-2])
     ):
         raise InputError(
             f"The reference's grid {grid} does not fit the product's {shape}. It must cover the "
@@ -113,7 +116,7 @@ def matched_cells(
         for p, c in zip(shape[-2:], grid[-2:], strict=True)
     )
     if len(shape) == 3:
-        row_of = (np.arange(shape[0])[:, None] * grid[1] + row_of).ravel()
+        row_of = (np.arange(shape[0])[:, None] * grid[1] * (not single) + row_of).ravel()
     edges = np.flatnonzero(np.diff(column_of, prepend=-1))
     sums = np.zeros((3, -(-math.prod(grid[:-1]) // stride), len(edges[::stride])))
     index, line = product.names().index(band.name), 0

@@ -1,5 +1,6 @@
 """New maps for a camera in orbit, from frames of two uniform scenes."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -13,18 +14,22 @@ from tircal_stream.lab import camera_fit, measuring
 from tircal_stream.pipeline.first_pass import count_rules, integration_times
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.sources.cube import ReadLog
 from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.arrays import ReadLog
 
+_log = logging.getLogger("tircal_stream")
 MOST_FRAMES = 200
+_LEAST_KELVIN_APART = 10.0
+_UNIFORM_KELVIN = 0.5
 
 
-def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floats, Any]:
-    """The commonest integration time, and at that each pixel's level, noise and clipping."""
+def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floats, Any, int]:
+    """The commonest integration time, and at that each pixel's level, noise and clipping,
+    and the number of frames."""
     cube = source.counts
     calibration.check_fits(source.instrument, cube.columns, None, calibration.facts.planck)
     seconds = integration_times(source, calibration.arrays["integration_time"])
-    times, counts = np.unique(seconds[seconds > 0], return_counts=True)
+    times, counts = np.unique(seconds[np.isfinite(seconds)], return_counts=True)
     if not times.size or counts.max() < 3:
         raise InputError(f"{source.label} needs three or more frames at one integration time.")
     time = times[counts.argmax()]
@@ -36,9 +41,15 @@ def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floa
     for slot, frame in enumerate(chosen):
         reads, absent = cube.read(range(frame, frame + 1), [0], scratch, ReadLog())
         frames[slot], lost[slot] = reads[0, 0, 0], False if absent is None else absent[0, 0, 0]
-    rules, clip = measuring.unclipped(count_rules(source, cube, calibration.facts.saturation_count))
+    rules, clip = measuring.unclipped(count_rules(source, cube, calibration))
     level, sigma = measuring.over_frames(frames, lost, rules, scratch)
-    return time, level, sigma, measuring.is_saturated(level, sigma, clip)
+    return (
+        time,
+        level,
+        sigma,
+        measuring.is_saturated(level, sigma, measuring.Clips(-np.inf, clip)),
+        len(chosen),
+    )
 
 
 def renew_maps(
@@ -51,12 +62,16 @@ def renew_maps(
         )
     looks = [_look(scene, calibration) for scene in scenes]
     arrays, figures = {name: values.copy() for name, values in calibration.arrays.items()}, {}
+    freedom, quantum = (
+        sum(look[-1] - 1 for look in looks),
+        float(scenes[0].counts.dtype.kind != "f"),
+    )
     for band in calibration.instrument.bands:
         index, rows = calibration.index(band), slice(*band.rows or (None,))
         maps, model = calibration.for_camera(band), band.model(calibration.facts.planck)
         # In the old calibration's linear radiance, which takes out the integration time.
         radiances, noises, clipped = [], [], np.zeros(maps.bad.shape, bool)
-        for time, level, sigma, clips in looks:
+        for time, level, sigma, clips, _ in looks:
             exposure = maps.at(time)
             radiances.append(exposure.offset + exposure.gain * level[rows])
             noises.append(sigma[rows])
@@ -64,10 +79,20 @@ def renew_maps(
         if clipped.mean() > measuring.SATURATED_SHARE or np.isnan(radiances).all(axis=(1, 2)).any():
             raise InputError(f"A scene is saturated or missing in '{band.name}'. Choose another.")
         low, high = sorted(radiances, key=lambda image: float(np.nanmedian(image)))
+        kelvin = model.temperature(
+            [np.polynomial.polynomial.polyval(np.nanmedian(r), exposure.curve) for r in (low, high)]
+        )
+        if not kelvin[1] - kelvin[0] >= _LEAST_KELVIN_APART:
+            raise InputError(
+                f"In '{band.name}' the scenes are at {kelvin[0]:.1f} and {kelvin[1]:.1f} K. "
+                "They must "
+                f"differ by {_LEAST_KELVIN_APART:g} K or more."
+            )
+        noise = np.hypot(*noises) / np.sqrt(2)
         count = np.nanmedian(np.abs(exposure.gain))
         with np.errstate(invalid="ignore", divide="ignore"):
             found = camera_fit.find_bad_pixels(
-                low / count, high / count, np.minimum(*noises), clipped
+                low / count, high / count, noise, clipped, freedom, quantum
             )
             bad = np.where(maps.bad, arrays["bad_pixels"][index], found)
             gain, offset = camera_fit.uniformity_maps(low, high, bad == 0)
@@ -77,9 +102,17 @@ def renew_maps(
             gain * arrays["offset_map"][index] + ((gain - 1) * intercept + offset) / slope
         )
         arrays["bad_pixels"][index] = bad
-        kelvin = model.temperature(
-            [np.polynomial.polynomial.polyval(np.nanmedian(r), exposure.curve) for r in (low, high)]
-        )
+        for image, temperature in zip((low, high), kelvin, strict=True):
+            if (
+                broad := np.std(camera_fit.local_median(image)) / model.slope(temperature)
+            ) > _UNIFORM_KELVIN:
+                _log.warning(
+                    "In %s the scene at %.0f K has %.1f K of broad structure, which goes into the "
+                    "maps. Use it only if the camera, not the ground, has changed so.",
+                    band.name,
+                    temperature,
+                    broad,
+                )
         figures[band.name] = {
             "scene_temperatures": kelvin.tolist(),
             "fixed_pattern_removed": [

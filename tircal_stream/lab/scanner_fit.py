@@ -26,10 +26,15 @@ def _knots(levels: Floats, errors: Floats) -> Floats:
 
 
 def fit_table(
-    kelvin: Floats, levels: Floats, sigmas: Floats, views: int, model: BandModel, clip: float
+    kelvin: Floats,
+    levels: Floats,
+    sigmas: Floats,
+    views: int,
+    model: BandModel,
+    clips: measuring.Clips,
 ) -> tuple[Floats, BandAssessment]:
     """The table's counts, from (setpoint, detector) levels at ascending temperatures."""
-    clipped = measuring.is_saturated(levels, sigmas, clip)
+    clipped = measuring.is_saturated(levels, sigmas, clips)
     saturated = measuring.saturated_setpoints(clipped)
     levels = np.where(clipped | saturated[:, None], np.nan, levels)
     knots, radiance = _knots(levels, sigmas / math.sqrt(views)), model.radiance(kelvin)
@@ -65,6 +70,7 @@ def fit_table(
             )
         )
     hottest = math.nan
+    clip = clips.floor if np.nansum(np.diff(table.counts)) < 0 else clips.ceiling
     if good.any() and math.isfinite(clip):
         hottest = model.temperature(np.nanmedian(table.radiance_at(np.full(len(good), clip))))
     found.saturation_temperatures.append({"integration_time": math.nan, "temperature": hottest})
@@ -72,13 +78,13 @@ def fit_table(
 
 
 def fit_flat_field(
-    kelvin: Floats, levels: Floats, sigmas: Floats, clip: float
+    kelvin: Floats, levels: Floats, sigmas: Floats, clips: measuring.Clips
 ) -> tuple[Floats, Floats, BandAssessment]:
     """Dark from the coldest set point, and flat from the brightest that is not saturated.
 
     If none lights the band, the flat field is all ones and its scatter is NaN.
     """
-    clipped = measuring.is_saturated(levels, sigmas, clip)
+    clipped = measuring.is_saturated(levels, sigmas, clips)
     saturated, dark = measuring.saturated_setpoints(clipped), levels[0]
     signals = np.where(clipped, np.nan, levels - dark)
     typical = np.where(saturated, 0, np.nan_to_num(finite_median(signals, 1)))

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import itertools
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -135,10 +137,22 @@ def _value(column: str, cell: str, where: str) -> float:
     return value
 
 
+def _spread_merged_domains(rows: list[Row], place: int | None) -> None:
+    """A merged cell is saved in its first row only; so if no domain repeats, each runs on."""
+    having = [cells for _, cells in rows if place is not None and place < len(cells)]
+    if place is not None and len({cells[place] for cells in having} - {""}) == sum(
+        bool(cells[place]) for cells in having
+    ):
+        for above, cells in itertools.pairwise(having):
+            cells[place] = cells[place] or above[place]
+
+
 def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
     """The scored rows, and the names of those passed over: blank ones and totals."""
     places, rows, width = _find_table(path)
-    entries, skipped = [], []
+    entries: list[Entry] = []
+    skipped = []
+    _spread_merged_domains(rows, places.get("domain"))
     for line, cells in rows:
         cell = {name: cells[place] if place < len(cells) else "" for name, place in places.items()}
         name = " ".join(cell["parameter"].split())
@@ -160,6 +174,8 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
                 f"{where} has more cells than the header. Quote any text or decimal with a "
                 "comma in it."
             )
+        if not name and not entries and parse_number(cell["score"]) is None:
+            continue  # a row of units under the header
         if not name:
             raise InputError(f"{where} has a weight or a score but no parameter.")
         weight = _value("weight", cell["weight"], where)
@@ -185,7 +201,9 @@ def score_sheet(path: Path) -> dict[str, Any]:
 
     domains: dict[str, list[Entry]] = {}
     for entry in entries if any(entry.domain for entry in entries) else ():
-        domains.setdefault(entry.domain.casefold() or "(none)", []).append(entry)
+        domains.setdefault(
+            unicodedata.normalize("NFKC", entry.domain).casefold().rstrip(".:") or "(none)", []
+        ).append(entry)
     # By what each costs the overall score.
     losses = sorted(entries, key=lambda entry: (entry.weight * (entry.score - 5), entry.score))
     return {

@@ -18,7 +18,7 @@ from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.sources.cube import ReadLog
+from tircal_stream.storage.arrays import ReadLog
 
 
 @dataclass(frozen=True)

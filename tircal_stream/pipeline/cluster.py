@@ -1,10 +1,10 @@
 """Blocks on a Dask cluster. Tasks carry paths and coefficients, never pixels or handles."""
 
-import os
 import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,15 +45,14 @@ class _Recipe:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
-_worker = threading.local()
+# On a worker: the handles and buffers of each run, by its token and the thread that uses them.
+_open_runs: dict[tuple[str, int], tuple[Source, ChunkWriter, Scratch]] = {}
 
 
 def _opened(recipe: _Recipe) -> tuple[Source, ChunkWriter, Scratch]:
-    """Each worker thread keeps its last run's handles and buffers."""
-    if getattr(_worker, "token", None) != (recipe.token, os.getpid()):
-        if hasattr(_worker, "opened"):
-            _worker.opened[0].close()
-        _worker.__dict__.clear()
+    key = recipe.token, threading.get_ident()
+    if key not in _open_runs:
+        _release(lambda token, thread: thread == key[1])  # in case the last run's client died
         store = open_store(recipe.out, recipe.output_storage_options)
         root = zarr_metadata.read_root(store)
         if root is None or root[1].get(IDENTITY) != recipe.identity:
@@ -61,18 +60,32 @@ def _opened(recipe: _Recipe) -> tuple[Source, ChunkWriter, Scratch]:
                 f"A Dask worker does not see this run's product at {store.label}. Every worker "
                 "needs the input and the output at the same paths: use a shared disk or a bucket."
             )
+        # The thermometers have been dealt with already.
         source = open_source(
-            recipe.raw, recipe.instrument, recipe.blackbody, recipe.storage_options
+            recipe.raw,
+            recipe.instrument,
+            recipe.blackbody,
+            recipe.storage_options,
+            tolerate_damage=True,
         )
-        _worker.opened = source, ChunkWriter(store, recipe.layout, recipe.encoding), Scratch()
-        _worker.token = recipe.token, os.getpid()
-    opened: tuple[Source, ChunkWriter, Scratch] = _worker.opened
-    return opened
+        _open_runs[key] = source, ChunkWriter(store, recipe.layout, recipe.encoding), Scratch()
+    return _open_runs[key]
+
+
+def _release(chosen: Callable[[str, int], bool]) -> None:
+    for key in list(_open_runs):
+        if chosen(*key) and (opened := _open_runs.pop(key, None)):
+            opened[0].close()
+
+
+def _release_run(token: str) -> None:
+    _release(lambda run, thread: run == token)
 
 
 class Cluster:
     def __init__(self, job: Job, out: Location) -> None:
-        self._job, self._out, self._recipe = job, portable(out), None
+        self._job, self._out = job, portable(out)
+        self._recipe: _Recipe | None = None
         options = job.options
         for location in (job.raw, self._out):
             if not isinstance(location, str) or location.startswith("memory://"):
@@ -102,7 +115,7 @@ class Cluster:
         self, writer: ChunkWriter, task: Task, coefficients: Sequence[Coefficients]
     ) -> Future[Outcome]:
         job, options = self._job, self._job.options
-        recipe: Any = self._recipe or _Recipe(
+        recipe = self._recipe or _Recipe(
             job.raw,
             job.source.instrument,
             options.blackbody,
@@ -122,9 +135,12 @@ class Cluster:
 
     def close(self, pending: Sequence[Future[Outcome]]) -> None:
         # Dask cannot interrupt a running task; let those finish, so none writes after we return.
-        wait(pending, timeout=_CONNECT_SECONDS)
-        for future in pending:
+        _, unfinished = wait(pending, timeout=_CONNECT_SECONDS)
+        for future in unfinished:
             future.cancel()
+        if self._recipe is not None and not unfinished and self._client.status == "running":
+            with suppress(OSError):  # an open input would stay locked on the workers
+                self._client.run(_release_run, self._recipe.token, on_error="ignore")
         if self._owned:
             self._client.close()
 

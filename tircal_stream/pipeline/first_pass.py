@@ -4,6 +4,7 @@ It reads no Earth counts, and only the scans that bear on those asked for, so me
 with the granule and a subset equals the same scans of a full run.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tircal_stream.calibration.store import Calibration
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
@@ -23,8 +24,9 @@ from tircal_stream.radiometry.scanner import scanner_coefficients
 from tircal_stream.radiometry.thermometers import blackbody_temperatures
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.sources.cube import Cube, ReadLog
+from tircal_stream.sources.cube import Cube
 from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.arrays import ReadLog
 
 Segment = Mapping[str, Coefficients]  # by band name
 Stored = tuple[Floats, Floats, Floats]  # gain, offset and nedt, the band axis first
@@ -32,11 +34,18 @@ Stored = tuple[Floats, Floats, Floats]  # gain, offset and nedt, the band axis f
 VIEW_PIECE_BYTES = 10_000_000
 
 
-def count_rules(source: Source, cube: Cube, clip: float | None = None) -> CountRules:
-    rules = CountRules.of(
-        source.instrument, cube.has_tdi, cube.fill, np.inf if clip is None else clip
-    )
-    return replace(rules, read=replace(rules.read, lowest=max(rules.read.lowest, cube.lowest)))
+def count_rules(source: Source, cube: Cube, calibration: Calibration | None = None) -> CountRules:
+    """The instrument's rules, tightened by the file's format and by what a laboratory saw."""
+    lowest, clip = cube.lowest, math.inf
+    if source.is_camera and cube.dtype.kind != "f":
+        clip = np.iinfo(cube.dtype).max  # no views will show where a camera's counts end
+    if calibration is not None:
+        facts = calibration.facts
+        clip = min(clip, math.inf if facts.saturation_count is None else facts.saturation_count)
+        if facts.floor_count is not None and not cube.has_tdi:
+            lowest = max(lowest, facts.floor_count + (1e-6 if cube.dtype.kind == "f" else 1))
+    rules = CountRules.of(source.instrument, cube.has_tdi, cube.fill, clip)
+    return replace(rules, read=replace(rules.read, lowest=max(rules.read.lowest, lowest)))
 
 
 def note_read(
@@ -57,7 +66,6 @@ def view_piece_scans(cube: Cube) -> int:
 class FirstPass(ABC):
     warnings: list[str]
     exposures: Floats | None = None
-    clip: float | None = None
 
     @abstractmethod
     def coefficients(
@@ -83,19 +91,26 @@ class ScannerPass(FirstPass):
         options: Options,
         calibration: Calibration | None,
     ) -> None:
-        self._source, self._options = source, options
+        self._source, self._options, self._calibration = source, options, calibration
         self._stored = (
             {b.name: calibration.for_scanner(b) for b in source.bands} if calibration else {}
         )
-        self.clip = calibration.facts.saturation_count if calibration else None
         thermal = [band for band in bands if band.thermal]
-        self._temperatures = blackbody_temperatures(
-            source.instrument,
-            *source.readings,
-            source.counts.scans,
-            source.scan_times,
-            may_lack=not thermal or any(self._stored.get(band.name) for band in thermal),
-        )
+        try:
+            self._temperatures = blackbody_temperatures(
+                source.instrument,
+                *source.readings,
+                source.counts.scans,
+                source.scan_times,
+                may_lack=not thermal or any(self._stored.get(band.name) for band in thermal),
+            )
+        except InputError as error:
+            if not source.log.absent:
+                raise
+            raise InputError(
+                f"{error} Chunk {source.log.absent[0]} is absent; zarr-python leaves out a chunk "
+                "of zeros unless write_empty_chunks is set."
+            ) from error
         self.warnings = [known.warning for known in self._temperatures if known.warning and thermal]
         if untabled := [
             b.name for b in thermal if b.laboratory_table and not self._stored.get(b.name)
@@ -118,7 +133,7 @@ class ScannerPass(FirstPass):
     ) -> list[view_steps.Levels]:
         source, scratch = self._source, Scratch()
         indices = source.stored_indices(bands)
-        ascending, rules = sorted(indices), count_rules(source, cube, self.clip)
+        ascending, rules = sorted(indices), count_rules(source, cube, self._calibration)
         result = np.empty((len(bands), 4, len(scans), cube.detectors))
         step = view_piece_scans(cube)
         for start in range(scans.start - scans.start % step, scans.stop, step):
@@ -196,20 +211,19 @@ class CameraPass(FirstPass):
                 f"'{source.instrument.name}' is a frame camera with no blackbodies, so it needs "
                 "--calibration. Make one with `tircal lab fit`."
             )
-        self._planck, self.clip = options.planck, calibration.facts.saturation_count
+        self._planck = options.planck
         self._maps = {band.name: calibration.for_camera(band) for band in bands}
         maps = self._maps[bands[0].name]
-        seconds = integration_times(source, maps.times)
-        self._seconds = np.where(seconds > 0, seconds, np.nan)
+        self._seconds = integration_times(source, maps.times)
         chosen = self._seconds[scans.start : scans.stop]
         self.exposures = np.unique(chosen[np.isfinite(chosen)])
         if not self.exposures.size:
             raise InputError(f"No frame of {source.label} has a positive integration_time.")
         maps.check_times(self.exposures, source.label)
         untimed = int(np.isnan(chosen).sum())
-        self.warnings = [f"{untimed} frames have no integration time and are uncalibrated."] * bool(
-            untimed
-        )
+        self.warnings = [
+            f"No integration time, and so no calibration, for {counted(untimed, 'frame')}."
+        ] * bool(untimed)
 
     def coefficients(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
         seconds = self._seconds[scans.start : scans.stop]
@@ -239,15 +253,25 @@ class CameraPass(FirstPass):
 
 
 def integration_times(source: Source, calibrated: Floats) -> Floats:
-    """Each frame's: the granule's own, else the instrument's, else the calibration's only one."""
-    if source.integration_times is not None:
-        return source.integration_times
-    seconds = source.instrument.integration_time or (
-        calibrated[0] if len(calibrated) == 1 else None
-    )
-    if seconds is None:
+    """Each frame's: the granule's own, else the instrument's, else the calibration's only one.
+
+    NaN if it is invalid. A calibration whose series stated no time has 0, and so have its frames.
+    """
+    seconds = source.integration_times
+    if seconds is not None:
+        seconds = np.where(seconds > 0, seconds, np.nan)
+        if calibrated[0]:
+            return seconds
+        if len(np.unique(seconds[seconds > 0])) > 1:
+            raise InputError(
+                f"{source.label} has several integration times, and the calibration's series "
+                "stated none. Fit it again with an integration_time."
+            )
+        return seconds * 0
+    stated = source.instrument.integration_time if calibrated[0] else None
+    if stated is None and len(calibrated) > 1:
         raise InputError(
             f"{source.label} has no integration_time. Add that array, or set integration_time in "
             "the instrument file."
         )
-    return np.full(source.counts.scans, seconds)
+    return np.full(source.counts.scans, stated or calibrated[0])

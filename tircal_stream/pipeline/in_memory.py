@@ -14,7 +14,6 @@ from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import LoadedBlock, cut
 from tircal_stream.pipeline.job import Job
-from tircal_stream.product import journal
 from tircal_stream.radiometry.block import Block, Images, calibrate_block
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.scanner import scanner_coefficients
@@ -86,7 +85,7 @@ class _Stack:
 
 def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
     with job:
-        layout, record, scratch = job.layout, journal.Record(), Scratch()
+        layout, record, scratch = job.layout, job.new_record(), Scratch()
         step = job.plan().block_rows * layout.chunk_scans
         bands = job.needed_bands
         wanted = [bands.index(band) for band in layout.bands]

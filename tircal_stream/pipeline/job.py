@@ -36,7 +36,11 @@ class Job:
         with ExitStack() as on_failure:
             self.source = on_failure.enter_context(
                 open_source(
-                    self.raw, options.instrument, options.blackbody, options.storage_options
+                    self.raw,
+                    options.instrument,
+                    options.blackbody,
+                    options.storage_options,
+                    options.on_error == "flag",
                 )
             )
             self._prepare()
@@ -71,7 +75,7 @@ class Job:
             None if exposures is None else len(exposures),
         )
         self.needed_bands = tuple(dict.fromkeys([*bands, *plan.guide_bands(source, options)]))
-        rules = count_rules(source, counts, self.first_pass.clip)
+        rules = count_rules(source, counts, self.calibration)
         self.settings = Settings(
             rules, options.repair, options.uncertainty, options.on_error == "flag", {}
         )
@@ -95,6 +99,12 @@ class Job:
         remote = remote_output or is_url(self.raw) or not isinstance(self.raw, str)
         stored = sum(a.nbytes for a in self.calibration.arrays.values()) if self.calibration else 0
         return plan.make_plan(self.source, self.layout, self.options, remote, stored)
+
+    def new_record(self) -> journal.Record:
+        """A record that starts with what opening the source met."""
+        return journal.Record(
+            absent=set(self.source.log.absent), damaged=set(self.source.log.damaged)
+        )
 
     def segment(self, scans: range, record: journal.Record) -> Segment:
         return self.first_pass.coefficients(scans, self.needed_bands, record)
@@ -128,6 +138,11 @@ class Job:
             for name, packing in found.items()
             if packing is None
         ]
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of what was read on opening the source and the calibration."""
+        return self.source.identity() + (self.calibration.checksum if self.calibration else "")
 
     def small_members(self) -> list[Small]:
         scans, source = self.layout.scans, self.source

@@ -25,7 +25,7 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import COEFFICIENTS
 from tircal_stream.product.writer import ProductWriter, existing_product, refuse_resume
-from tircal_stream.radiometry.health import NOISY_FACTOR, DetectorHealth
+from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.opening import before_work
 from tircal_stream.storage import lock, outputs
@@ -78,7 +78,7 @@ class _Run:
         options = job.options
         clustered = bool(options.scheduler) or options.client is not None
         self._plan = job.plan(remote_output=clustered or store.path is None)
-        self._first_record = journal.Record()
+        self._first_record = job.new_record()
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
         if options.packed:
             job.choose_packing(self._first)
@@ -150,7 +150,8 @@ class _Run:
             for number, scans in enumerate(job.layout.segments()):
                 self._run_segment(number, scans)
             self._collect(leave=0)
-            changed = self._writer.finish({"suspect_detectors": json.dumps(self._suspects())})
+            suspects = json.dumps(summary.suspect_detectors(self._health))
+            changed = self._writer.finish({"suspect_detectors": suspects})
         except (TircalError, MemoryError) as error:
             cause = (
                 "Out of memory: lower --max-memory." if isinstance(error, MemoryError) else error
@@ -233,12 +234,6 @@ class _Run:
             if len(self._pending) <= leave:
                 return
 
-    def _suspects(self) -> dict[str, dict[str, list[int]]]:
-        return {
-            "dead": {name: health.dead for name, health in self._health.items() if health.dead},
-            "noisy": {name: health.noisy for name, health in self._health.items() if health.noisy},
-        }
-
     def _summarise(self, started: tuple[float, float], changed: bool) -> summary.Summary:
         job, layout, record = self._job, self._job.layout, self._writer.record
         tallies = {
@@ -249,15 +244,8 @@ class _Run:
             for band in (layout.bands if layout.rows else ())
         }
         warnings, notes = summary.flag_remarks(tallies)
-        dead, noisy = self._suspects().values()
-        for found, state in (
-            (dead, "look dead"),
-            (noisy, f"are over {NOISY_FACTOR:g} times as noisy as the median"),
-        ):
-            if found:
-                warnings.append(
-                    f"{sum(map(len, found.values()))} detectors {state}, in {', '.join(found)}."
-                )
+        dead, noisy = summary.suspect_detectors(self._health).values()
+        warnings += summary.detector_warnings(self._health, job.source.instrument)
         self._warn(summary.input_warnings(record) + warnings)
         seconds = time.perf_counter() - started[0]
         return summary.Summary(

@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from tircal_stream.errors import counted
 from tircal_stream.flags import Quality, count_flags
+from tircal_stream.instrument import Instrument
 from tircal_stream.product import journal
+from tircal_stream.radiometry.health import DetectorHealth
 
 _NAMES_SHOWN = 3
 
@@ -50,11 +53,39 @@ def _listed(names: Sequence[str]) -> str:
 
 def input_warnings(record: journal.Record) -> list[str]:
     return [
-        f"{len(keys)} input chunk{'s' * (len(keys) > 1)} {state}, and treated as missing: "
-        f"{_listed(sorted(keys))}."
+        f"Treated {counted(len(keys), f'{state} input chunk')} as missing: {_listed(sorted(keys))}."
         for keys, state in ((record.absent, "absent"), (record.damaged, "undecodable"))
         if keys
     ]
+
+
+def suspect_detectors(health: Mapping[str, DetectorHealth]) -> dict[str, dict[str, list[int]]]:
+    return {
+        "dead": {name: band.dead for name, band in health.items() if band.dead},
+        "noisy": {name: band.noisy for name, band in health.items() if band.noisy},
+    }
+
+
+def detector_warnings(health: Mapping[str, DetectorHealth], instrument: Instrument) -> list[str]:
+    warnings = [
+        f"Found {counted(sum(map(len, found.values())), f'{state} detector')}, in "
+        f"{', '.join(found)}."
+        for state, found in suspect_detectors(health).items()
+        if found
+    ]
+    falling = [name for name, band in health.items() if band.falling]
+    if (
+        falling
+        and instrument.gain_sign == "any"
+        and not instrument.cold.space
+        and instrument.kind == "scanner"
+    ):
+        warnings.append(
+            f"Counts fall as radiance rises in {', '.join(falling)}. If they should not, "
+            "hot_counts "
+            'and cold_counts are swapped; if they should, set gain_sign = "negative".'
+        )
+    return warnings
 
 
 def flag_remarks(tallies: Mapping[str, Mapping[int, int]]) -> tuple[list[str], list[str]]:
@@ -65,12 +96,14 @@ def flag_remarks(tallies: Mapping[str, Mapping[int, int]]) -> tuple[list[str], l
 
     warnings = []
     for flag, meaning in (
-        (Quality.UNCALIBRATED, "have no usable coefficients"),
-        (Quality.FALLBACK_CALIBRATION, "have a fallback calibration"),
+        (Quality.UNCALIBRATED, "No usable coefficients"),
+        (Quality.FALLBACK_CALIBRATION, "A fallback calibration"),
     ):
         if hit := {name: n for name, tally in tallies.items() if (n := pixels(tally, flag))}:
-            warnings.append(f"{sum(hit.values()):,} pixels {meaning}, in {', '.join(hit)}.")
+            warnings.append(
+                f"{meaning} for {counted(sum(hit.values()), 'pixel')}, in {', '.join(hit)}."
+            )
     empty = [name for name, tally in tallies.items() if all(f & Quality.MISSING for f in tally)]
     if empty and len(empty) == len(tallies):
-        return [*warnings, "Every pixel is missing. Check the counts against valid_counts."], []
+        return [*warnings, "Every pixel is missing: fill, outside valid_counts, or not stored."], []
     return warnings, [f"No data in {', '.join(empty)}: all fill."] * bool(empty)

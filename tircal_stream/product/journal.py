@@ -6,13 +6,16 @@ Each finished block adds one small record. A finished product has them merged in
 import uuid
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 
 import msgspec
 import xxhash
 
-from tircal_stream.errors import DamagedChunkError
+from tircal_stream.errors import DamagedChunkError, InputError
+from tircal_stream.product.layout import MARKER
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.store import Bytes, Store
+from tircal_stream.storage.zarr_metadata import read_root
 
 FOLDER = "integrity"
 MANIFEST = f"{FOLDER}/manifest"
@@ -100,3 +103,12 @@ def add_up(tallies: Iterable[dict[int, int]]) -> dict[int, int]:
     for tally in tallies:
         total.update(tally)
     return dict(total)
+
+
+def root_is_lost(store: Store) -> bool:
+    """Whether this is a product of ours whose root metadata no longer says so."""
+    with suppress(InputError):
+        root = read_root(store)
+        if root is not None and MARKER in root[1]:
+            return False
+    return FOLDER in store.names() and bool(replay(store).checksums)

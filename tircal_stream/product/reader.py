@@ -1,23 +1,35 @@
 """Read a product a piece at a time, and check it."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
-from tircal_stream.instrument import Instrument
+from tircal_stream.instrument import Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
+from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 from tircal_stream.storage.zarr_writer import Encoding
 
 UNFINISHED = "is unfinished (complete is not true). Run the same calibrate command with --resume."
+
+
+Value = TypeVar("Value")
+
+
+class UsedOptions(msgspec.Struct):
+    """Those that a reader needs."""
+
+    bands: list[str]
+    scans: tuple[int, int]
+    planck: Planck
 
 
 @dataclass(frozen=True)
@@ -47,12 +59,9 @@ class Product:
         self.paths = [group.store.path] if group.store.path else []
 
     @classmethod
-    def open(
-        cls, location: Location, options: StorageOptions = None, finished: bool = True
-    ) -> Self:
+    def open(cls, location: Location, options: StorageOptions = None) -> Self:
         product = cls(ZarrGroup(open_store(location, options)))
-        if finished:
-            product.require_complete()
+        product.require_complete()
         return product
 
     def require_complete(self) -> None:
@@ -62,20 +71,24 @@ class Product:
     def require_undamaged(self) -> None:
         self.require_complete()
         # Users may add attributes of their own.
-        if faults := {k: v for k, v in self.verify().faults.items() if "/" in k}:
+        if faults := {k: v for k, v in verify(self.group.store).faults.items() if "/" in k}:
             key, fault = next(iter(faults.items()))
             raise InputError(f"{self.label} is damaged: {key} is {fault}. Mend it with --resume.")
 
-    def document(self, attribute: str) -> Any:
+    def document(self, attribute: str, kind: type[Value]) -> Value:
         """A root attribute that holds JSON."""
         try:
-            return json.loads(self.attributes[attribute])
+            return msgspec.json.decode(self.attributes[attribute], type=kind)
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"The attribute '{attribute}' of {self.label} is damaged.") from error
 
     @property
+    def options(self) -> UsedOptions:
+        return self.document("options", UsedOptions)
+
+    @property
     def instrument(self) -> Instrument:
-        return from_definition(self.document("instrument_definition"))
+        return from_definition(self.document("instrument_definition", dict))
 
     def has(self, name: str) -> bool:
         return self.group.get(name) is not None
@@ -113,13 +126,16 @@ class Product:
                 )
         return result
 
-    def verify(self) -> Verdict:
-        store = self.group.store
-        manifest = (
-            journal.read_record(store, journal.MANIFEST) if self.complete else journal.replay(store)
-        )
-        if manifest is None:
-            return Verdict(True, 0, {journal.MANIFEST: "missing or altered"})
-        return Verdict(
-            self.complete, len(manifest.checksums), journal.audit(store, manifest.checksums)
-        )
+
+def verify(store: Store) -> Verdict:
+    root_lost = journal.root_is_lost(store)
+    complete = root_lost or Product(ZarrGroup(store)).complete
+    manifest = (
+        journal.read_record(store, journal.MANIFEST)
+        if complete and not root_lost
+        else journal.replay(store)
+    )
+    if manifest is None:
+        return Verdict(True, 0, {journal.MANIFEST: "missing or altered"})
+    faults = journal.audit(store, manifest.checksums)
+    return Verdict(complete and (bool(faults) or not root_lost), len(manifest.checksums), faults)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
-from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, MARKER, Small
+from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, FORMAT, MARKER, Small
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import Index
@@ -26,7 +26,12 @@ IDENTITY = "tircal_identity"
 
 def existing_product(store: Store, overwrite: bool, resume: bool) -> tuple[int, Document] | None:
     """The format and attributes of the product already there, if the call allows for one."""
-    found = outputs.occupant(store, MARKER, "product")
+    try:
+        found = outputs.occupant(store, MARKER, "product")
+    except InputError:
+        if not journal.root_is_lost(store):
+            raise
+        found = 3, {MARKER: FORMAT, "complete": False}
     if found is not None and not (overwrite or resume):
         state = "" if found[1].get("complete") is True else " (unfinished)"
         raise InputError(
@@ -62,7 +67,7 @@ class ProductWriter:
 
     def resume(self, old: Document) -> None:
         """Take over the record of what is there and intact. If refused, this writes nothing."""
-        if old.keys() == {MARKER, "complete"}:  # an overwrite was cut off while clearing
+        if old.keys() == {MARKER, "complete"}:  # nothing says what it was made from
             self.clear((self._encoding.zarr_format, old))
             return
         try:

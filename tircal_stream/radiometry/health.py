@@ -11,9 +11,11 @@ class DetectorHealth:
     """Running totals for one band. Detectors that the instrument lists as bad are left out."""
 
     def __init__(self, detectors: int) -> None:
+        self.falling = False  # whether counts mostly fall as radiance rises
         self._unresponsive, self._measured, self._variance = np.zeros((3, detectors))
 
     def add(self, coefficients: Coefficients) -> None:
+        self.falling |= bool((coefficients.gain < 0).sum() > (coefficients.gain > 0).sum())
         unlisted = np.ones(len(self._measured), bool)
         if coefficients.band.rows is None:
             unlisted[list(coefficients.band.bad_detectors)] = False

@@ -7,7 +7,7 @@ import numpy as np
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.radiometry.coefficients import Coefficients, is_working, line_flags
 from tircal_stream.radiometry.laboratory import FlatField
-from tircal_stream.radiometry.screening import drop_frozen
+from tircal_stream.radiometry.screening import drop_false_views
 from tircal_stream.radiometry.views import Levels, make_reference, pooled_variance
 
 
@@ -15,7 +15,7 @@ def reflective_coefficients(
     instrument: Instrument, band: Band, views: tuple[Levels, Levels], stored: FlatField | None
 ) -> Coefficients:
     """Corrected counts are (count - dark) / flat, where both blackbodies count as dark."""
-    cold, hot, stuck = drop_frozen(*views)
+    cold, hot, stuck = drop_false_views(*views)
     used = cold.used * cold.usable + hot.used * hot.usable
     total = np.nansum([cold.level * cold.used, hot.level * hot.used], axis=0)
     flat = np.ones(instrument.detectors) if stored is None else stored.flat

@@ -23,6 +23,7 @@ from tircal_stream.spectral.model import BandModel, Floats
 _STAND_IN_KELVIN = (280.0, 320.0)
 _LEAST_CHORD_KELVIN = 5.0
 _SLOPE_KELVIN = 0.01
+_TABLE_GAIN_CHANGE = 0.1
 
 
 class _Point(NamedTuple):
@@ -111,7 +112,7 @@ def _thermal(
     tabled = np.array([[table is not None] for table in group.tables])
     by_table = tabled & np.array([[band.prefers_table] for band in group.bands])
 
-    cold, hot, stuck = screening.drop_frozen(*views)
+    cold, hot, stuck = screening.drop_false_views(*views)
     # A stored gain and one sound blackbody beat a guess at the other's temperature.
     cold = cold if temperatures[0].measured else cold.without(tabled)
     hot = hot if temperatures[1].measured else hot.without(tabled)
@@ -125,10 +126,10 @@ def _thermal(
             for blackbody, known in zip(blackbodies, temperatures, strict=True)
         )
         # A band made for lava may see little contrast on board, and be healthy all the same.
-        expected = np.abs(high_counts - low_counts) > 2 * least_contrast
+        visible = np.abs(high_counts - low_counts) > 2 * least_contrast
         failed = screening.blackbody_at_fault(dead, cold, hot)
-        hot = hot.without(failed & expected)
-        dead &= ~tabled | (expected & ~failed)
+        hot = hot.without(failed & visible)
+        dead &= ~tabled | (visible & ~failed)
     dead |= stuck
 
     references = [
@@ -136,16 +137,21 @@ def _thermal(
         for levels, known in zip((cold, hot), temperatures, strict=True)
     ]
     low, high = map(_point, (group, group), blackbodies, references, temperatures)
-    line, shift = _two_point(low, high), np.empty(0)
+    measured = temperatures[0].measured and temperatures[1].measured
+    line, shift = _two_point(low, high, measured), np.empty(0)
     fallback = references[0].borrowed | references[1].borrowed
-    fallback |= not (temperatures[0].measured and temperatures[1].measured)
+    fallback |= not measured
 
     if tabled.any():
         stored, shift = _stored_line(group, low, high, instrument.stored_gain_uncertainty)
         faint = np.abs(high.counts - low.counts) <= least_contrast
         replaced = tabled & (by_table | faint | ~np.isfinite(line.gain))
         line = _Line(*np.where(replaced, stored, line))
-        fallback |= np.where(by_table, np.isnan(low.counts + high.counts), replaced)
+        # A table vouches for a line only while both views bear its gain out.
+        expected = group.table_counts(high.radiance) - group.table_counts(low.radiance)
+        allowed = _TABLE_GAIN_CHANGE * np.abs(expected) + 2 * least_contrast
+        confirmed = np.abs(high.counts - low.counts - expected) <= allowed
+        fallback |= np.where(by_table, ~confirmed, replaced)
 
     calibrated: Mask = np.isfinite(line.gain * line.offset) & (line.gain != 0) & ~dead
     flags = line_flags(group.bands, calibrated, fallback)
@@ -180,10 +186,10 @@ def _point(group: _Bands, blackbody: Blackbody, seen: Reference, known: Temperat
     )
 
 
-def _two_point(low: _Point, high: _Point) -> _Line:
+def _two_point(low: _Point, high: _Point, measured: bool) -> _Line:
     span, contrast = high.radiance - low.radiance, high.counts - low.counts
     # Blackbodies that the thermometers cannot tell apart give no gain.
-    distinct = span > 3 * np.sqrt(low.radiance_variance + high.radiance_variance)
+    distinct = span > 3 * measured * np.sqrt(low.radiance_variance + high.radiance_variance)
     gain = np.where(distinct, span / contrast, np.nan)
     offset = (low.radiance * high.counts - high.radiance * low.counts) / contrast
     at_low, at_high = (p.counts_variance * gain * gain + p.radiance_variance for p in (low, high))

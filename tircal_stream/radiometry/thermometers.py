@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from tircal_stream.arraymath import finite_median
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Blackbody, Instrument
 from tircal_stream.spectral.model import Floats
 
 _CELSIUS_RANGE = (-90.0, 100.0)
+_KELVIN_AS_CELSIUS = 500.0
+_STALE_SECONDS = 300.0
 _CLOCK_SECONDS = 3600.0
 _FLIGHT_SUBSETS = (3, 4, 5)
 _FLIGHT_SPREAD = 0.3
@@ -24,7 +26,7 @@ class Readings:
 
     kelvin: Floats
     times: Floats | None = None
-    units_stated: bool = False
+    units: str = ""  # as the source stated them: "K", "C" or none
 
 
 @dataclass(frozen=True)
@@ -58,19 +60,19 @@ def blackbody_temperatures(
     def resolve(name: str, readings: Readings | None, blackbody: Blackbody) -> Temperatures:
         if blackbody.space:
             return Temperatures(np.full(scans, np.nan), 0.0)
-        kelvin, dropped = None, 0
+        kelvin, warnings = None, []
         if readings is not None and readings.kelvin.size:
             if instrument.thermometer_rule == "flight":
                 kelvin = _steadiest_subset(readings.kelvin, blackbody, scans)
             else:
                 means, dropped = _agreeing_mean(readings.kelvin, blackbody)
-                kelvin = _at_scans(name, means, readings.times, scans, scan_times)
+                if dropped:
+                    lost = counted(dropped, f"{name} thermometer reading")
+                    warnings.append(f"Left out {lost} that disagreed with the rest.")
+                kelvin = _at_scans(name, means, readings.times, scans, scan_times, warnings)
         if kelvin is not None:
-            warning = f"{dropped} {name} thermometer readings disagreed with the rest; left out."
             skin = _skin(name, kelvin, blackbody)
-            return Temperatures(
-                skin, blackbody.temperature_uncertainty, True, warning * (dropped > 0)
-            )
+            return Temperatures(skin, blackbody.temperature_uncertainty, True, " ".join(warnings))
         cause = f"The {name} blackbody has no valid thermometer reading"
         if blackbody.nominal_temperature is not None:
             skin = _skin(name, np.full(scans, blackbody.nominal_temperature), blackbody)
@@ -103,13 +105,19 @@ def _in_range(kelvin: Floats | float, blackbody: Blackbody) -> np.ndarray:
 def _refuse_celsius(
     name: str, readings: Readings | None, typical: float, blackbody: Blackbody
 ) -> None:
+    unbounded_celsius = readings and readings.units == "C" and not blackbody.valid_temperature
+    if unbounded_celsius and typical > _KELVIN_AS_CELSIUS:
+        raise InputError(
+            f"{name}_temperature has Celsius units but reads about {typical - 273.15:.0f}, which "
+            "looks like kelvin. Correct its units, or set valid_temperature if it is that hot."
+        )
     if readings is None or not typical < _CELSIUS_RANGE[1]:
         return
     if blackbody.valid_temperature:
         suspect = not _in_range(readings.kelvin, blackbody).any()
-        suspect &= not readings.units_stated or bool(_in_range(typical + 273.15, blackbody))
+        suspect &= not readings.units or bool(_in_range(typical + 273.15, blackbody))
     else:
-        suspect = not readings.units_stated
+        suspect = not readings.units
     if suspect:
         raise InputError(
             f"{name}_temperature reads about {typical:.1f}, which looks like Celsius. Give it the "
@@ -150,7 +158,12 @@ def _steadiest_subset(kelvin: Floats, blackbody: Blackbody, scans: int) -> Float
 
 
 def _at_scans(
-    name: str, means: Floats, times: Floats | None, scans: int, scan_times: Floats | None
+    name: str,
+    means: Floats,
+    times: Floats | None,
+    scans: int,
+    scan_times: Floats | None,
+    warnings: list[str],
 ) -> Floats | None:
     """Interpolate to the scans, holding the end values."""
     indices = np.arange(scans, dtype=np.float64)
@@ -163,19 +176,22 @@ def _at_scans(
         return np.interp(axis, axis[known], means[known]) if known.any() else None
     assert scan_times is not None
     known, dated = np.isfinite(means) & np.isfinite(times), np.isfinite(scan_times)
-    if not known.any():
+    if not (known.any() and dated.any()):
         return None
-    if not dated.any():
-        raise InputError(f"No scan has a time, so the {name} thermometers cannot be placed.")
     order = np.argsort(times[known], kind="stable")
     times, means = times[known][order], means[known][order]
     when = np.interp(indices, indices[dated], scan_times[dated])
+    if dated.sum() > 1:  # undated scans at either end keep the others' pace
+        pace = np.median(np.diff(scan_times[dated]) / np.diff(indices[dated]))
+        when += pace * (indices - np.clip(indices, *indices[dated][[0, -1]]))
     apart = max(times[0] - when.max(), when.min() - times[-1])
     if apart > _CLOCK_SECONDS:
         raise InputError(
             f"The {name} thermometer readings lie {apart:,.0f} s from the nearest scan. "
             "Check that `time` and `scan_time` are of this granule and share a clock and units."
         )
+    if (stale := max(times[0] - when.min(), when.max() - times[-1])) > _STALE_SECONDS:
+        warnings.append(f"The {name} temperature is held for {stale:,.0f} s beyond its readings.")
     return np.interp(when, times, means)
 
 

@@ -146,5 +146,5 @@ def scans_needed(scans: range, total: int, instrument: Instrument) -> range:
     """The scans whose views can bear on the coefficients of `scans`."""
     width = min(instrument.smooth_scans, total)
     first, last = (min(max(s - width // 2, 0), total - width) for s in (scans[0], scans[-1]))
-    reach = instrument.max_gap_scans
+    reach = instrument.max_gap_scans + 1  # a lender is judged against its own neighbours
     return range(max(first - reach, 0), min(last + width + reach, total))

@@ -17,7 +17,7 @@ def _camera_maps(calibration: Calibration, index: int, axes: list[Any]) -> None:
     arrays = calibration.arrays
     middle = len(arrays["integration_time"]) // 2
     seconds = arrays["integration_time"][middle]
-    when = f" at {seconds * 1e6:g} µs" if np.isfinite(seconds) else ""
+    when = f" at {seconds * 1e6:g} µs" if seconds else ""
     figures.show_image(axes[0], arrays["gain_map"][index, middle], f"Gain map{when}", "", "viridis")
     figures.show_image(
         axes[1], arrays["offset_map"][index, middle], f"Offset map{when}", "counts", "viridis"

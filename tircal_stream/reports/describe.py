@@ -95,7 +95,7 @@ def _granule(
 
 
 def _product(product: Product) -> dict[str, Any]:
-    options = product.document("options")
+    options = product.options
     facts = {
         "kind": "product",
         "store": product.label,
@@ -105,9 +105,9 @@ def _product(product: Product) -> dict[str, Any]:
             key: product.attributes.get(key)
             for key in ("instrument", "source", "calibration", "software", "history")
         },
-        "bands": options["bands"],
-        "scans": options["scans"][1] - options["scans"][0],
-        "options": options,
+        "bands": options.bands,
+        "scans": options.scans[1] - options.scans[0],
+        "options": product.document("options", dict),
     }
     if product.complete:
         facts["flag_counts"] = count_flags(journal.add_up(product.tallies().values()))

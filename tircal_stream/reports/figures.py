@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.extras import require
+from tircal_stream.provenance import SIGNATURE
 from tircal_stream.reports.overview import Overview
 
 NO_VALUE_COLOUR = "#59c3d6"
@@ -91,7 +92,7 @@ def label(axes: Any, title: str, x: str, y: str, legend: bool = True) -> None:
 def save(figure: Any, target: Path | io.BytesIO, kind: str = "png", dpi: int = 100) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a band's name in another script
-        figure.savefig(target, format=kind, dpi=dpi)
+        figure.savefig(target, format=kind, dpi=dpi, metadata={"Title": SIGNATURE})
 
 
 def data_url(figure: Any) -> str:

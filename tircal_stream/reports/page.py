@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tircal_stream.extras import require
-from tircal_stream.provenance import SOFTWARE
+from tircal_stream.provenance import SIGNATURE, VERSION
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,11 @@ def render(
     ordered = sorted(findings, key=lambda finding: finding.fine)
     return str(
         template.render(
-            title=title, subtitle=subtitle, findings=ordered, sections=sections, software=SOFTWARE
+            title=title,
+            subtitle=subtitle,
+            findings=ordered,
+            sections=sections,
+            signature=SIGNATURE,
+            version=VERSION,
         )
     )

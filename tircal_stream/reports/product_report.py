@@ -189,7 +189,9 @@ def product_page(product: Product) -> str:
     findings += [
         Finding(False, remark) for remark in str(attributes.get("comment", "")).splitlines()
     ]
-    for state, found in product.document("suspect_detectors").items():
+    for state, found in product.document(
+        "suspect_detectors", dict[str, dict[str, list[int]]]
+    ).items():
         findings.append(
             Finding(not found, f"Detectors that look {state}: {wording.by_band(found) or 'none'}.")
         )
@@ -214,7 +216,7 @@ def product_page(product: Product) -> str:
         "calibration",
         "history",
         "options",
-        *product.document("source_metadata_keys"),
+        *product.document("source_metadata_keys", list[str]),
     )
     sections.append(
         Section("Provenance", rows=[(key, attributes[key]) for key in shown if key in attributes])

@@ -45,7 +45,10 @@ def write_mission(
         for name in products
     ]
     with ExitStack() as stack:
-        partials = [stack.enter_context(outputs.new_file(path, overwrite)) for path in paths]
+        partials = [
+            stack.enter_context(outputs.new_file(path, "anything" if overwrite else "nothing"))
+            for path in paths
+        ]
         files = [stack.enter_context(h5py.File(path, "w")) for path in partials]
         date, time = _START.split("T")
         metadata = {

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,10 @@ from tircal_stream import limits
 from tircal_stream.errors import DamagedChunkError, InputError
 from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.arrays import ChunkedArray, Index, consecutive_runs, overlaps
+from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog, consecutive_runs, overlaps
 from tircal_stream.storage.store import Bytes
 
 Gap = tuple[Any, ...]  # (place in the result, True or a mask)
-
-
-@dataclass
-class ReadLog:
-    """What a read met. `digest` covers the stored bytes, in whatever order they came."""
-
-    tolerate_damage: bool = False
-    digest: int = 0
-    absent: list[str] = field(default_factory=list)
-    damaged: list[str] = field(default_factory=list)
-
-    def add(self, digest: int) -> None:
-        self.digest = (self.digest + digest) % 2**64
 
 
 class Cube(ABC):
@@ -212,12 +198,7 @@ class StoredCube(Cube):
                 return array.decode(index, data, in_place)
             chunk = array.decode(index, data, scratch.array("chunk", array.chunks, array.dtype))
         except DamagedChunkError as error:
-            if not log.tolerate_damage:
-                raise DamagedChunkError(
-                    f"{error} Fetch the input again, or mark its pixels missing with "
-                    "--on-error flag."
-                ) from error
-            log.damaged.append(key)
+            log.damage(key, error)
             return None
         scratch.last_chunk = identity, chunk, digest
         return chunk

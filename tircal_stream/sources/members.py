@@ -85,18 +85,33 @@ def _number(array: ZarrArray, attribute: str, default: float) -> float:
         ) from error
 
 
+def _as_stored(marker: float, dtype: np.dtype[Any]) -> float:
+    """A fill value as the array holds it: rounded, or wrapped as classic NetCDF wraps 65535."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return float(dtype.type(marker))
+    bounds, modulus = np.iinfo(dtype), 2.0 ** (8 * dtype.itemsize)
+    return marker + modulus * ((marker < float(bounds.min)) - (marker > float(bounds.max)))
+
+
 def _fill_marker(group: ZarrGroup, array: ZarrArray) -> float:
     """The value that stands for "no measurement", or NaN."""
-    marker = _number(array, "_FillValue", _number(array, "missing_value", math.nan))
-    if group.format == 3 or not math.isnan(marker) or array.dtype.kind not in "iuf":
-        return marker
-    # In format 2, xarray moves _FillValue into the array's fill value. But zarr-python's default
-    # there is 0, which marks nothing; only xarray also consolidates unasked.
+    if array.dtype.kind not in "iuf":
+        return math.nan
+    stated = {_number(array, name, math.nan) for name in ("_FillValue", "missing_value")}
+    if len(markers := [value for value in stated if not math.isnan(value)]) > 1:
+        raise InputError(f"{subject(array)} has a _FillValue and another missing_value. Keep one.")
+    if markers:
+        return _as_stored(markers[0], array.dtype)
     if array.metadata.document.get("fill_value") is None:
         return math.nan
-    if array.fill_value != 0 or (array.dimensions and read_document(group.store, ".zmetadata")):
-        return float(array.fill_value)
-    return math.nan
+    own = float(array.fill_value)
+    if own < 0 or (array.dtype.kind != "f" and own == np.iinfo(array.dtype).max):
+        return own
+    # In format 2, xarray moves _FillValue into the array's fill value. But zarr-python's default
+    # there is 0, which marks nothing; only xarray also consolidates unasked.
+    like_xarray = group.format == 2 and array.dimensions
+    return own if like_xarray and (own or read_document(group.store, ".zmetadata")) else math.nan
 
 
 def _check_small(array: ZarrArray) -> None:
@@ -106,36 +121,41 @@ def _check_small(array: ZarrArray) -> None:
 
 
 def read_numbers(
-    group: ZarrGroup, array: ZarrArray, measured: bool, region: Sequence[range] = ()
+    group: ZarrGroup, array: ZarrArray, coordinate: bool, region: Sequence[range] = ()
 ) -> Floats:
-    """Unpacked values, NaN for fill. A `measured` array's absent chunks are NaN too.
+    """Unpacked values, NaN for fill and for absent chunks, which go in the group's log.
 
-    Not so a coordinate's: zarr-python leaves out a chunk of zeros, such as one scan's time.
+    For a `coordinate`, 0 is a value like any other, and zarr-python leaves out a chunk that holds
+    only that.
     """
     if array.dtype.kind not in "iuf":
         raise InputError(f"{subject(array)} holds {array.dtype}, not numbers.")
     if not region:
         _check_small(array)
-    stored = array.read(region, absent="mask" if measured else "fill")
-    values = np.array(np.ma.getdata(stored), np.float64)
+    marker, reported = _fill_marker(group, array), len(group.log.absent)
+    stored, lost = array.read_measured(group.log, region)
+    if coordinate:
+        marker = marker or math.nan
+        if lost.sum() == 1 and array.fill_value == 0 and group.log.absent[reported:]:
+            lost[...] = False
+            del group.log.absent[reported:]
     with np.errstate(all="ignore"):
-        marker = _fill_marker(group, array)
-        marker = float(array.dtype.type(marker)) if array.dtype.kind == "f" else marker
-        lost = np.ma.getmaskarray(stored) | (values == marker) | (values == -(2.0**63))
+        values = stored.astype(np.float64)
+        lost = lost | (values == marker) | (values == -(2.0**63))
         values = values * _number(array, "scale_factor", 1) + _number(array, "add_offset", 0)
     return np.where(lost | ~np.isfinite(values), np.nan, values)
 
 
 def read_kelvin(
-    group: ZarrGroup, array: ZarrArray, measured: bool, region: Sequence[range] = ()
-) -> tuple[Floats, bool]:
-    """Temperatures in kelvin, and whether the store stated their units."""
-    values, stated = read_numbers(group, array, measured, region), array.attributes.get("units")
+    group: ZarrGroup, array: ZarrArray, coordinate: bool, region: Sequence[range] = ()
+) -> tuple[Floats, str]:
+    """Temperatures in kelvin, and the units that the store stated: "K", "C" or none."""
+    values, stated = read_numbers(group, array, coordinate, region), array.attributes.get("units")
     units = re.sub(r"degrees?|deg|[\s_.°º]", "", str(stated or "").lower())
     if units in ("c", "celsius", "centigrade", "\u2103"):
-        return values + 273.15, True
+        return values + 273.15, "C"
     if units in ("k", "kelvin", "kelvins") or not stated:
-        return values, bool(stated)
+        return values, "K" * bool(stated)
     raise InputError(f"{subject(array)} has units {stated!r}. Use 'K' or 'degC'.")
 
 
@@ -160,7 +180,9 @@ def read_seconds(group: ZarrGroup, array: ZarrArray, count: int) -> tuple[Floats
             f"{subject(array)} has units {units!r}. Use 's', or CF units such as {UNIX_SECONDS!r}."
         )
     with np.errstate(over="ignore"):
-        seconds = np.broadcast_to(read_numbers(group, array, measured=False) * scale + start, count)
+        seconds = np.broadcast_to(
+            read_numbers(group, array, coordinate=True) * scale + start, count
+        )
     if since and (np.abs(seconds) > _LAST_DATE).any():
         raise InputError(
             f"{subject(array)} holds dates centuries away. Check its units, {units!r}."

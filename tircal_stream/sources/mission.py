@@ -16,6 +16,7 @@ from tircal_stream.sources.mission_layouts import Layout
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage import locations
+from tircal_stream.storage.arrays import ReadLog
 from tircal_stream.storage.hdf5_arrays import Hdf5Array, Hdf5File
 from tircal_stream.storage.locations import StorageOptions
 
@@ -28,14 +29,18 @@ _TIME_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as 
 
 
 def open_mission(
-    path: str, instrument: Instrument | None, blackbody: str | None, options: StorageOptions
+    path: str,
+    instrument: Instrument | None,
+    blackbody: str | None,
+    options: StorageOptions,
+    log: ReadLog,
 ) -> Source:
     with ExitStack() as files:
         opened: list[Hdf5File] = []
 
         def open_file(location: str) -> Hdf5File:
             folder, name = locations.split(location)
-            opened.append(Hdf5File(locations.open_store(folder, options), name))
+            opened.append(Hdf5File(locations.open_store(folder, options), name, log))
             files.callback(opened[-1].close)
             return opened[-1]
 
@@ -49,10 +54,13 @@ def open_mission(
         beside = path.removesuffix(pixels.name)
         views = thermometers = pixels
         if layout.thermometer_times:
-            views = thermometers = open_file(blackbody or beside + _blackbody_name(pixels))
+            blackbody = blackbody or beside + _blackbody_name(pixels)
+            views = thermometers = open_file(blackbody)
             _check_pair(pixels, views)
-            if views.get(layout.thermometers[1]) is None and (name := _engineering_name(pixels)):
-                thermometers = open_file(beside + name)
+            if views.get(layout.thermometers[1]) is None:
+                thermometers = open_file(
+                    _engineering_path({path: pixels, blackbody: views}, layout)
+                )
         elif blackbody:
             raise InputError(
                 f"{pixels.label} holds its own blackbody means. Leave out --blackbody."
@@ -77,6 +85,7 @@ def open_mission(
             _readings(thermometers, layout, name, counts) for name in layout.thermometers
         )
         source.readings = first, second
+        source.log = log
         source.metadata = pixels.scalars(layouts.STANDARD_METADATA)
         source.paths = [file.folder.path / file.name for file in opened if file.folder.path]
         source.closers = [files.pop_all().close]
@@ -114,11 +123,15 @@ def _blackbody_name(pixels: Hdf5File) -> str:
     raise InputError(f"{pixels.label} needs its L1A_BB file, and {cause}. Give --blackbody.")
 
 
-def _engineering_name(pixels: Hdf5File) -> str | None:
-    """The orbit's L1A_ENG file; the newest version if there are several."""
-    orbit = re.search(r"_\d{5}_", pixels.name)
-    return max(
-        (n for n in _siblings(pixels, "L1A_ENG") if not orbit or orbit[0] in n), default=None
+def _engineering_path(pair: dict[str, Hdf5File], layout: Layout) -> str:
+    """The orbit's L1A_ENG file beside either of the pair; the newest if there are several."""
+    for path, file in pair.items():
+        orbit = re.search(r"_\d{5}_", file.name)
+        if names := [name for name in _siblings(file, "L1A_ENG") if not orbit or orbit[0] in name]:
+            return path.removesuffix(file.name) + max(names)
+    raise InputError(
+        f"{file.label} has no dataset {layout.thermometers[1]}, and no L1A_ENG file of its orbit "
+        "lies beside it or the pixel file."
     )
 
 
@@ -156,7 +169,8 @@ def _numbers(array: Hdf5Array) -> Floats:
     limits.check_limit(
         f"The size of {array.name} in {array.origin}", size, limits.SMALL_ARRAY_ITEMS
     )
-    return np.asarray(np.ma.filled(array.read(absent="mask").astype(np.float64), np.nan))
+    values, lost = array.read_measured(array.log)
+    return np.where(lost, np.nan, values.astype(np.float64))
 
 
 def _identify_bands(
@@ -177,7 +191,11 @@ def _identify_bands(
             raise InputError(
                 f"{file.label} needs a {layout.band_specification} for its {count} bands."
             )
-        wavelengths = {tag: stated[int(tag) - 1] or usual[int(tag) - 1] for tag in tags}
+        pairs = zip(stated, usual, strict=True)
+        as_usual = all(
+            not said or abs(said - guess) < _WAVELENGTH_TOLERANCE * said for said, guess in pairs
+        )
+        wavelengths = {tag: stated[int(tag) - 1] or as_usual * usual[int(tag) - 1] for tag in tags}
     names = {}
     for tag, wavelength in wavelengths.items():
         nearest = min(instrument.bands, key=lambda band: abs(band.wavelength - wavelength))
@@ -210,7 +228,7 @@ def _scan_times(file: Hdf5File, layout: Layout, counts: BandStack) -> Floats | N
 
 def _readings(file: Hdf5File, layout: Layout, name: str, counts: BandStack) -> Readings | None:
     if layout.thermometer_times is None:
-        return Readings(_by_scan(file[name], counts)[:, None], None, True)
+        return Readings(_by_scan(file[name], counts)[:, None], None, "K")
     kelvin = _numbers(file[name])
     if not kelvin.size:
         return None
@@ -222,4 +240,4 @@ def _readings(file: Hdf5File, layout: Layout, name: str, counts: BandStack) -> R
             f"Shapes disagree in {file.label}: {name} is {kelvin.shape}, but "
             f"{layout.thermometer_times} is {times.shape}."
         )
-    return Readings(kelvin, np.where(times > 0, times, np.nan), True)
+    return Readings(kelvin, np.where(times > 0, times, np.nan), "K")

@@ -9,6 +9,7 @@ from tircal_stream.instrument import InstrumentLike, load_instrument
 from tircal_stream.sources import mission, zarr_granule
 from tircal_stream.sources.source import Source
 from tircal_stream.storage import hdf5_arrays, locations
+from tircal_stream.storage.arrays import ReadLog
 from tircal_stream.storage.locations import Location, StorageOptions
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
@@ -56,14 +57,16 @@ def open_source(
     instrument: InstrumentLike | None = None,
     blackbody: Location | None = None,
     options: StorageOptions = None,
+    tolerate_damage: bool = False,
 ) -> Source:
     raw = locations.portable(raw)
     given = None if instrument is None else load_instrument(instrument)
     if is_mission_file(raw):
         partner = None if blackbody is None else str(locations.portable(blackbody))
         with before_work():
-            return mission.open_mission(raw, given, partner, options)
+            return mission.open_mission(raw, given, partner, options, ReadLog(tolerate_damage))
     with _raw_group(raw, options) as group:
+        group.log.tolerate_damage = tolerate_damage
         if blackbody is not None:
             raise InputError(
                 "--blackbody goes with an HDF5 file; a Zarr granule holds its own views."

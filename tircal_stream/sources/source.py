@@ -14,6 +14,7 @@ from tircal_stream.instrument import Band, Instrument
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources.cube import Cube
 from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.arrays import ReadLog
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Source:
     time_attributes: dict[str, str] = field(default_factory=dict)
     integration_times: Floats | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    log: ReadLog = field(default_factory=ReadLog)  # of the thermometers and the times
     paths: list[Path] = field(default_factory=list)  # local inputs, which no output may replace
     closers: list[Callable[[], None]] = field(default_factory=list)
 

@@ -66,6 +66,7 @@ def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> 
         counts,
         (views[0], views[1]) if views else None,
     )
+    source.log = group.log
     source.paths, source.closers = [store.path] if store.path else [], [store.close]
     if source.is_camera and (exposure := group.get("integration_time")):
         source.integration_times = members.read_seconds(group, exposure, counts.scans)[0]
@@ -100,7 +101,7 @@ def _readings(group: ZarrGroup, name: str, source: Source, scans_dated: bool) ->
         limits.check_limit(
             f"The '{dimension}' dimension of {subject}", size, limits.DIMENSIONS[dimension]
         )
-    kelvin, stated = members.read_kelvin(group, array, measured=True)
+    kelvin, stated = members.read_kelvin(group, array, coordinate=False)
     if "sensor" not in names:
         kelvin, names = kelvin[..., None], (*names, "sensor")
     kelvin = np.moveaxis(kelvin, names.index("sensor"), -1)
@@ -135,7 +136,7 @@ def open_series(group: ZarrGroup, instrument: Instrument) -> Series:
             f"Shapes disagree: {members.subject(array)} is {array.shape}, but 'counts' has "
             f"{source.counts.scans} set points."
         )
-    kelvin, stated = members.read_kelvin(group, array, measured=False)
+    kelvin, stated = members.read_kelvin(group, array, coordinate=True)
     if not stated and np.nanmin(kelvin, initial=np.inf) < 70:
         raise InputError(
             f"{members.subject(array)} goes down to {np.nanmin(kelvin):g}, which looks like "

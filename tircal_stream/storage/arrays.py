@@ -7,6 +7,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +20,27 @@ from tircal_stream.storage.store import Bytes
 
 Index = tuple[int, ...]
 Overlap = tuple[Index, tuple[slice, ...], tuple[slice, ...]]  # chunk, its part, the region's part
+
+
+@dataclass
+class ReadLog:
+    """What a read met. `digest` covers the stored bytes, in whatever order they came."""
+
+    tolerate_damage: bool = False
+    digest: int = 0
+    absent: list[str] = field(default_factory=list)
+    damaged: list[str] = field(default_factory=list)
+
+    def add(self, digest: int) -> None:
+        self.digest = (self.digest + digest) % 2**64
+
+    def damage(self, key: str, error: DamagedChunkError) -> None:
+        if not self.tolerate_damage:
+            raise DamagedChunkError(
+                f"{error} Fetch the input again, or treat the chunk as missing with "
+                "--on-error flag."
+            ) from error
+        self.damaged.append(key)
 
 
 class ChunkedArray(ABC):
@@ -69,30 +91,49 @@ class ChunkedArray(ABC):
         )
         limits.check_limit(f"The number of chunks of {what}", grid, limits.CHUNKS_PER_ARRAY)
 
-    def read(
-        self, region: Sequence[range] = (), absent: Literal["fill", "mask", "error"] = "fill"
-    ) -> NDArray[Any]:
-        """A modest region; axes that it leaves out are read whole."""
+    def _pieces(self, region: Sequence[range]) -> tuple[NDArray[Any], Iterator[Overlap]]:
         region = [*region, *map(range, self.shape[len(region) :])]
         what = f"The number of values read from '{self.name}' in {self.origin}"
-        limits.check_limit(
-            what, max(math.prod(map(len, region)), math.prod(self.chunks)), limits.READ_ITEMS
+        size = max(math.prod(map(len, region)), math.prod(self.chunks))
+        limits.check_limit(what, size, limits.READ_ITEMS)
+        return np.full([len(span) for span in region], self.fill_value, self.dtype), overlaps(
+            self.chunks, region
         )
-        values = np.full([len(span) for span in region], self.fill_value, self.dtype)
-        unwritten = np.zeros(values.shape, bool) if absent == "mask" else None
-        scratch = Scratch()
-        for index, part, place in overlaps(self.chunks, region):
-            data = self.fetch(index, scratch)
-            if data is not None:
-                chunk = self.decode(index, data, np.empty(self.chunks, self.dtype))
+
+    def _load(self, index: Index) -> NDArray[Any] | None:
+        data = self.fetch(index, Scratch())
+        return None if data is None else self.decode(index, data, np.empty(self.chunks, self.dtype))
+
+    def read(
+        self, region: Sequence[range] = (), absent: Literal["fill", "error"] = "fill"
+    ) -> NDArray[Any]:
+        """A modest region; axes that it leaves out are read whole."""
+        values, pieces = self._pieces(region)
+        for index, part, place in pieces:
+            if (chunk := self._load(index)) is not None:
                 values[place] = chunk[part]
-                if unwritten is not None:
-                    unwritten[place] = np.ma.getmaskarray(chunk)[part]
-            elif unwritten is not None:
-                unwritten[place] = True
             elif absent == "error":
                 raise DamagedChunkError(f"Chunk {self.key(index)} of {self.origin} is missing.")
-        return values if unwritten is None else np.ma.MaskedArray(values, unwritten)
+        return values
+
+    def read_measured(
+        self, log: ReadLog, region: Sequence[range] = ()
+    ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """A modest region, and a mask of what the store lacks in it."""
+        values, pieces = self._pieces(region)
+        lost = np.ones(values.shape, bool)
+        for index, part, place in pieces:
+            try:
+                chunk = self._load(index)
+            except DamagedChunkError as error:
+                log.damage(self.key(index), error)
+                continue
+            if chunk is None:
+                log.absent.append(self.key(index))
+            else:
+                values[place] = chunk[part]
+                lost[place] = chunk.mask[part] if hasattr(chunk, "mask") else False
+        return values, lost
 
 
 def overlaps(chunks: Index, region: Sequence[range]) -> Iterator[Overlap]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.extras import require
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.arrays import ChunkedArray, Index
+from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
 from tircal_stream.storage.codecs import DECOMPRESSORS, check_length
 from tircal_stream.storage.store import Bytes, Store
 
@@ -21,8 +21,8 @@ _LINES_OF_UNCHUNKED = 256
 
 
 class Hdf5File:
-    def __init__(self, folder: Store, name: str) -> None:
-        self.folder, self.name = folder, name
+    def __init__(self, folder: Store, name: str, log: ReadLog) -> None:
+        self.folder, self.name, self._log = folder, name, log
         self.label = str(folder.path / name) if folder.path else f"{folder.label}/{name}"
         self._h5py = require("h5py", "hdf5", f"Reading {name}")
         source = folder.file(name)
@@ -55,7 +55,7 @@ class Hdf5File:
         try:
             if found.dtype.kind not in "iuf" or found.dtype.itemsize > 8:
                 raise ValueError(f"it holds {found.dtype}, not numbers")
-            return Hdf5Array(found, path, self.label)
+            return Hdf5Array(found, path, self.label, self._log)
         except _HDF5_ERRORS as error:
             raise InputError(f"Cannot read {path} in {self.label}: {error}") from error
 
@@ -73,7 +73,7 @@ class Hdf5File:
                 if isinstance(found, self._h5py.Dataset) and found.size == 1:
                     value = np.asarray(found[()]).item()
                     if isinstance(value, bytes):
-                        value = value.decode(errors="replace")
+                        value = value.partition(b"\0")[0].decode(errors="replace")
                     plain = isinstance(value, int | float) and math.isfinite(value)
                     values[name] = value if plain else str(value)
             except _HDF5_ERRORS as error:
@@ -85,7 +85,8 @@ class Hdf5File:
 
 
 class Hdf5Array(ChunkedArray):
-    def __init__(self, dataset: Any, name: str, origin: str) -> None:
+    def __init__(self, dataset: Any, name: str, origin: str, log: ReadLog) -> None:
+        self.log = log  # for when it is read whole
         self._dataset, self.name, self.origin = dataset, name, origin
         self.shape = tuple(dataset.shape or ())
         self._stored_dtype = dataset.dtype

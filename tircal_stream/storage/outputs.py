@@ -5,14 +5,19 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal
 
 from tircal_stream.errors import InputError
+from tircal_stream.provenance import SIGNATURE
 from tircal_stream.storage import zarr_metadata
 from tircal_stream.storage.local import Folder, disk_error
 from tircal_stream.storage.locations import Location, StorageOptions, is_url, open_store, portable
 from tircal_stream.storage.store import PARTIAL_SUFFIX, Store
 from tircal_stream.storage.zarr_metadata import Document
 
+Replace = Literal["nothing", "ours", "anything"]
+
+_SIGNED_BYTES = 1 << 16
 _DESKTOP_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
@@ -80,9 +85,18 @@ def clear_own(
     create_folder(store)
 
 
+def _is_ours(path: Path) -> bool:
+    """Whether a picture, page or export bears our name; an empty file is nobody's."""
+    with path.open("rb") as file:
+        size = path.stat().st_size
+        head = file.read(_SIGNED_BYTES)
+        file.seek(max(size - _SIGNED_BYTES, 0))
+        return not size or SIGNATURE.encode() in head + file.read()
+
+
 @contextmanager
 def new_file(
-    location: str | os.PathLike[str], overwrite: bool, inputs: Iterable[Path] = ()
+    location: str | os.PathLike[str], replace: Replace, inputs: Iterable[Path] = ()
 ) -> Iterator[Path]:
     """A temporary path that becomes `location` only if the block succeeds."""
     if is_url(location):
@@ -91,8 +105,12 @@ def new_file(
     refuse_overlap(path, inputs)
     if path.is_dir():
         raise InputError(f"The output {path} is a folder. Name a file.")
-    if path.exists() and not overwrite:
+    if path.exists() and replace == "nothing":
         raise InputError(f"The output {path} exists. Use --overwrite to replace it.")
+    if path.exists() and replace == "ours" and not _is_ours(path):
+        raise InputError(
+            f"The output {path} exists and is no earlier one of ours. Name another, or remove it."
+        )
     create_folder(Folder(path.parent))
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
     try:

@@ -15,7 +15,7 @@ from tircal_stream import limits
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import zarr_metadata
-from tircal_stream.storage.arrays import ChunkedArray, Index
+from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
 from tircal_stream.storage.codecs import DECOMPRESSORS, check_length, strip_crc32c
 from tircal_stream.storage.store import Bytes, Store
 from tircal_stream.storage.zarr_metadata import ChunkShape, Document, Metadata, Named
@@ -212,7 +212,7 @@ class ZarrArray(ChunkedArray):
 
 class ZarrGroup:
     def __init__(self, store: Store) -> None:
-        self.store = store
+        self.store, self.log = store, ReadLog()  # the log is of the small arrays read whole
         if store.path is not None and not store.path.exists():
             raise InputError(f"No such store: {store.label} does not exist.")
         root = zarr_metadata.read_root(store)

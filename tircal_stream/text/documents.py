@@ -52,6 +52,8 @@ def convert(document: Any, kind: type[Document], where: str) -> Document:
             cause = f"unknown key '{unknown[1]}'. {suggestion(unknown[1], keys)}"
         elif absent := re.fullmatch(r"Object missing required field `(.*)`", cause):
             cause = f"the key '{absent[1]}' is required."
+        elif "matching regex" in cause:
+            cause = "a name is one line of text, with no space at either end."
         elif cause.startswith("Invalid enum value"):
             choices = ", ".join(map(repr, _type_at(kind, place).values))
             cause = f"{cause.replace('Invalid enum', 'unknown')}. Choose from: {choices}."

@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,14 +17,15 @@ from tircal_stream.text.files import read_text
 DELIMITERS = (";", "\t", ",", "|")
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_COMMENT = ("#", "%", "!", "//")
+# A spreadsheet's #N/A or #DIV/0! is no comment.
+_COMMENT = re.compile(r'^[\s"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]).*')
 
 Row = tuple[int, list[str]]  # line number, cells
 
 
 def parse_number(cell: str) -> float | None:
     """A number with a decimal point or comma, or None."""
-    cell = cell.strip().removeprefix("'").replace("\u2212", "-")
+    cell = unicodedata.normalize("NFKC", cell).strip().removeprefix("'").replace("\u2212", "-")
     if not _NUMBER.fullmatch(cell):
         return None
     return float(cell.lower().replace(",", ".").replace("d", "e"))
@@ -46,50 +49,59 @@ class NumericTable:
 
 
 def read_numeric_table(path: Path, what: str, least_columns: int) -> NumericTable:
-    lines = read_text(path, what).split("\n")
-    bare = ["" if _is_comment(line) else line.partition("#")[0] for line in lines]
+    """The numeric columns of the table in a file; columns of text are passed over."""
+    lines = read_text(path, what, labels_matter=False).split("\n")
+    bare = [_COMMENT.sub("", line) for line in lines]
 
-    def holds_numbers(cells: list[str]) -> bool:
-        filled = [cell for cell in cells if cell]
-        return len(filled) >= least_columns and all(parse_number(c) is not None for c in filled)
+    def numeric(cells: list[str]) -> tuple[int, ...]:
+        places = tuple(index for index, cell in enumerate(cells) if parse_number(cell) is not None)
+        return places if len(places) >= least_columns else ()
 
-    def split(delimiter: str) -> list[Row]:
-        # Line by line, so that a stray quotation mark in a title cannot swallow the table.
-        rows = [(number, _cells(line, delimiter)) for number, line in enumerate(bare, 1)]
-        return [(number, cells) for number, cells in rows if any(cells)]
+    def score(delimiter: str) -> float:
+        sample = (_cells(line, delimiter) for line in bare[:: len(bare) // 200 + 1])
+        return sum(len(numeric(cells)) / sum(map(bool, cells)) for cells in sample if any(cells))
 
-    def score(delimiter: str) -> int:
-        return sum(holds_numbers(_cells(line, delimiter)) for line in sample)
-
-    sample = bare[:: len(bare) // 200 + 1]
     delimiter = max((*DELIMITERS, " "), key=score)
-    rows = split(delimiter)
-    numeric = [index for index, (_, cells) in enumerate(rows) if holds_numbers(cells)]
-    if not numeric:
+    # Line by line, so that a stray quotation mark in a title cannot swallow the table.
+    rows = [(n, cells) for n, line in enumerate(bare, 1) if any(cells := _cells(line, delimiter))]
+    patterns = [numeric(cells) for _, cells in rows]
+    if not any(patterns):
         raise InputError(f"{what} {path} has no rows of {least_columns} or more numbers.")
-    first, last = numeric[0], numeric[-1]
-    columns = [index for index, cell in enumerate(rows[first][1]) if cell]
-    for index, (number, cells) in enumerate(rows[max(first - 1, 0) :], max(first - 1, 0)):
-        filled = [position for position, cell in enumerate(cells) if cell]
-        sound = holds_numbers(cells) and filled == columns
-        # Next to the table, a line that starts with a number is a spoilt row, not a title.
-        starts_well = filled[0] == columns[0] and parse_number(cells[filled[0]]) is not None
-        if not sound and (first <= index <= last or starts_well):
+    columns = Counter(filter(None, reversed(patterns))).most_common(1)[0][0]
+    sound = [index for index, pattern in enumerate(patterns) if pattern == columns]
+    values = np.array([[parse_number(rows[i][1][c]) for c in columns] for i in sound], float)
+    if not (np.abs(values) < 1e20).all():
+        raise InputError(f"{what} {path} holds a number too large to be real.")
+    first, last = sound[0], sound[-1]
+    for index in range(max(first - 1, 0), min(last + 2, len(rows))):
+        number, cells = rows[index]
+        if patterns[index] != columns and (
+            first < index < last or _belongs(cells, columns, values, index > last)
+        ):
             raise InputError(
                 f"{what} {path}, line {number}: expected {len(columns)} numbers, "
                 f"found {lines[number - 1].strip()[:60]!r}."
             )
-    values = np.array([[parse_number(rows[i][1][c]) for c in columns] for i in numeric], float)
-    if not np.isfinite(values).all():
-        raise InputError(f"{what} {path} holds a number too large to be real.")
     preamble = [line for line in lines[: rows[first][0] - 1] if any(_cells(line, delimiter))]
-    header = _cells(preamble[-1].lstrip("#%!/ "), delimiter) if preamble else []
-    named = len(header) > columns[-1] and not any(header[columns[-1] + 1 :])
+    heading = preamble[-1].lstrip("#%!/ ") if preamble else ""
+    # Among spaces, a unit in brackets belongs to the name before it.
+    header = _cells(re.sub(r" +([(\[])", r"\1", heading), delimiter)
+    width = len(rows[first][1])
+    named = len(header) > columns[-1] and not any(header[width:])
     return NumericTable(preamble, [header[c].lower() for c in columns] if named else [], values)
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(_COMMENT)
+def _belongs(
+    cells: list[str], columns: tuple[int, ...], values: NDArray[np.float64], below: bool
+) -> bool:
+    """Whether the line next to a table is a spoilt row of it, rather than a title or a footer."""
+    if not below and not columns[-1] < len(cells) <= columns[-1] + 2:
+        return False
+    for column, known in zip(columns, values.T, strict=True):
+        value = parse_number(cells[column]) if column < len(cells) else None
+        if value is not None and abs(value - known.mean()) <= 2 * np.ptp(known):
+            return True
+    return False
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

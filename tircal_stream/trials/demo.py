@@ -83,6 +83,6 @@ def draw(model: Scanner, folder: Path) -> Path:
     for panel in (left, right):
         panel.set(xticks=[], yticks=[])
     figure.supxlabel(f"{SCANS} simulated ECOSTRESS scans, band {_SHOWN_BAND}", fontsize=9)
-    with outputs.new_file(folder / _PICTURE, overwrite=True) as path:
+    with outputs.new_file(folder / _PICTURE, "ours") as path:
         figures.save(figure, path)
     return folder / _PICTURE
