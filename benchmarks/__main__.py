@@ -6,6 +6,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
+import compileall
 import platform
 import tempfile
 from importlib.metadata import version
@@ -35,6 +36,9 @@ def main():
     )
     print(f"Python {platform.python_version()}, {libraries}; {os.cpu_count()} processors")
     print("Texture:", "simulated" if data.real_texture() is None else "real")
+    # As in an installed package, whatever PYTHONDONTWRITEBYTECODE says.
+    for package in ("tircal_stream", "benchmarks"):
+        compileall.compile_dir(data.ROOT / package, quiet=1)
     with tempfile.TemporaryDirectory(prefix="tircal-benchmarks-") as scratch:
         work = arguments.work or Path(scratch)
         work.mkdir(parents=True, exist_ok=True)

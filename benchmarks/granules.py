@@ -78,6 +78,7 @@ def against_peers(work, repeats):
         show(f"A full ECOSTRESS granule, {layout}; the answers agree", costs)
         sizes = {name: stored_bytes(path) / 1e6 for name, path in out.items() if path.exists()}
         print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
+        np.testing.assert_allclose([sizes["xarray"], sizes["limit"]], sizes["ours"], rtol=0.03)
         if number == 0:
             check_agreement(out["packed"], out["xarray-packed"], packed=True)
             own, packed = costs["tircal"], costs["tircal --packed"]

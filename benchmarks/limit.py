@@ -37,7 +37,7 @@ def main(raw, out, ours):
 
     def encode(job):
         values, name = job
-        (out / name).write_bytes(blosc.compress(values, b"lz4", 5, blosc.SHUFFLE))
+        (out / name).write_bytes(blosc.compress(values, b"lz4", 1, blosc.SHUFFLE, 1 << 18))
 
     with ThreadPoolExecutor(THREADS) as pool:
         list(pool.map(decode, inputs))

@@ -14,7 +14,7 @@ from tircal_stream import load_instrument
 
 INSTRUMENT = load_instrument("ecostress")
 POLYNOMIALS = {b.name: peer_maths.band_polynomial(b) for b in INSTRUMENT.bands if b.thermal}
-CODEC = zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+CODEC = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle", blocksize=1 << 18)
 THREADS = 2
 IMAGES = {
     True: {"radiance": "f4", "quality": "u1", "brightness_temperature": "f4"},

@@ -73,7 +73,7 @@ def test_an_unknown_saturation_level_and_a_mislabelled_set_point_are_reported(tm
     warnings = bench.fit(labels=KELVIN + 10 * (KELVIN == 293.15))["warnings"]
     assert "303.15 K" in warnings[0]
     assert "saturation_count" in warnings[1]
-    assert (bench.look(np.full((1, 64, 80), 65535, "u2")).quality & 2).all()
+    assert (bench.look(bench.frames(600, 1)).quality & 2).all()
 
 
 @pytest.mark.parametrize(("noise", "count"), [(1, 3), (0.7, 2), (5, 2)])

@@ -35,7 +35,7 @@ def test_a_refused_read_is_no_absent_chunk_and_shows_no_secret(s3, tmp_path, tir
         "calibrate", "s3://raw/g.zarr", tmp_path / "out", "--on-error", "flag", *s3.flags
     )
     assert result.code == 1
-    assert "AccessDenied" in result.err
+    assert "Cannot read s3://raw/g.zarr/counts/c/" in result.err
     assert SECRET not in result.err
 
 

@@ -59,6 +59,7 @@ class Facts(msgspec.Struct, frozen=True):
     tdi_stages: int | None = None  # None: the series came already summed
     saturation_count: float | None = None  # where the series was seen to clip
     floor_count: float | None = None
+    assumed_saturation_count: float | None = None  # for as long as the instrument states no limit
     history: str = ""
 
 
@@ -74,11 +75,8 @@ class Calibration:
     @property
     def checksum(self) -> str:
         facts = self.facts
-        digest = xxhash.xxh3_64(
-            repr(
-                (facts.planck, facts.tdi_stages, facts.saturation_count, facts.floor_count)
-            ).encode()
-        )
+        clips = facts.saturation_count, facts.floor_count, facts.assumed_saturation_count
+        digest = xxhash.xxh3_64(repr((facts.planck, facts.tdi_stages, *clips)).encode())
         for name, values in sorted(self.arrays.items()):
             text = values.dtype.kind in "UO"
             digest.update(f"{name}{values.shape}".encode())

@@ -226,6 +226,10 @@ class Instrument(_Section, frozen=True):
             f"{subject} needs rows = [first, past_last] within the {self.detectors} detectors.",
         )
 
+    @property
+    def limits_counts(self) -> bool:
+        return (self.saturation_count, self.valid_counts, self.adc_bits) != (None, None, None)
+
     def band(self, name: str) -> Band:
         """The band of this name, in any case."""
         for band in self.bands:

@@ -6,15 +6,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
-from tircal_stream.kernels.compiler import kernel
-from tircal_stream.kernels.pixels import Limits
-from tircal_stream.kernels.primitives import exact_float, multiply_add
+from tircal_stream.kernels.compiler import inline, kernel
+from tircal_stream.kernels.pixels import MOST_BITS, Limits, all_ordinary, is_valid
+from tircal_stream.kernels.primitives import exact_float, float_bits, multiply_add
 
 f32 = np.float32
 u8 = np.uint8
 
 _MISSING = u8(Quality.MISSING)
 _SATURATED = u8(Quality.SATURATED)
+
+
+@inline
+def _mark(counts: NDArray[Any], limits: Limits, marks: NDArray[u8]) -> None:
+    for column in range(counts.size):
+        count = exact_float(counts[column])
+        flag = _SATURATED if count >= limits[2] else u8(0)
+        marks[column] |= flag if is_valid(count, limits) else _MISSING
 
 
 @kernel
@@ -38,24 +46,32 @@ def sum_stages(
     for line in range(lines):
         for column in range(columns):
             sums[line, column] = 0
-            marks[line, column] = u8(0) if first <= column < first + width else _MISSING
+            marks[line, column] = _MISSING
         total, marked = sums[line, first : first + width], marks[line, first : first + width]
-        lowest, highest, saturation, fill = read_limits
+        for column in range(width):
+            marked[column] = 0
+        ordinary = True
         for stage in range(stages):
             shifted = reads[stage, line, first + stage * lag :]
+            least, most = MOST_BITS, np.int32(0)
             for column in range(width):
                 read = exact_float(shifted[column])
-                valid = (read >= lowest) & (read <= highest) & (read != fill)
-                flag = _SATURATED if read >= saturation else u8(0)
                 total[column] += read
-                marked[column] |= flag if valid else _MISSING
-        lowest, highest, saturation, _ = sum_limits
+                bits = float_bits(f32(read))
+                least, most = min(least, bits), max(most, bits)
+            if not all_ordinary(least, most, read_limits):
+                ordinary = False
+                _mark(shifted[:width], read_limits, marked)
+        least, most = MOST_BITS, np.int32(0)
         for column in range(width):
-            value, flags = total[column], marked[column]
-            valid = (value >= lowest) & (value <= highest) & (flags & _MISSING == 0)
-            flags = u8(flags | (_SATURATED if value >= saturation else u8(0)))
-            total[column] = value if valid else f32(0)
-            marked[column] = flags if valid else _MISSING
+            bits = float_bits(f32(total[column]))
+            least, most = min(least, bits), max(most, bits)
+        if not (ordinary and all_ordinary(least, most, sum_limits)):
+            _mark(total, sum_limits, marked)
+            for column in range(width):
+                missing = marked[column] & _MISSING != 0
+                total[column] = f32(0) if missing else total[column]
+                marked[column] = _MISSING if missing else marked[column]
 
 
 @kernel

@@ -17,6 +17,8 @@ u8 = np.uint8
 Limits = tuple[Any, Any, Any, Any]  # lowest, highest, saturation, fill; of `exact_float`'s type
 Curve = tuple[f32, f32, f32, f32, f32]
 
+MOST_BITS = i32(0x7FFFFFFF)
+
 _MISSING = u8(Quality.MISSING)
 _SATURATED = u8(Quality.SATURATED)
 _NONPOSITIVE = u8(Quality.NONPOSITIVE_RADIANCE)
@@ -41,6 +43,23 @@ def _radiance(
 
 
 @inline
+def all_ordinary(least_bits: i32, most_bits: i32, limits: Limits) -> bool:
+    """Whether counts whose float32 bit patterns lie between these are sure to need no flag.
+
+    Bit patterns order non-negative floats and put NaN outside any range. Integer minima
+    vectorise, and leave the multipliers free.
+    """
+    lowest, highest, saturation, fill = limits
+    low, high = bits_float(least_bits), bits_float(most_bits)
+    return bool(
+        (least_bits >= 0)
+        & (low > f32(lowest))
+        & (high < f32(min(highest, saturation)))
+        & ~((low <= f32(fill)) & (f32(fill) <= high))
+    )
+
+
+@inline
 def _assume_ordinary(
     counts: NDArray[Any],
     limits: Limits,
@@ -52,12 +71,8 @@ def _assume_ordinary(
     temperature: NDArray[f32],
     quality: NDArray[u8],
 ) -> bool:
-    """Calibrate a line as if no pixel needed a flag or the logarithm, and say whether that held.
-
-    Extremes are tracked on bit patterns, which order non-negative floats and put NaN outside any
-    range: integer minima vectorise, and leave the multipliers free.
-    """
-    least_count = least_value = i32(0x7FFFFFFF)
+    """Calibrate a line as if no pixel needed a flag or the logarithm, and say whether that held."""
+    least_count = least_value = MOST_BITS
     most_count = most_value = i32(0)
     for column in range(counts.size):
         count = exact_float(counts[column])
@@ -73,23 +88,18 @@ def _assume_ordinary(
             bits = float_bits(abs(value))
         least_value, most_value = min(least_value, bits), max(most_value, bits)
 
-    lowest, highest, saturation, fill = limits
-    low, high = bits_float(least_count), bits_float(most_count)
     floor, ceiling = f32(0), _HUGE
     if inverse is not None:
         floor, ceiling = inverse[0][0], inverse[0][1]
     return bool(
-        (least_count >= 0)
-        & (low > f32(lowest))
-        & (high < f32(min(highest, saturation)))
-        & ~((low <= f32(fill)) & (f32(fill) <= high))
+        all_ordinary(least_count, most_count, limits)
         & (least_value >= float_bits(floor))
         & (most_value <= float_bits(ceiling))
     )
 
 
 @inline
-def _is_valid(count: Any, limits: Limits) -> bool:
+def is_valid(count: Any, limits: Limits) -> bool:
     return bool((count >= limits[0]) & (count <= limits[1]) & (count != limits[3]))
 
 
@@ -105,7 +115,7 @@ def _blank(
 ) -> None:
     """A line that has no coefficients."""
     for column in range(counts.size):
-        valid = _is_valid(exact_float(counts[column]), limits)
+        valid = is_valid(exact_float(counts[column]), limits)
         quality[column] = line_flags if valid else u8(line_flags | _MISSING)
         radiance[column] = _NAN
         if inverse is not None:
@@ -130,7 +140,7 @@ def _flag_exceptions(
         value = radiance[column]
         flags = quality[column]
         finite = (abs(value) < absurd) | (flags & _NO_VALUE != 0)
-        valid = _is_valid(count, limits) & finite
+        valid = is_valid(count, limits) & finite
         flags = u8(flags | (_SATURATED if count >= saturation else u8(0)))
         flags = flags if valid else u8(flags | _MISSING)
         if inverse is not None:

@@ -54,9 +54,7 @@ def as_json(bands: dict[str, BandAssessment], warnings: list[str]) -> dict[str, 
 
 def _saturated(bands: dict[str, BandAssessment]) -> list[str]:
     def name(point: SetPoint) -> str:
-        time = (
-            "" if math.isnan(point.integration_time) else f" at {point.integration_time * 1e6:g} µs"
-        )
+        time = f" at {point.integration_time * 1e6:g} µs" if point.integration_time > 0 else ""
         return f"{point.temperature:.2f} K{time}"
 
     lists = {

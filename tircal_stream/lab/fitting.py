@@ -71,12 +71,16 @@ def fit_series(
     else:
         arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, planck)
     warnings += assessment.misfit_warnings(bands)
-    instrument = source.instrument
-    limited = instrument.saturation_count or instrument.valid_counts or instrument.adc_bits
-    if not limited and clips == (-math.inf, stated):
+    assumed = None
+    if not source.instrument.limits_counts and clips == (-math.inf, stated):
+        if source.is_camera and cube.dtype.kind != "f":
+            assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
+        outcome = (
+            "saturated scenes may go unflagged" if assumed is None else f"{assumed:.0f} is assumed"
+        )
         warnings.append(
-            "No set point saturates and the instrument states no saturation_count, so saturated "
-            "scenes may go unflagged. Set it in the instrument file."
+            f"No set point saturates and the instrument states no saturation_count, so {outcome}. "
+            "Set it in the instrument file."
         )
     if log.absent:
         warnings.append(
@@ -87,6 +91,7 @@ def fit_series(
         cube.stages if cube.has_tdi else None,
         clips.ceiling if clips.ceiling < stated else None,
         clips.floor if math.isfinite(clips.floor) else None,
+        assumed,
         provenance.history(f"lab fit {source.label}"),
     )
     report = assessment.as_json(bands, warnings)

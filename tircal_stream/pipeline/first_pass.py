@@ -41,7 +41,8 @@ def count_rules(source: Source, cube: Cube, calibration: Calibration | None = No
         clip = np.iinfo(cube.dtype).max  # no views will show where a camera's counts end
     if calibration is not None:
         facts = calibration.facts
-        clip = min(clip, math.inf if facts.saturation_count is None else facts.saturation_count)
+        assumed = None if source.instrument.limits_counts else facts.assumed_saturation_count
+        clip = min(level for level in (clip, facts.saturation_count, assumed) if level is not None)
         if facts.floor_count is not None and not cube.has_tdi:
             lowest = max(lowest, facts.floor_count + (1e-6 if cube.dtype.kind == "f" else 1))
     rules = CountRules.of(source.instrument, cube.has_tdi, cube.fill, clip)

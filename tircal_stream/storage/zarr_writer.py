@@ -16,7 +16,9 @@ from tircal_stream.storage.zarr_metadata import Document
 
 Compressor = Literal["lz4", "zstd", "none"]
 
-BLOSC_LEVELS = {"lz4": 5, "zstd": 1}
+# On noisy images, higher levels save about 1% and cost 10% or more of the time.
+BLOSC_LEVEL = 1
+BLOSC_BLOCK_BYTES = 1 << 18
 ROOT_KEYS = (".zmetadata", ".zgroup", ".zattrs", "zarr.json")
 
 
@@ -64,9 +66,8 @@ class Encoding:
         flat = np.ascontiguousarray(values, np.dtype(variable.dtype).newbyteorder("<")).reshape(-1)
         if self.compressor == "none":
             return flat.view(np.uint8)
-        level = BLOSC_LEVELS[self.compressor]
         return numcodecs.blosc.compress(
-            flat, self.compressor.encode(), level, numcodecs.blosc.SHUFFLE
+            flat, self.compressor.encode(), BLOSC_LEVEL, numcodecs.blosc.SHUFFLE, BLOSC_BLOCK_BYTES
         )
 
     def array_documents(self, variable: Variable, finished: bool = True) -> dict[str, Document]:
@@ -124,7 +125,7 @@ class Encoding:
         }
 
     def _blosc(self) -> Document:
-        return {"cname": self.compressor, "clevel": BLOSC_LEVELS[self.compressor], "blocksize": 0}
+        return {"cname": self.compressor, "clevel": BLOSC_LEVEL, "blocksize": BLOSC_BLOCK_BYTES}
 
     def group_documents(self, attributes: Document, path: str = "") -> dict[str, Document]:
         if self.zarr_format == 3:
