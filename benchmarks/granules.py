@@ -12,7 +12,7 @@ from benchmarks.timing import Cost, process, race, show, target, writing
 from tircal_stream import simulate
 from tircal_stream.simulate import hdf5_output, zarr_output
 
-_TOLERANCES = {"radiance": 0.002, "brightness_temperature": 0.02, "corrected_counts": 0.7}
+_TOLERANCES = {"radiance": 1e-4, "brightness_temperature": 0.002, "corrected_counts": 0.01}
 
 
 def ours(raw, out, *flags):
@@ -29,7 +29,7 @@ def stored_bytes(path):
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
 
 
-def check_agreement(own, other, packed=False):
+def check_agreement(own, other):
     """Compare a sample of lines from every scan. Packing may round either way."""
 
     def sample(path, name):
@@ -41,9 +41,8 @@ def check_agreement(own, other, packed=False):
         return np.where(values == 65535, np.nan, scaled)
 
     for name, tolerance in _TOLERANCES.items():
-        np.testing.assert_allclose(
-            sample(other, name), sample(own, name), atol=tolerance / (1 if packed else 10)
-        )
+        step = zarr.open_group(own, mode="r")[name].attrs.get("scale_factor", 0)
+        np.testing.assert_allclose(sample(other, name), sample(own, name), atol=tolerance + step)
     for name in ("quality", "reflective_quality"):
         np.testing.assert_array_equal(sample(other, name), sample(own, name))
 
@@ -80,7 +79,7 @@ def against_peers(work, repeats):
         print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
         np.testing.assert_allclose([sizes["xarray"], sizes["limit"]], sizes["ours"], rtol=0.03)
         if number == 0:
-            check_agreement(out["packed"], out["xarray-packed"], packed=True)
+            check_agreement(out["packed"], out["xarray-packed"])
             own, packed = costs["tircal"], costs["tircal --packed"]
             target("times xarray + Dask", costs["xarray + Dask"].wall / own.wall, 3)
             target("--packed, times xarray + Dask", costs["xarray + Dask"].wall / packed.wall, 4)

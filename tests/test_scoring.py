@@ -2,38 +2,7 @@ import pytest
 
 # The weights and scores of the worked example in J. Tansock, "Calibration Considerations and
 # Scoring the Quality of Calibration", CALCON 2024, in the order of the template's rows.
-EXAMPLE_WEIGHTS = [
-    0,
-    0,
-    1,
-    0,
-    1,
-    1,
-    0.5,
-    1,
-    1,
-    1,
-    0,
-    1,
-    1,
-    1,
-    1,
-    0.5,
-    0.5,
-    0.5,
-    1,
-    0.5,
-    0.5,
-    0.5,
-    1,
-    0.5,
-    0.5,
-    0.5,
-    0.5,
-    0.5,
-    1,
-    0.5,
-]
+EXAMPLE_WEIGHTS = [int(halves) / 2 for halves in "002022122202222111211121111121"]
 EXAMPLE_SCORES = "005044444303334323213443332342"
 PLAIN = (
     "domain,parameter,weight,score\nSpatial,Focus,1,4\nspatial,Écart,0.5,2\nTemporal,Jitter,0.5,3\n"

@@ -1,6 +1,4 @@
-import sys
-
-from tircal_stream.cli import main
+from tircal_stream.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

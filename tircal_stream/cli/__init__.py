@@ -1,5 +1,6 @@
 """The `tircal` command. Commands import what they need when they run, so that --help is instant."""
 
+import gc
 import io
 import logging
 import os
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 
 import click
 
-from tircal_stream.cli import calibrate, inspect, lab, present, simulate, trial
+from tircal_stream.cli import calibrate, inspect, lab, present, score, simulate, trial
 from tircal_stream.cli.common import EXIT_INTERRUPTED, WarningHandler
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.provenance import VERSION
@@ -23,15 +24,13 @@ def tircal() -> None:
     """
 
 
-for _module in (calibrate, inspect, present, simulate, trial, lab):
+for _module in (calibrate, inspect, present, simulate, trial, lab, score):
     for _command in _module.COMMANDS:
         tircal.add_command(_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    # Nothing here gains from BLAS threads, and starting them costs a tenth of a second.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -50,3 +49,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return EXIT_INTERRUPTED
     finally:
         logger.removeHandler(handler)
+
+
+def program() -> None:
+    """`main` as a whole process, which may change the interpreter's settings."""
+    # Each of these saves about a tenth of a second: nothing here gains from BLAS threads, or from
+    # looking for garbage among the modules while importing and again at exit.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(20_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

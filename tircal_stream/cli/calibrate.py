@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tircal_stream.cli import common
+from tircal_stream.errors import counted
 
 if TYPE_CHECKING:
     from tircal_stream.pipeline.summary import Summary
@@ -49,10 +50,9 @@ def summary_lines(summary: "Summary") -> Iterator[str]:
     )
     timing = f"{summary.seconds:.2f} s ({summary.cpu_seconds:.2f} s CPU)"
     if summary.pixels_computed:
-        workers = f"{summary.workers} worker{'s' * (summary.workers > 1)}"
         yield (
             f"{summary.pixels_computed / 1e6:,.2f} Mpixel in {timing}: "
-            f"{summary.mpixels_per_second:,.1f} Mpixel/s on {workers}"
+            f"{summary.mpixels_per_second:,.1f} Mpixel/s on {counted(summary.workers, 'worker')}"
         )
     elif not summary.pixels:
         yield f"Coefficients only, in {timing}"

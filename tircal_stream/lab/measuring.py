@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.errors import InputError
 from tircal_stream.kernels.transpose import copy_reordered
-from tircal_stream.pipeline.plan import RUNTIME_BYTES
+from tircal_stream.pipeline import memory
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
@@ -91,10 +90,6 @@ def saturated_setpoints(clipped: NDArray[np.bool_]) -> NDArray[np.bool_]:
 def check_memory(cube: Cube, kept_bytes: int, cap: int) -> None:
     """Refuse a series one of whose set points cannot be reduced within the cap."""
     items = cube.bands * cube.stages * cube.detectors * cube.columns
-    decoding = int(cube.chunk_bytes * (2.05 + cube.decode_copies))
-    least = RUNTIME_BYTES + kept_bytes + items * (cube.dtype.itemsize + 2) + decoding
-    if least > cap:
-        raise InputError(
-            f"--max-memory of {cap / 1e6:.0f} MB is too small for this series: it needs at least "
-            f"{math.ceil(least / 1e6)}MB. Raise it, or store one set point to a chunk."
-        )
+    reading = items * (cube.dtype.itemsize + 2) + memory.decode_bytes(cube)
+    if (least := memory.RUNTIME_BYTES + kept_bytes + reading) > cap:
+        raise memory.refusal([cube], cap, least)

@@ -137,14 +137,21 @@ def _value(column: str, cell: str, where: str) -> float:
     return value
 
 
-def _spread_merged_domains(rows: list[Row], place: int | None) -> None:
+def _spread_merged_domains(rows: list[Row], place: int) -> None:
     """A merged cell is saved in its first row only; so if no domain repeats, each runs on."""
-    having = [cells for _, cells in rows if place is not None and place < len(cells)]
-    if place is not None and len({cells[place] for cells in having} - {""}) == sum(
-        bool(cells[place]) for cells in having
-    ):
+    having = [cells for _, cells in rows if place < len(cells)]
+    domains = [cells[place] for cells in having if cells[place]]
+    if len(set(domains)) == len(domains):
         for above, cells in itertools.pairwise(having):
             cells[place] = cells[place] or above[place]
+
+
+def _split_by_a_comma(cells: list[str], places: dict[str, int], width: int) -> bool:
+    """A note may run on into more cells; but "0,5" must not pass as weight 0 and score 5."""
+    weight, score, *rest = [*cells[places["weight"] :], "", ""]
+    half = (weight, score) == ("0", "5") and places["score"] == places["weight"] + 1
+    overflows = any(cells[width:]) and places.get("note") != width - 1
+    return overflows or (half and parse_number(rest[0]) is not None)
 
 
 def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
@@ -152,7 +159,8 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
     places, rows, width = _find_table(path)
     entries: list[Entry] = []
     skipped = []
-    _spread_merged_domains(rows, places.get("domain"))
+    if "domain" in places:
+        _spread_merged_domains(rows, places["domain"])
     for line, cells in rows:
         cell = {name: cells[place] if place < len(cells) else "" for name, place in places.items()}
         name = " ".join(cell["parameter"].split())
@@ -163,13 +171,7 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
         if not (cell["weight"] or cell["score"]) or _SUMMARY_ROW.fullmatch(labels[0] or labels[1]):
             skipped += [name] * bool(name)
             continue
-        after = cells[places["weight"] :][:3]
-        split_half = (
-            after[:2] == ["0", "5"] and len(after) == 3 and parse_number(after[2]) is not None
-        )
-        if (any(cells[width:]) and places.get("note") != width - 1) or (
-            split_half and places["score"] == places["weight"] + 1
-        ):
+        if _split_by_a_comma(cells, places, width):
             raise InputError(
                 f"{where} has more cells than the header. Quote any text or decimal with a "
                 "comma in it."

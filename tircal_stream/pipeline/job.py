@@ -11,7 +11,7 @@ from tircal_stream import provenance
 from tircal_stream.calibration import store as calibration_store
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline import plan
+from tircal_stream.pipeline import memory, plan
 from tircal_stream.pipeline.blocks import Settings
 from tircal_stream.pipeline.first_pass import (
     CameraPass,
@@ -98,7 +98,7 @@ class Job:
     def plan(self, remote_output: bool = False) -> plan.Plan:
         remote = remote_output or is_url(self.raw) or not isinstance(self.raw, str)
         stored = sum(a.nbytes for a in self.calibration.arrays.values()) if self.calibration else 0
-        return plan.make_plan(self.source, self.layout, self.options, remote, stored)
+        return memory.make_plan(self.source, self.layout, self.options, remote, stored)
 
     def new_record(self) -> journal.Record:
         """A record that starts with what opening the source met."""

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import shutil
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,11 +9,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
 from dataclasses import replace
 
-import numpy as np
-
-from tircal_stream.errors import InputError, ProcessingError, TircalError
+from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import count_flags
-from tircal_stream.pipeline import plan, summary
+from tircal_stream.pipeline import plan, preflight, summary
 from tircal_stream.pipeline.blocks import Outcome, cut
 from tircal_stream.pipeline.cluster import Cluster
 from tircal_stream.pipeline.first_pass import Segment
@@ -24,9 +21,8 @@ from tircal_stream.pipeline.runners import Runner, Threads
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import COEFFICIENTS
-from tircal_stream.product.writer import ProductWriter, existing_product, refuse_resume
+from tircal_stream.product.writer import ProductWriter, existing_product
 from tircal_stream.radiometry.health import DetectorHealth
-from tircal_stream.scratch import Scratch
 from tircal_stream.sources.opening import before_work
 from tircal_stream.storage import lock, outputs
 from tircal_stream.storage.local import disk_error
@@ -36,7 +32,6 @@ from tircal_stream.storage.zarr_writer import Encoding
 
 _log = logging.getLogger("tircal_stream")
 _POLL_SECONDS = 0.2  # a wait with no timeout cannot be interrupted on Windows
-_LEAST_COMPRESSED = 0.4  # noisy images rarely shrink below this share
 
 
 def calibrate(
@@ -49,19 +44,9 @@ def calibrate(
             store = outputs.open_output(
                 out, options.output_storage_options or options.storage_options
             )
-            _refuse_own_input(job, out, store)
+            preflight.refuse_own_input(job, out, store)
             existing_product(store, options.overwrite, options.resume)
         return _Run(job, store, out, stack, observe).execute(started)
-
-
-def _refuse_own_input(job: Job, out: Location, store: Store) -> None:
-    stored = [job.calibration.path] if job.calibration and job.calibration.path else []
-    outputs.refuse_overlap(store.path, [*job.source.paths, *stored])
-    ours, theirs = f"{store.label}/", f"{job.source.label}/"
-    if out is job.raw or (
-        store.path is None and (ours.startswith(theirs) or theirs.startswith(ours))
-    ):
-        raise InputError(f"The output {store.label} overlaps the input. Name another.")
 
 
 class _Run:
@@ -99,45 +84,16 @@ class _Run:
         self._old = existing_product(store, options.overwrite, options.resume)
         if options.resume and self._old is not None:
             self._writer.resume(self._old[1])
-            self._check_same_counts()
+            preflight.refuse_changed_counts(job.source, self._writer.record, store)
         self._health = {band.name: DetectorHealth(job.layout.lines) for band in job.layout.bands}
         self._stages: Counter[str] = Counter()
         self._warnings: list[str] = []
         self._done = self._computed = 0
 
-    def _check_same_counts(self) -> None:
-        source, scratch = self._job.source, Scratch()
-        cubes = dict(
-            zip(("counts", "cold", "hot"), (source.counts, *(source.views or ())), strict=False)
-        )
-        for read in self._writer.record.reads:
-            cube = cubes[read.member]
-            if cube.digest(range(read.start, read.stop), read.bands, scratch) != read.digest:
-                cause = f"its input differs in '{cube.name}', scans {read.start}:{read.stop}"
-                raise refuse_resume(self._store, cause)
-
     def _warn(self, messages: list[str]) -> None:
         for message in messages:
             _log.warning("%s", message)
         self._warnings += messages
-
-    def _space_warning(self) -> list[str]:
-        layout, path = self._job.layout, self._store.path
-        size = sum(
-            np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize
-            for v in layout.variables.values()
-        )
-        least = size * (1 if self._job.options.compressor == "none" else _LEAST_COMPRESSED)
-        if (
-            path is None
-            or self._writer.record.checksums
-            or (free := shutil.disk_usage(path).free) >= least
-        ):
-            return []
-        return [
-            f"Only {free / 1e6:,.0f} MB of disk space is free at {path}, and the product will need "
-            f"about {least / 1e6:,.0f} MB or more."
-        ]
 
     def execute(self, started: tuple[float, float]) -> summary.Summary:
         job = self._job
@@ -145,7 +101,8 @@ class _Run:
         try:
             if self._old is not None and job.options.overwrite:
                 self._writer.clear(self._old)
-            self._warn(self._space_warning())
+            if not self._writer.record.checksums:
+                self._warn(preflight.space_warnings(job, self._store))
             self._advance(0)
             for number, scans in enumerate(job.layout.segments()):
                 self._run_segment(number, scans)
@@ -179,18 +136,13 @@ class _Run:
 
     def _unfinished_tasks(self, scans: range) -> Iterator[plan.Task]:
         job, writer = self._job, self._writer
+
+        def unwritten(task: plan.Task, row: int, wanted: tuple[int, ...]) -> tuple[int, ...]:
+            keys = writer.chunks.image_keys
+            return tuple(i for i in wanted if not writer.has(keys(task.bands[i], row)))
+
         for task in plan.tasks(job.source, job.layout, job.options, self._plan, scans):
-            lacking = [
-                (
-                    row,
-                    tuple(
-                        i
-                        for i in wanted
-                        if not writer.has(writer.chunks.image_keys(task.bands[i], row))
-                    ),
-                )
-                for row, wanted in task.wanted
-            ]
+            lacking = [(row, unwritten(task, row, wanted)) for row, wanted in task.wanted]
             remaining = replace(task, wanted=tuple(pair for pair in lacking if pair[1]))
             self._advance(self._pixels(task) - self._pixels(remaining))
             if remaining.wanted:
@@ -201,21 +153,10 @@ class _Run:
         scans = sum(len(layout.row_scans(row, row + 1)) * len(bands) for row, bands in task.wanted)
         return scans * layout.lines * layout.columns
 
-    @property
-    def _total_pixels(self) -> int:
-        layout = self._job.layout
-        return (
-            len(layout.scans)
-            * len(layout.bands)
-            * layout.lines
-            * layout.columns
-            * bool(layout.rows)
-        )
-
     def _advance(self, pixels: int) -> None:
         self._done += pixels
         if self._job.options.progress is not None:
-            self._job.options.progress(self._done, self._total_pixels)
+            self._job.options.progress(self._done, self._job.layout.pixels)
 
     def _collect(self, leave: int) -> None:
         """Record finished blocks, waiting until no more than `leave` are pending."""
@@ -253,7 +194,7 @@ class _Run:
             instrument=job.source.instrument.name,
             bands=[band.name for band in layout.bands],
             scans=len(layout.scans),
-            pixels=self._total_pixels,
+            pixels=layout.pixels,
             pixels_computed=self._computed,
             seconds=seconds,
             cpu_seconds=time.process_time() - started[1],

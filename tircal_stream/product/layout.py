@@ -99,6 +99,11 @@ class Layout:
     def rows(self) -> int:
         return -(-len(self.scans) // self.chunk_scans) if self.products else 0
 
+    @property
+    def pixels(self) -> int:
+        """Over all the bands' images."""
+        return len(self.scans) * len(self.bands) * self.lines * self.columns if self.products else 0
+
     def row_scans(self, first: int, stop: int) -> range:
         return self.scans[first * self.chunk_scans : stop * self.chunk_scans]
 

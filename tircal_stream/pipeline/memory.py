@@ -1,0 +1,125 @@
+"""Project a run's peak memory, and fit its blocks and workers into the cap."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tircal_stream.errors import InputError
+from tircal_stream.pipeline.first_pass import view_piece_scans
+from tircal_stream.pipeline.options import Options, available_processors
+from tircal_stream.pipeline.plan import Plan, guide_bands
+from tircal_stream.product.layout import Layout
+from tircal_stream.sources import Source
+from tircal_stream.sources.cube import Cube
+
+# The interpreter and the libraries, with Numba loaded and compiling, as on a first run. A host
+# program's own data is not ours to count.
+RUNTIME_BYTES = 250_000_000
+_LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
+_REPAIR_COMPILER_BYTES = 60_000_000
+_THREAD_BYTES = 4_000_000
+_FIRST_PASS_LINE_BYTES = 400
+_BLOCK_LINE_BYTES = 160
+_SCAN_BYTES = 400  # thermometers, times and their temporaries
+_RECORD_BYTES = 1500  # the journal, for each band of each row
+
+
+def decode_bytes(cube: Cube) -> int:
+    """A chunk as stored, which may be no smaller, as decoded, and the codec's own copies."""
+    return int(cube.chunk_bytes * (2.05 + cube.decode_copies))
+
+
+def _read_bytes(cube: Cube, scans: int, bands: int) -> int:
+    reads = bands * cube.stages * min(scans, cube.scans) * cube.detectors * cube.columns
+    return reads * (cube.dtype.itemsize + 1) + decode_bytes(cube)  # and a mask of absent reads
+
+
+def _shared_bytes(
+    source: Source, layout: Layout, options: Options, remote: bool, stored_bytes: int
+) -> int:
+    instrument, counts = source.instrument, source.counts
+    halo = instrument.smooth_scans + 2 * instrument.max_gap_scans
+    lines = min(layout.segment_scans + halo, counts.scans) * layout.lines * len(source.bands)
+    views = [
+        _read_bytes(cube, scans := min(view_piece_scans(cube), cube.scans), cube.bands)
+        + 10 * scans * cube.detectors * cube.columns
+        for cube in source.views or ()
+    ]
+    return (
+        RUNTIME_BYTES
+        + _REPAIR_COMPILER_BYTES * options.repair
+        + _LIBRARY_BYTES * remote
+        + max(views, default=0)
+        + lines * _FIRST_PASS_LINE_BYTES
+        + counts.scans * _SCAN_BYTES
+        + layout.rows * len(layout.bands) * _RECORD_BYTES
+        + 3 * stored_bytes
+    )
+
+
+def _worker_bytes(
+    source: Source, layout: Layout, options: Options, rows: int, bands: int, tabled: bool
+) -> int:
+    counts, guides = source.counts, len(guide_bands(source, options))
+    lines = layout.chunk_scans * layout.lines
+    sums = np.promote_types(counts.dtype, np.float32).itemsize + 1
+    per_pixel = (
+        9  # radiance, temperature and flags
+        + 8 * options.uncertainty
+        + sums
+        + 4 * tabled
+        + 2 * options.packed
+        + 4 * bool(len(layout.scans) % layout.chunk_scans)  # padding the last row
+        + 8  # the encoder's output, which it copies once
+        + (5 * guides + 4 if guides else 10 * options.repair)
+    )
+    if source.is_camera or (rows > 1 and counts.stages > 1):  # the row's reads are copied out
+        per_pixel += (
+            max(bands, len(layout.bands) * source.is_camera)
+            * counts.stages
+            * (counts.dtype.itemsize + 1)
+        )
+    reads = _read_bytes(counts, rows * layout.chunk_scans, bands)
+    return _THREAD_BYTES + reads + lines * (layout.columns * per_pixel + _BLOCK_LINE_BYTES)
+
+
+def make_plan(
+    source: Source, layout: Layout, options: Options, remote: bool = False, stored_bytes: int = 0
+) -> Plan:
+    """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
+    counts, guides = source.counts, guide_bands(source, options)
+    shared = _shared_bytes(source, layout, options, remote, stored_bytes)
+    step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
+    rows = -(-step // layout.chunk_scans)
+    stored = len(set(source.stored_indices([*layout.bands, *guides])))
+    bands = stored if guides else min(counts.band_step, stored)
+
+    def cost() -> int:
+        if not layout.rows:
+            return 0
+        return _worker_bytes(source, layout, options, rows, bands, stored_bytes > 0)
+
+    while shared + cost() > options.max_memory and (rows > 1 or (bands > 1 and not guides)):
+        rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))
+    if shared + cost() > options.max_memory:
+        raise refusal([counts, *(source.views or ())], options.max_memory, shared + cost())
+    blocks = -(-layout.rows // rows) * -(-stored // bands)
+    fitting = (options.max_memory - shared) // max(cost(), 1)
+    workers = max(min(options.workers or available_processors(), fitting, blocks), 1)
+    return Plan(workers, rows, bands, shared + workers * cost())
+
+
+def refusal(cubes: Sequence[Cube], cap: int, least: int) -> InputError:
+    message = (
+        f"--max-memory of {cap / 1e6:.0f} MB is too small for this run: it needs at least "
+        f"{math.ceil(least / 1e6)}MB."
+    )
+    largest = max(cubes, key=decode_bytes)
+    if decode_bytes(largest) > least / 3:
+        message += (
+            f" One chunk of '{largest.name}' is {largest.chunk_bytes / 1e6:.0f} MB and must be "
+            "decoded whole. Raise --max-memory, or rechunk the store to about a scan or a "
+            "set point a chunk."
+        )
+    return InputError(message)

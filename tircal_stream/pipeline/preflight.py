@@ -1,0 +1,54 @@
+"""Checks on the output that come before a run's first write."""
+
+import math
+import shutil
+
+import numpy as np
+
+from tircal_stream.errors import InputError
+from tircal_stream.pipeline.job import Job
+from tircal_stream.product import journal
+from tircal_stream.product.writer import refuse_resume
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources import Source
+from tircal_stream.storage import outputs
+from tircal_stream.storage.locations import Location
+from tircal_stream.storage.store import Store
+
+_LEAST_COMPRESSED = 0.4  # noisy images rarely shrink below this share
+
+
+def refuse_own_input(job: Job, out: Location, store: Store) -> None:
+    stored = [job.calibration.path] if job.calibration and job.calibration.path else []
+    outputs.refuse_overlap(store.path, [*job.source.paths, *stored])
+    ours, theirs = f"{store.label}/", f"{job.source.label}/"
+    nested = store.path is None and (ours.startswith(theirs) or theirs.startswith(ours))
+    if nested or out is job.raw:
+        raise InputError(f"The output {store.label} overlaps the input. Name another.")
+
+
+def refuse_changed_counts(source: Source, record: journal.Record, store: Store) -> None:
+    """Read again, without decoding, all that an earlier run used."""
+    cubes, scratch = {"counts": source.counts}, Scratch()
+    if source.views:
+        cubes["cold"], cubes["hot"] = source.views
+    for read in record.reads:
+        cube = cubes[read.member]
+        if cube.digest(range(read.start, read.stop), read.bands, scratch) != read.digest:
+            cause = f"its input differs in '{cube.name}', scans {read.start}:{read.stop}"
+            raise refuse_resume(store, cause)
+
+
+def space_warnings(job: Job, store: Store) -> list[str]:
+    if store.path is None:
+        return []
+    size = sum(
+        math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in job.layout.variables.values()
+    )
+    least = size * (1 if job.options.compressor == "none" else _LEAST_COMPRESSED)
+    if (free := shutil.disk_usage(store.path).free) >= least:
+        return []
+    return [
+        f"Only {free / 1e6:,.0f} MB of disk space is free at {store.path}, and the product will "
+        f"need about {least / 1e6:,.0f} MB or more."
+    ]
