@@ -17,6 +17,7 @@ from benchmarks import data, granules, scan
 SUITES = {
     "scan": scan.run,
     "peers": granules.against_peers,
+    "layouts": granules.other_layouts,
     "options": granules.options,
     "shapes": granules.shapes,
     "memory": granules.memory,

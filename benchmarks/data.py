@@ -1,9 +1,11 @@
 """The granules that the benchmarks run on."""
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
+import zarr
 
 from tircal_stream import simulate
 from tircal_stream.simulate import zarr_output
@@ -30,4 +32,22 @@ def model(scenario="ecostress", **changes):
 def granule(path, scenario="ecostress", image_order=False, **changes):
     if not path.exists():
         zarr_output.write_granule(model(scenario, **changes), path, image_order)
+    return path
+
+
+def repeated(source, path, times):
+    """A granule, stored a scan to a chunk, several times over. Its counts are hard links."""
+    shutil.rmtree(path, ignore_errors=True)
+    shutil.copytree(source, path)
+    for name, array in zarr.open_group(path).arrays():
+        scans = array.shape[0]
+        if name.endswith("counts"):
+            array.resize((times * scans, *array.shape[1:]))
+            chunks = path / name / "c"
+            for scan in range(scans, times * scans):
+                shutil.copytree(
+                    chunks / str(scan % scans), chunks / str(scan), copy_function=os.link
+                )
+        elif name != "band":
+            array.append(np.concatenate([array[...]] * (times - 1)))
     return path

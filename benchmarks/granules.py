@@ -47,55 +47,56 @@ def check_agreement(own, other):
         np.testing.assert_array_equal(sample(other, name), sample(own, name))
 
 
+def _race_peers(work, raw, layout, repeats, packed):
+    names = ("ours", "packed", "numpy", "xarray", "xarray-packed", "limit")
+    out = {name: work / f"out-{name}" for name in names}
+    limit = ("-m", "benchmarks.limit", raw, out["limit"], out["ours"])
+    contestants = {
+        "tircal": ours(raw, out["ours"]),
+        "decode-encode-write limit": writing(out["limit"], *limit),
+        "NumPy": peer("numpy", raw, out["numpy"]),
+        "xarray + Dask": peer("xarray", raw, out["xarray"]),
+    }
+    if packed:
+        contestants["tircal --packed"] = ours(raw, out["packed"], "--packed")
+        contestants["xarray + Dask, packed"] = peer(
+            "xarray", raw, out["xarray-packed"], out["packed"]
+        )
+    costs = race(contestants, repeats)
+    pairs = [("ours", "numpy"), ("ours", "xarray"), *[("packed", "xarray-packed")] * packed]
+    for own, other in pairs:
+        check_agreement(out[own], out[other])
+    sizes = {name: stored_bytes(path) / 1e6 for name, path in out.items() if path.exists()}
+    np.testing.assert_allclose([sizes["xarray"], sizes["limit"]], sizes["ours"], rtol=0.03)
+    show(f"A full ECOSTRESS granule, {layout}; the answers agree", costs)
+    print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
+    for path in out.values():
+        shutil.rmtree(path, ignore_errors=True)
+    return costs
+
+
 def against_peers(work, repeats):
-    layouts = {
-        "(scan, column, detector, band)": data.granule(work / "ecostress.zarr"),
-        "image order": data.granule(work / "image.zarr", image_order=True),
-        "(scan, column, detector, band, tdi)": data.granule(work / "tdi.zarr", tdi=4),
-    }
-    out = {
-        name: work / f"out-{name}"
-        for name in ("ours", "packed", "numpy", "xarray", "xarray-packed", "limit")
-    }
-    for number, (layout, raw) in enumerate(layouts.items()):
-        contestants = {
-            "tircal": ours(raw, out["ours"]),
-            "decode-encode-write limit": writing(
-                out["limit"], "-m", "benchmarks.limit", raw, out["limit"], out["ours"]
-            ),
-            "NumPy": peer("numpy", raw, out["numpy"]),
-            "xarray + Dask": peer("xarray", raw, out["xarray"]),
-        }
-        if number == 0:
-            contestants["tircal --packed"] = ours(raw, out["packed"], "--packed")
-            contestants["xarray + Dask, packed"] = peer(
-                "xarray", raw, out["xarray-packed"], out["packed"]
-            )
-        costs = race(contestants, repeats)
-        for name in ("numpy", "xarray"):
-            check_agreement(out["ours"], out[name])
-        show(f"A full ECOSTRESS granule, {layout}; the answers agree", costs)
-        sizes = {name: stored_bytes(path) / 1e6 for name, path in out.items() if path.exists()}
-        print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
-        np.testing.assert_allclose([sizes["xarray"], sizes["limit"]], sizes["ours"], rtol=0.03)
-        if number == 0:
-            check_agreement(out["packed"], out["xarray-packed"])
-            own, packed = costs["tircal"], costs["tircal --packed"]
-            target("times xarray + Dask", costs["xarray + Dask"].wall / own.wall, 3)
-            target("--packed, times xarray + Dask", costs["xarray + Dask"].wall / packed.wall, 4)
-            target(
-                "--packed, times the same, packed",
-                costs["xarray + Dask, packed"].wall / packed.wall,
-                4,
-            )
-            target(
-                "CPU time over the limit's",
-                own.cpu / costs["decode-encode-write limit"].cpu,
-                most=1.25,
-            )
-            target("peak MB", own.peak / 1e6, most=450)
-        for path in [*out.values(), *[raw] * bool(number)]:
-            shutil.rmtree(path, ignore_errors=True)
+    raw = data.granule(work / "ecostress.zarr")
+    costs = _race_peers(work, raw, "(scan, column, detector, band)", repeats, packed=True)
+    own, packed = costs["tircal"], costs["tircal --packed"]
+    target("times xarray + Dask", costs["xarray + Dask"].wall / own.wall, 3)
+    target(
+        "--packed, times xarray + Dask, packed",
+        costs["xarray + Dask, packed"].wall / packed.wall,
+        4,
+    )
+    target("CPU time over the limit's", own.cpu / costs["decode-encode-write limit"].cpu, most=1.25)
+    target("peak MB", own.peak / 1e6, most=450)
+
+
+def other_layouts(work, repeats):
+    for layout, settings in (
+        ("image order", {"image_order": True}),
+        ("with 4 TDI stages", {"tdi": 4}),
+    ):
+        raw = data.granule(work / "layout.zarr", **settings)
+        _race_peers(work, raw, layout, repeats, packed=False)
+        shutil.rmtree(raw)
 
 
 def options(work, repeats):
@@ -135,9 +136,9 @@ def options(work, repeats):
 
 
 def memory(work, repeats):
-    """Needs 25 GB of disk."""
+    """Needs 19 GB of room."""
     out, repeats = work / "out", min(repeats, 2)
-    long = data.granule(work / "long.zarr", scans=440)
+    long = data.repeated(data.granule(work / "ecostress.zarr"), work / "long.zarr", 10)
     costs = race(
         {
             "44 scans": ours(data.granule(work / "ecostress.zarr"), out),

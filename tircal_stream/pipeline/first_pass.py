@@ -31,7 +31,7 @@ from tircal_stream.storage.arrays import ReadLog
 Segment = Mapping[str, Coefficients]  # by band name
 Stored = tuple[Floats, Floats, Floats]  # gain, offset and nedt, the band axis first
 
-VIEW_PIECE_BYTES = 10_000_000
+VIEW_PIECE_BYTES = 1_000_000
 
 
 def count_rules(source: Source, cube: Cube, calibration: Calibration | None = None) -> CountRules:

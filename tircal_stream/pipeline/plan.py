@@ -10,7 +10,7 @@ from tircal_stream.product.layout import Layout
 from tircal_stream.sources import Source
 
 CHUNK_PIXELS = 1 << 20
-SEGMENT_LINES = 72_000  # over all bands
+SEGMENT_LINES = 36_000  # over all bands
 
 
 @dataclass(frozen=True)
