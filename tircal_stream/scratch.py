@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 _ALIGNMENT = 64
+_LARGEST_KEPT = 32_000_000  # glibc ignores larger ones
 
 
 class Scratch:
@@ -39,3 +40,12 @@ class Scratch:
             yield
         finally:
             self.seconds[stage] += time.perf_counter() - start
+
+
+def keep_freed_blocks(size: int) -> None:
+    """Have the C library reuse blocks of up to `size` bytes, which codecs allocate for themselves.
+
+    glibc maps each large block afresh and hands it back when freed, which adds a third to the cost
+    of encoding, until it has seen a larger one freed. The block is never touched.
+    """
+    np.empty(min(size, _LARGEST_KEPT), np.uint8)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.instrument import Band
@@ -16,7 +17,7 @@ from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.radiometry.block import Block, Images, calibrate_block
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules
-from tircal_stream.scratch import Scratch
+from tircal_stream.scratch import Scratch, keep_freed_blocks
 from tircal_stream.sources import Source
 from tircal_stream.storage.arrays import ReadLog
 
@@ -118,6 +119,7 @@ def run_task(
 ) -> Outcome:
     started, record = time.perf_counter(), journal.Record()
     scratch.seconds.clear()
+    keep_freed_blocks(2 * writer.layout.chunk_pixels * np.dtype(np.float32).itemsize)
     block = LoadedBlock(source, settings, task.scans, coefficients, scratch, record)
     for row, wanted in task.wanted:
         for index, images in block.calibrate(writer.layout.row_scans(row, row + 1), wanted):

@@ -104,6 +104,10 @@ class Layout:
         """Over all the bands' images."""
         return len(self.scans) * len(self.bands) * self.lines * self.columns if self.products else 0
 
+    @property
+    def chunk_pixels(self) -> int:
+        return self.chunk_scans * self.lines * self.columns
+
     def row_scans(self, first: int, stop: int) -> range:
         return self.scans[first * self.chunk_scans : stop * self.chunk_scans]
 
