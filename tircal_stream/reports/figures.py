@@ -43,6 +43,7 @@ def show_image(
     lines, columns = extent or values.shape
     axes.set_title(literal(title), fontsize=10)
     axes.tick_params(labelsize=8)
+    axes.locator_params("x", nbins=5)
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [0.5, 99.5]) if finite.size else (0, 1)
     palette = (
