@@ -23,7 +23,7 @@ from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options, ReadKeywords, parse_options
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import image_of
-from tircal_stream.product.layout import COEFFICIENTS
+from tircal_stream.product.layout import COEFFICIENTS, MARKER
 from tircal_stream.product.writer import IDENTITY
 from tircal_stream.radiometry.block import Images
 from tircal_stream.scratch import Scratch
@@ -206,7 +206,7 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
             variable.dimensions, data, variable.attributes, {"preferred_chunks": chunks}
         )
     # Saved by xarray, this dataset would be no product of ours to resume or overwrite.
-    attributes = {k: v for k, v in job.attributes().items() if k not in (IDENTITY, "tircal_format")}
+    attributes = {k: v for k, v in job.attributes().items() if k not in (IDENTITY, MARKER)}
     dataset = xarray.Dataset(variables, attrs=attributes)
     dataset.set_close(granule.close)
     return dataset

@@ -22,7 +22,6 @@ Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 HELPERS: list[Callable[..., Any]] = []
-KERNELS: list["Kernel[...]"] = []
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 _lock = threading.Lock()
@@ -49,7 +48,6 @@ class Kernel(Generic[Arguments]):
     def __init__(self, function: Callable[Arguments, None]) -> None:
         self.function = function
         self._entries: dict[Any, tuple[Callable[[bytes], None], object]] = {}
-        KERNELS.append(self)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         slots: list[bytes] = []

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
+from tircal_stream.product.layout import MARKER
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import members
 from tircal_stream.spectral.model import Floats
@@ -51,7 +52,7 @@ def open_reference(
             ),
         )
     group = ZarrGroup(open_store(location, options))
-    if "tircal_format" in group.attributes:
+    if MARKER in group.attributes:
         Product(group).require_complete()
     array = group[variable] if variable else next(filter(None, map(group.get, _USUAL_NAMES)), None)
     if array is None:
