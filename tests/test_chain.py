@@ -155,16 +155,14 @@ def test_a_quarter_of_the_views_must_remain(run):
     assert np.count_nonzero(by_line(product)) == 2
 
 
-@pytest.mark.parametrize(
-    ("statistic", "shifted"), [("robust", False), ("median", False), ("mean", True)]
-)
-def test_a_cosmic_ray_shifts_only_the_plain_mean(run, statistic, shifted):
+@pytest.mark.parametrize(("statistic", "flag"), [("robust", 0), ("median", 0), ("mean", 16)])
+def test_a_cosmic_ray_spoils_only_the_plain_mean(run, statistic, flag):
     members, instrument = granules.arrays(), toy(view_statistic=statistic)
     clean = run(members, instrument)["brightness_temperature"]
     members["cold_counts"][1, 5, 2] += 9000
-    assert (
-        np.abs(run(members, instrument)["brightness_temperature"] - clean).max() > 0.5
-    ) == shifted
+    product = run(members, instrument)
+    assert np.abs(product["brightness_temperature"] - clean).max() < 0.1
+    assert by_line(product)[:, 1, 2].tolist() == [flag, flag]
 
 
 def test_short_gaps_borrow_and_long_ones_are_uncalibrated(run, small_chunks):
@@ -199,7 +197,7 @@ def test_reflective_band_is_dark_subtracted_and_flat_fielded(run):
         {"name": "b", "wavelength": 11},
     ]
     members = granules.arrays()
-    members["counts"][0, 0] = 0
+    members["counts"][0, 0] = 1
     product = run(members, toy(bands=bands))
     dark = (members["cold_counts"].mean(axis=1) + members["hot_counts"].mean(axis=1)) / 2
     expected = (members["counts"] - dark[:, None])[..., 0] / np.where(flat, flat, np.nan)

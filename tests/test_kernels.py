@@ -80,7 +80,7 @@ def test_every_count_gives_the_right_value_or_flag(sign, keys, wavelength):
     scan = tc.calibrate_scan(*(values[0] for values in members.values()), instrument)
     expected = twins.chain(members, instrument)
     missing, value = (every < 3) | (every > 32000), expected["radiance"]
-    flags = np.where(missing, 1, 2 * (every >= 31000) + 32 * (value <= 0))
+    flags = np.where(missing, 1, 2 * ((every == 3) | (every >= 31000)) + 32 * (value <= 0))
     np.testing.assert_array_equal(scan.quality, flags)
     np.testing.assert_allclose(
         scan.radiance, np.where(missing, np.nan, value), rtol=1e-6, atol=3e-8 * bool(keys)
@@ -126,14 +126,15 @@ def test_tdi_sum(stages, lag):
     random = np.random.default_rng(stages)
     reads = random.integers(12000, 16386, (stages, 30, 333)).astype(np.uint16)
     sums, marks = np.empty((30, 333), f32), np.empty((30, 333), np.uint8)
-    limits = tuple(map(f32, (0, 16383, 16383, 13000)))
+    limits = tuple(map(f32, (0, 16383, 12000, 16383, 13000)))
     counts.sum_stages(
-        reads, lag, limits, tuple(map(f32, (-1e30, 1e30, np.inf, np.nan))), sums, marks
+        reads, lag, limits, tuple(map(f32, (-1e30, 1e30, -np.inf, np.inf, np.nan))), sums, marks
     )
     padded = np.pad(reads.astype(float), ((0, 0), (0, 0), (20, 20)), constant_values=1e9)
     aligned = np.array([padded[k, :, 20 + k * lag :][:, :333] for k in range(stages)])
     missing = ((aligned > 16383) | (aligned == 13000)).any(axis=0)
-    np.testing.assert_array_equal(marks, np.where(missing, 1, 2 * (aligned == 16383).any(axis=0)))
+    clipped = ((aligned == 12000) | (aligned == 16383)).any(axis=0)
+    np.testing.assert_array_equal(marks, np.where(missing, 1, 2 * clipped))
     np.testing.assert_array_equal(sums[~missing], aligned.sum(axis=0)[~missing])
 
 
@@ -145,10 +146,8 @@ def test_view_reduction(size, statistic):
     rows += (random.random(rows.shape) < 0.05) * random.normal(0, 300, rows.shape).round()
     rows[:, 1:][random.random((500, size - 1)) < random.random((500, 1))] = np.nan
     result = np.empty((4, 500))
-    views.reduce_views(np.sort(rows).astype(f32), getattr(views, statistic.upper()), result)
+    views.reduce_views(np.sort(rows).astype(f32), getattr(views, statistic.upper()), True, result)
     np.testing.assert_allclose(result[0], twins.view_level(rows.T, statistic), rtol=1e-13)
-    deviations = np.abs(rows - np.nanmedian(rows, axis=1, keepdims=True))
-    np.testing.assert_allclose(result[3], 1.4826 * np.nanmedian(deviations, axis=1))
     if statistic == "mean":
         several = np.isfinite(rows).sum(axis=1) > 1
         np.testing.assert_allclose(

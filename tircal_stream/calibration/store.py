@@ -1,6 +1,7 @@
 """One versioned calibration, for a camera or a scanner, and its Zarr form."""
 
 import json
+import math
 from dataclasses import dataclass, field
 from enum import IntFlag
 from pathlib import Path
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError, ProcessingError
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, FlatField, Table
 from tircal_stream.storage import outputs
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
@@ -22,7 +24,7 @@ from tircal_stream.storage.zarr_arrays import ZarrGroup
 from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variable
 
 MARKER = "tircal_calibration"
-FORMAT = 1
+FORMAT = 2  # 1 lacks `band_clips`, and is still written when the bands need none
 
 _MAPS = ("band", "integration_time", "y", "x")
 DIMENSIONS = {
@@ -61,6 +63,8 @@ class Facts(msgspec.Struct, frozen=True):
     floor_count: float | None = None
     assumed_saturation_count: float | None = None  # for as long as the instrument states no limit
     history: str = ""
+    # (floor, ceiling) by band name, in place of the first two counts, if the bands differ.
+    band_clips: dict[str, tuple[float | None, float | None]] = {}
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ class Calibration:
         facts = self.facts
         clips = facts.saturation_count, facts.floor_count, facts.assumed_saturation_count
         digest = xxhash.xxh3_64(repr((facts.planck, facts.tdi_stages, *clips)).encode())
+        if facts.band_clips:
+            digest.update(repr(sorted(facts.band_clips.items())).encode())
         for name, values in sorted(self.arrays.items()):
             text = values.dtype.kind in "UO"
             digest.update(f"{name}{values.shape}".encode())
@@ -87,6 +93,18 @@ class Calibration:
         names = self.arrays.get("band" if band.thermal else "reflective_band", ())
         folded = [str(name).casefold() for name in names]
         return folded.index(band.name.casefold()) if band.name.casefold() in folded else None
+
+    def clips(self, band: Band, instrument: Instrument) -> Clips:
+        """Where the band was seen to clip, or is assumed to while the instrument does not say."""
+        facts = self.facts
+        by_band = {name.casefold(): ends for name, ends in facts.band_clips.items()}
+        shared = facts.floor_count, facts.saturation_count
+        floor, ceiling = by_band.get(band.name.casefold(), shared)
+        if ceiling is None and not instrument.limits_counts:
+            ceiling = facts.assumed_saturation_count
+        return Clips(
+            -math.inf if floor is None else floor, math.inf if ceiling is None else ceiling
+        )
 
     def for_scanner(self, band: Band) -> Table | FlatField | None:
         if (index := self.index(band)) is None:
@@ -149,8 +167,8 @@ def check_output(store: Store, overwrite: bool) -> None:
 
 def save(calibration: Calibration, store: Store, overwrite: bool) -> None:
     outputs.clear_own(store, MARKER, "calibration", DIMENSIONS, overwrite)
-    encoding = Encoding()
-    store.write("zarr.json", serialise(encoding.group_documents({MARKER: FORMAT})["zarr.json"]))
+    encoding, version = Encoding(), FORMAT if calibration.facts.band_clips else 1
+    store.write("zarr.json", serialise(encoding.group_documents({MARKER: version})["zarr.json"]))
     variables = []
     for name, values in calibration.arrays.items():
         variables.append(variable := whole_variable(name, DIMENSIONS[name], values))
@@ -158,7 +176,7 @@ def save(calibration: Calibration, store: Store, overwrite: bool) -> None:
             encoding.chunk_key(variable, (0,) * values.ndim), encoding.encode(variable, values)
         )
     attributes = {
-        MARKER: FORMAT,
+        MARKER: version,
         "complete": True,
         "instrument": calibration.instrument.name,
         "instrument_definition": json.dumps(calibration.instrument.definition()),
@@ -183,7 +201,7 @@ def from_group(group: ZarrGroup) -> Calibration:
     label, attributes = group.store.label, group.attributes
     if MARKER not in attributes:
         raise InputError(f"{label} is not a calibration. Make one with `tircal lab fit`.")
-    if attributes[MARKER] != FORMAT:
+    if attributes[MARKER] not in (1, FORMAT):
         raise InputError(
             f"{label} has calibration format {attributes[MARKER]!r}. Upgrade tircal-stream."
         )

@@ -230,6 +230,14 @@ class Instrument(_Section, frozen=True):
     def limits_counts(self) -> bool:
         return (self.saturation_count, self.valid_counts, self.adc_bits) != (None, None, None)
 
+    @property
+    def saturates_at_low_counts(self) -> bool:
+        """Whether `saturation_count` names the bottom of the range, as a negative gain allows."""
+        if self.gain_sign != "negative" or self.saturation_count is None:
+            return False
+        lowest, highest = self.valid_counts or (0, 0)
+        return self.saturation_count <= lowest + (highest - lowest) / 10
+
     def band(self, name: str) -> Band:
         """The band of this name, in any case."""
         for band in self.bands:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
 from tircal_stream.kernels.compiler import inline, kernel
-from tircal_stream.kernels.pixels import MOST_BITS, Limits, all_ordinary, is_valid
+from tircal_stream.kernels.pixels import MOST_BITS, Limits, all_ordinary, is_clipped, is_valid
 from tircal_stream.kernels.primitives import exact_float, float_bits, multiply_add
 
 f32 = np.float32
@@ -21,7 +21,7 @@ _SATURATED = u8(Quality.SATURATED)
 def _mark(counts: NDArray[Any], limits: Limits, marks: NDArray[u8]) -> None:
     for column in range(counts.size):
         count = exact_float(counts[column])
-        flag = _SATURATED if count >= limits[2] else u8(0)
+        flag = _SATURATED if is_clipped(count, limits) else u8(0)
         marks[column] |= flag if is_valid(count, limits) else _MISSING
 
 

@@ -14,7 +14,8 @@ f32 = np.float32
 i32 = np.int32
 u8 = np.uint8
 
-Limits = tuple[Any, Any, Any, Any]  # lowest, highest, saturation, fill; of `exact_float`'s type
+# Lowest, highest, floor, ceiling and fill, as in a `Range`; of `exact_float`'s type.
+Limits = tuple[Any, Any, Any, Any, Any]
 Curve = tuple[f32, f32, f32, f32, f32]
 
 MOST_BITS = i32(0x7FFFFFFF)
@@ -49,12 +50,12 @@ def all_ordinary(least_bits: i32, most_bits: i32, limits: Limits) -> bool:
     Bit patterns order non-negative floats and put NaN outside any range. Integer minima
     vectorise, and leave the multipliers free.
     """
-    lowest, highest, saturation, fill = limits
+    lowest, highest, floor, ceiling, fill = limits
     low, high = bits_float(least_bits), bits_float(most_bits)
     return bool(
         (least_bits >= 0)
-        & (low > f32(lowest))
-        & (high < f32(min(highest, saturation)))
+        & (low > f32(max(lowest, floor)))
+        & (high < f32(min(highest, ceiling)))
         & ~((low <= f32(fill)) & (f32(fill) <= high))
     )
 
@@ -100,7 +101,14 @@ def _assume_ordinary(
 
 @inline
 def is_valid(count: Any, limits: Limits) -> bool:
-    return bool((count >= limits[0]) & (count <= limits[1]) & (count != limits[3]))
+    lowest, highest, _, _, fill = limits
+    return bool((count >= lowest) & (count <= highest) & (count != fill))
+
+
+@inline
+def is_clipped(count: Any, limits: Limits) -> bool:
+    _, _, floor, ceiling, _ = limits
+    return bool((count <= floor) | (count >= ceiling))
 
 
 @inline
@@ -132,7 +140,7 @@ def _flag_exceptions(
     quality: NDArray[u8],
 ) -> None:
     """Put right what `_assume_ordinary` got wrong. An ordinary pixel keeps its very bits."""
-    saturation, absurd = limits[2], _HUGE
+    absurd = _HUGE
     if inverse is not None:
         absurd = inverse[1][0] * _MOST_OVER_K1
     for column in range(counts.size):
@@ -141,7 +149,7 @@ def _flag_exceptions(
         flags = quality[column]
         finite = (abs(value) < absurd) | (flags & _NO_VALUE != 0)
         valid = is_valid(count, limits) & finite
-        flags = u8(flags | (_SATURATED if count >= saturation else u8(0)))
+        flags = u8(flags | (_SATURATED if is_clipped(count, limits) else u8(0)))
         flags = flags if valid else u8(flags | _MISSING)
         if inverse is not None:
             flags = flags if value > f32(0) else u8(flags | _NONPOSITIVE)

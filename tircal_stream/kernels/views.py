@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from tircal_stream.kernels.compiler import inline, kernel
 
 ROBUST, MEAN, MEDIAN = range(3)
-_OUTLIER_SIGMAS = 8.0
+OUTLIER_SIGMAS = 8.0
 _SIGMA_PER_MAD = 1.4826
+_COARSEST_STEP = 1 / 1024  # of the level: a wider gap between float counts is no converter's step
 
 
 @inline
@@ -31,12 +32,25 @@ def _kth_deviation(row: NDArray[Any], count: int, median: float, rank: int) -> f
     return float(max(median - row[low], row[low + rank] - median))
 
 
+@inline
+def _smallest_gap(row: NDArray[Any], count: int) -> float:
+    """Between unequal values; infinite if all are equal."""
+    smallest = np.inf
+    for view in range(1, count):
+        gap = np.float64(row[view]) - row[view - 1]
+        if 0 < gap < smallest:
+            smallest = gap
+    return float(smallest)
+
+
 @kernel
-def reduce_views(views: NDArray[Any], statistic: int, result: NDArray[np.float64]) -> None:
-    """Fill `result` (4, row) with level, variance, views used and robust sigma.
+def reduce_views(
+    views: NDArray[Any], statistic: int, whole_counts: bool, result: NDArray[np.float64]
+) -> None:
+    """Fill `result` (4, row) with the level, the variance, the views used and the counts' step.
 
     Rows are sorted, with NaN for unusable views at the end. With under a quarter of its views
-    left, a row has no level.
+    left, a row has no level. Float counts may be in any unit, so their step is taken from the row.
     """
     for index in range(views.shape[0]):
         row = views[index]
@@ -49,9 +63,13 @@ def reduce_views(views: NDArray[Any], statistic: int, result: NDArray[np.float64
             below = _kth_deviation(row, stop, median, (stop - 1) // 2)
             sigma = _SIGMA_PER_MAD * (below + _kth_deviation(row, stop, median, stop // 2)) / 2
         valid = stop
+        step = least_sigma = 1.0
+        if not whole_counts:
+            step = _smallest_gap(row, stop)
+            least_sigma = min(step, _COARSEST_STEP * abs(median))
         # The median shrugs off a hit, so its scatter must too.
         if stop > 0 and statistic != MEAN:
-            reach = _OUTLIER_SIGMAS * max(sigma, 1.0)
+            reach = OUTLIER_SIGMAS * max(sigma, least_sigma)
             while median - row[start] > reach:
                 start += 1
             while row[stop - 1] - median > reach:
@@ -67,4 +85,4 @@ def reduce_views(views: NDArray[Any], statistic: int, result: NDArray[np.float64
         result[0, index] = level if enough else np.nan
         result[1, index] = max(squares - total * total / used, 0.0) / (used - 1) if used > 1 else 0
         result[2, index] = used if enough else 0
-        result[3, index] = sigma
+        result[3, index] = step

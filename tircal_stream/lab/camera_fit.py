@@ -14,6 +14,7 @@ from tircal_stream.calibration.store import BadPixel
 from tircal_stream.errors import InputError
 from tircal_stream.lab import measuring
 from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint, robust_sigma
+from tircal_stream.radiometry.counts import Clips
 from tircal_stream.spectral.model import BandModel, Floats
 
 MAP_KELVIN = (278.15, 313.15)
@@ -166,7 +167,7 @@ def _fit_exposure(
     good: NDArray[np.bool_],
     model: BandModel,
     wanted: tuple[float, float],
-    clips: measuring.Clips,
+    clips: Clips,
     found: BandAssessment,
 ) -> dict[str, Any]:
     points = looks.map_points(wanted)
@@ -233,7 +234,7 @@ def count_bad(bad: NDArray[np.uint8]) -> dict[str, int]:
 
 
 def fit_band(
-    by_time: list[Looks], model: BandModel, wanted: tuple[float, float], clips: measuring.Clips
+    by_time: list[Looks], model: BandModel, wanted: tuple[float, float], clips: Clips
 ) -> tuple[dict[str, NDArray[Any]], BandAssessment]:
     """One band's members of the calibration. A pixel that is bad at any time is bad at all."""
     with np.errstate(divide="ignore", invalid="ignore"):

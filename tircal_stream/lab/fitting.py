@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from tircal_stream import provenance
 from tircal_stream.calibration.store import Calibration, Facts
 from tircal_stream.errors import InputError, counted
-from tircal_stream.instrument import Planck
+from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
 from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.pipeline.first_pass import count_rules
+from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
+from tircal_stream.sources import Source
 from tircal_stream.sources.zarr_granule import Series
 from tircal_stream.storage.arrays import ReadLog
 
@@ -43,8 +45,7 @@ def fit_series(
     measuring.check_memory(cube, cube.scans * math.prod(shape) * _KEPT_BYTES, max_memory)
 
     rules = count_rules(source, cube)
-    kept, stated = measuring.unclipped(rules)
-    stated *= cube.stages if math.isfinite(rules.read.saturation) else 1
+    kept, stated = rules.keeping_clipped(), rules.summed_clips(cube.stages)
     levels, sigmas = np.empty(
         (2, cube.scans, *shape), np.float32 if source.is_camera else np.float64
     )
@@ -64,7 +65,7 @@ def fit_series(
             )
             levels[point, band], sigmas[point, band] = reduced[0, 0], np.sqrt(reduced[1, 0])
     del scratch, reads, absent
-    clips = measuring.find_clips(levels, sigmas, stated)
+    clips = _clips(source, levels, sigmas, stated)
 
     if source.is_camera:
         arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, planck, map_kelvin)
@@ -72,7 +73,7 @@ def fit_series(
         arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, planck)
     warnings += assessment.misfit_warnings(bands)
     assumed = None
-    if not source.instrument.limits_counts and clips == (-math.inf, stated):
+    if not source.instrument.limits_counts and all(ends == stated for ends in clips.values()):
         if source.is_camera and cube.dtype.kind != "f":
             assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
         outcome = (
@@ -86,23 +87,48 @@ def fit_series(
         warnings.append(
             f"Treated {counted(len(set(log.absent)), 'absent input chunk')} as missing."
         )
+    by_band = {
+        name: (
+            ends.floor if ends.floor > stated.floor else None,
+            ends.ceiling if ends.ceiling < stated.ceiling else None,
+        )
+        for name, ends in clips.items()
+    }
+    alike = len(set(by_band.values())) == 1
+    floor, ceiling = by_band[source.bands[0].name] if alike else (None, None)
     facts = Facts(
         planck,
-        cube.stages if cube.has_tdi else None,
-        clips.ceiling if clips.ceiling < stated else None,
-        clips.floor if math.isfinite(clips.floor) else None,
-        assumed,
-        provenance.history(f"lab fit {source.label}"),
+        tdi_stages=cube.stages if cube.has_tdi else None,
+        saturation_count=ceiling,
+        floor_count=floor,
+        assumed_saturation_count=assumed,
+        history=provenance.history(f"lab fit {source.label}"),
+        band_clips={} if alike else by_band,
     )
     report = assessment.as_json(bands, warnings)
     return Calibration(source.instrument, facts, arrays, report)
+
+
+def _clips(
+    source: Source, levels: NDArray[Any], sigmas: NDArray[Any], stated: Clips
+) -> dict[str, Clips]:
+    """Where each band's counts end: as stated, or sooner if the series shows it."""
+    parts: list[Any] = list(range(len(source.bands)))
+    if source.is_camera:
+        parts = [slice(*band.rows or (None,)) for band in source.bands]
+    seen = measuring.find_clips(
+        [levels[:, part] for part in parts],
+        [sigmas[:, part] for part in parts],
+        share=not source.instrument.limits_counts,
+    )
+    return {band.name: stated.within(ends) for band, ends in zip(source.bands, seen, strict=True)}
 
 
 def _fit_camera(
     series: Series,
     levels: NDArray[Any],
     sigmas: NDArray[Any],
-    clips: measuring.Clips,
+    clips: dict[str, Clips],
     planck: Planck,
     map_kelvin: tuple[float, float],
 ) -> Fit:
@@ -114,23 +140,20 @@ def _fit_camera(
         raise InputError(f"Every set point of {source.label} needs a positive integration_time.")
     times, groups = np.unique(seconds.round(9), return_inverse=True)
 
-    def looks(rows: slice, group: int) -> camera_fit.Looks:
-        chosen = groups == group
+    def looks(band: Band, group: int) -> camera_fit.Looks:
+        chosen, rows = groups == group, slice(*band.rows or (None,))
         level, sigma = levels[chosen, rows], sigmas[chosen, rows]
         return camera_fit.Looks(
             times[group],
             series.kelvin[chosen],
             level,
             sigma,
-            measuring.is_saturated(level, sigma, clips),
+            measuring.is_saturated(level, sigma, clips[band.name]),
             source.counts.bands,
             float(source.counts.dtype.kind != "f"),
         )
 
-    by_band = [
-        [looks(slice(*band.rows or (None,)), group) for group in range(len(times))]
-        for band in source.bands
-    ]
+    by_band = [[looks(band, group) for group in range(len(times))] for band in source.bands]
     usable = [all(each[group].usable for each in by_band) for group in range(len(times))]
     if not any(usable):
         raise InputError(
@@ -141,7 +164,7 @@ def _fit_camera(
             [own for own, keep in zip(each, usable, strict=True) if keep],
             band.model(planck),
             map_kelvin,
-            clips,
+            clips[band.name],
         )
         for band, each in zip(source.bands, by_band, strict=True)
     }
@@ -160,7 +183,7 @@ def _fit_scanner(
     series: Series,
     levels: NDArray[Any],
     sigmas: NDArray[Any],
-    clips: measuring.Clips,
+    clips: dict[str, Clips],
     planck: Planck,
 ) -> Fit:
     source = series.source
@@ -181,7 +204,7 @@ def _fit_scanner(
         if band.thermal:
             model = band.model(planck)
             counts, found = scanner_fit.fit_table(
-                kelvin, level, sigma, source.counts.columns, model, clips
+                kelvin, level, sigma, source.counts.columns, model, clips[band.name]
             )
             row = {"band": band.name, "counts": counts, "radiance": model.radiance(kelvin)}
             if np.isnan(counts).all():
@@ -189,7 +212,7 @@ def _fit_scanner(
                     f"{band.name} gets no table: it has under two distinct, unsaturated set points."
                 )
         else:
-            dark, flat, found = scanner_fit.fit_flat_field(kelvin, level, sigma, clips)
+            dark, flat, found = scanner_fit.fit_flat_field(kelvin, level, sigma, clips[band.name])
             row = {"reflective_band": band.name, "dark": dark, "flat": flat}
             if math.isnan(found.flat_field_scatter):
                 warnings.append(

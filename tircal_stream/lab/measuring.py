@@ -1,15 +1,16 @@
 """Reduce repeated looks at a uniform source to a level and a noise, and find where counts clip."""
 
+import itertools
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.pipeline import memory
-from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.radiometry.counts import Clips, CountRules
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.cube import Cube
@@ -19,15 +20,6 @@ SATURATED_SHARE = 0.01  # of a band's pixels, above which a set point is left ou
 
 _PIXELS_AT_ONCE = 8192
 _CLIP_SIGMAS = 2.0
-
-
-def unclipped(rules: CountRules) -> tuple[CountRules, float]:
-    """Rules that keep saturated sums, and the sum at which they saturate."""
-    never = math.inf
-    read, total = replace(rules.read, saturation=never), replace(rules.total, saturation=never)
-    return replace(rules, read=read, total=total), min(
-        rules.read.saturation, rules.total.saturation
-    )
 
 
 def over_frames(
@@ -45,13 +37,6 @@ def over_frames(
     return result[0].reshape(frames.shape[1:]), np.sqrt(result[1]).reshape(frames.shape[1:])
 
 
-class Clips(NamedTuple):
-    """The counts at which the detectors' range ends; infinite where that is not known."""
-
-    floor: float
-    ceiling: float
-
-
 def _piles_up(levels: NDArray[Any], sigmas: NDArray[Any]) -> bool:
     """Whether pixels gather on the greatest count because they can go no higher."""
     tops = np.nan_to_num(levels, nan=-np.inf).reshape(len(levels), -1).max(axis=1)
@@ -64,16 +49,38 @@ def _piles_up(levels: NDArray[Any], sigmas: NDArray[Any]) -> bool:
     at_greatest = tops == tops.max()
     piled = shares[at_greatest].max()
     # Without noise, pixels may all be alike anyway; but not at two set points, or at only one.
-    telling = at_greatest.sum() > 1 or piled > 5 * np.median(shares)
+    telling = 1 < at_greatest.sum() < len(levels) or piled > 5 * np.median(shares)
     return bool(piled > SATURATED_SHARE / 10 and (telling or any(np.median(s) > 0 for s in sigmas)))
 
 
-def find_clips(levels: NDArray[Any], sigmas: NDArray[Any], stated: float) -> Clips:
-    """From (setpoint, ...) levels, and the saturation count that the instrument states."""
-    floor = float(np.nanmin(levels)) if _piles_up(-levels, sigmas) else -math.inf
-    return Clips(
-        floor, min(stated, float(np.nanmax(levels))) if _piles_up(levels, sigmas) else stated
-    )
+def find_clips(
+    levels: Sequence[NDArray[Any]], sigmas: Sequence[NDArray[Any]], share: bool
+) -> list[Clips]:
+    """Where each band is seen to clip, from its (setpoint, ...) levels.
+
+    With `share`, a band that is not seen to clip is taken to end where the others do, as it would
+    behind the same converter, unless its own counts go further.
+    """
+    floors = _ceilings([-level for level in levels], sigmas, share)
+    ceilings = _ceilings(levels, sigmas, share)
+    return [Clips(-floor, ceiling) for floor, ceiling in zip(floors, ceilings, strict=True)]
+
+
+def _ceilings(
+    levels: Sequence[NDArray[Any]], sigmas: Sequence[NDArray[Any]], share: bool
+) -> list[float]:
+    tops = [float(np.fmax.reduce(level, axis=None)) for level in levels]
+    piled = [_piles_up(level, sigma) for level, sigma in zip(levels, sigmas, strict=True)]
+    highest_seen = max(itertools.compress(tops, piled), default=math.inf)
+    ceilings = []
+    for top, clips_there in zip(tops, piled, strict=True):
+        if clips_there:
+            ceilings.append(top)
+        elif share and top <= highest_seen:
+            ceilings.append(highest_seen)
+        else:
+            ceilings.append(math.inf)
+    return ceilings
 
 
 def is_saturated(levels: NDArray[Any], sigmas: NDArray[Any], clips: Clips) -> NDArray[np.bool_]:

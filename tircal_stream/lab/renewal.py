@@ -11,7 +11,7 @@ from tircal_stream import provenance
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
 from tircal_stream.lab import camera_fit, measuring
-from tircal_stream.pipeline.first_pass import count_rules, integration_times
+from tircal_stream.pipeline.first_pass import band_rules, integration_times
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
 from tircal_stream.spectral.model import Floats
@@ -41,15 +41,14 @@ def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floa
     for slot, frame in enumerate(chosen):
         reads, absent = cube.read(range(frame, frame + 1), [0], scratch, ReadLog())
         frames[slot], lost[slot] = reads[0, 0, 0], False if absent is None else absent[0, 0, 0]
-    rules, clip = measuring.unclipped(count_rules(source, cube, calibration))
-    level, sigma = measuring.over_frames(frames, lost, rules, scratch)
-    return (
-        time,
-        level,
-        sigma,
-        measuring.is_saturated(level, sigma, measuring.Clips(-np.inf, clip)),
-        len(chosen),
-    )
+    rules = band_rules(source, cube, calibration)
+    kept = rules[source.bands[0].name].keeping_clipped()
+    level, sigma = measuring.over_frames(frames, lost, kept, scratch)
+    clipped = np.zeros(level.shape, bool)
+    for band in source.bands:
+        rows, clips = slice(*band.rows or (None,)), rules[band.name].summed_clips(stages=1)
+        clipped[rows] = measuring.is_saturated(level[rows], sigma[rows], clips)
+    return time, level, sigma, clipped, len(chosen)
 
 
 def renew_maps(

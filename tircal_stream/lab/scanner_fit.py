@@ -7,6 +7,7 @@ import numpy as np
 from tircal_stream.arraymath import finite_median
 from tircal_stream.lab import measuring
 from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint
+from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.spectral.model import BandModel, Floats
 
@@ -31,7 +32,7 @@ def fit_table(
     sigmas: Floats,
     views: int,
     model: BandModel,
-    clips: measuring.Clips,
+    clips: Clips,
 ) -> tuple[Floats, BandAssessment]:
     """The table's counts, from (setpoint, detector) levels at ascending temperatures."""
     clipped = measuring.is_saturated(levels, sigmas, clips)
@@ -45,6 +46,7 @@ def fit_table(
     if measured.any():
         means = np.nanmean(levels[measured][:, good], axis=1)
         line = np.polynomial.Polynomial.fit(means, radiance[measured], 1)
+    nudge = 1e-5 * np.abs(table.counts[:, -1] - table.counts[:, 0])  # counts may be volts
     held_out = int(measured.sum()) >= LEAST_TO_HOLD_OUT
     for index, temperature in enumerate(kelvin):
         if not measured[index]:
@@ -54,9 +56,8 @@ def fit_table(
         others = np.where((np.arange(len(kelvin)) == index)[:, None], np.nan, knots)
         judge = Table.of(others, radiance) if held_out else table
         errors = (judge.radiance_at(level) - radiance[index]) / per_kelvin
-        kelvin_per_count = (
-            np.abs(table.radiance_at(level + 0.5) - table.radiance_at(level - 0.5)) / per_kelvin
-        )
+        nearby = table.radiance_at(level + nudge) - table.radiance_at(level - nudge)
+        kelvin_per_count = np.abs(nearby) / (2 * nudge) / per_kelvin
         found.setpoints.append(
             SetPoint(
                 temperature,
@@ -78,7 +79,7 @@ def fit_table(
 
 
 def fit_flat_field(
-    kelvin: Floats, levels: Floats, sigmas: Floats, clips: measuring.Clips
+    kelvin: Floats, levels: Floats, sigmas: Floats, clips: Clips
 ) -> tuple[Floats, Floats, BandAssessment]:
     """Dark from the coldest set point, and flat from the brightest that is not saturated.
 

@@ -26,7 +26,7 @@ from tircal_stream.storage.arrays import ReadLog
 class Settings:
     """What every block of a run has in common. It holds no handles, so it can travel."""
 
-    rules: CountRules
+    rules: dict[str, CountRules]  # by band name
     repair: bool
     uncertainty: bool
     tolerate_damage: bool
@@ -95,7 +95,8 @@ class LoadedBlock:
             if self._absent is None
             else self._planes(self._absent, part, "row mask")
         )
-        block = Block(reads, absent, settings.rules, [each[part] for each in self._coefficients])
+        rules = [settings.rules[band.name] for band in self._bands]
+        block = Block(reads, absent, rules, [each[part] for each in self._coefficients])
 
         def reused(index: int) -> Images:
             return Images.borrow(self._scratch, reads[index].shape[1:], settings.uncertainty)

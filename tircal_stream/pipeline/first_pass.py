@@ -4,7 +4,6 @@ It reads no Earth counts, and only the scans that bear on those asked for, so me
 with the granule and a subset equals the same scans of a full run.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +18,7 @@ from tircal_stream.product import journal
 from tircal_stream.product.layout import Small, small
 from tircal_stream.radiometry import views as view_steps
 from tircal_stream.radiometry.coefficients import Coefficients, camera_coefficients, noise_to_nedt
-from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.radiometry.counts import UNKNOWN_CLIPS, Clips, CountRules
 from tircal_stream.radiometry.scanner import scanner_coefficients
 from tircal_stream.radiometry.thermometers import blackbody_temperatures
 from tircal_stream.scratch import Scratch
@@ -34,19 +33,22 @@ Stored = tuple[Floats, Floats, Floats]  # gain, offset and nedt, the band axis f
 VIEW_PIECE_BYTES = 1_000_000
 
 
-def count_rules(source: Source, cube: Cube, calibration: Calibration | None = None) -> CountRules:
+def count_rules(source: Source, cube: Cube, measured: Clips = UNKNOWN_CLIPS) -> CountRules:
     """The instrument's rules, tightened by the file's format and by what a laboratory saw."""
-    lowest, clip = cube.lowest, math.inf
-    if source.is_camera and cube.dtype.kind != "f":
-        clip = np.iinfo(cube.dtype).max  # no views will show where a camera's counts end
-    if calibration is not None:
-        facts = calibration.facts
-        assumed = None if source.instrument.limits_counts else facts.assumed_saturation_count
-        clip = min(level for level in (clip, facts.saturation_count, assumed) if level is not None)
-        if facts.floor_count is not None and not cube.has_tdi:
-            lowest = max(lowest, facts.floor_count + (1e-6 if cube.dtype.kind == "f" else 1))
-    rules = CountRules.of(source.instrument, cube.has_tdi, cube.fill, clip)
-    return replace(rules, read=replace(rules.read, lowest=max(rules.read.lowest, lowest)))
+    rules = CountRules.of(source.instrument, cube.dtype, cube.has_tdi, cube.fill, measured)
+    return replace(rules, read=replace(rules.read, lowest=max(rules.read.lowest, cube.lowest)))
+
+
+def band_rules(
+    source: Source, cube: Cube, calibration: Calibration | None
+) -> dict[str, CountRules]:
+    """Each band's rules, by name."""
+    if calibration is None:
+        return dict.fromkeys((band.name for band in source.bands), count_rules(source, cube))
+    return {
+        band.name: count_rules(source, cube, calibration.clips(band, source.instrument))
+        for band in source.bands
+    }
 
 
 def note_read(
@@ -134,7 +136,7 @@ class ScannerPass(FirstPass):
     ) -> list[view_steps.Levels]:
         source, scratch = self._source, Scratch()
         indices = source.stored_indices(bands)
-        ascending, rules = sorted(indices), count_rules(source, cube, self._calibration)
+        ascending, rules = sorted(indices), band_rules(source, cube, self._calibration)
         result = np.empty((len(bands), 4, len(scans), cube.detectors))
         step = view_piece_scans(cube)
         for start in range(scans.start - scans.start % step, scans.stop, step):
@@ -148,7 +150,7 @@ class ScannerPass(FirstPass):
                 ] = view_steps.reduce_views(
                     reads[position],
                     None if absent is None else absent[position],
-                    rules,
+                    rules[source.bands[index].name],
                     source.instrument.view_statistic,
                     scratch,
                 )

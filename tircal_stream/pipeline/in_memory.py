@@ -177,7 +177,7 @@ def calibrate_arrays(
     )
     if any(view.shape[3] != counts.shape[3] for view in views):
         raise InputError("counts, cold_counts and hot_counts differ in their number of tdi stages.")
-    rules = CountRules.of(instrument, has_tdi=np.ndim(arrays[0]) == 4)
+    has_tdi = np.ndim(arrays[0]) == 4
     cold, hot = _reading("cold_temperature", kelvins[0]), _reading("hot_temperature", kelvins[1])
     temperatures = blackbody_temperatures(instrument, cold, hot, scans=1)
     for known in temperatures:
@@ -186,6 +186,7 @@ def calibrate_arrays(
 
     def levels(view: NDArray[Any]) -> Levels:
         dense = _dense("views", view.T[:, None], scratch)
+        rules = CountRules.of(instrument, view.dtype, has_tdi)
         reduced = reduce_views(*dense, rules, instrument.view_statistic, scratch)
         return Levels.of(reduced, view.dtype.kind != "f")
 
@@ -206,7 +207,7 @@ def calibrate_arrays(
     block = Block(
         list(reads),
         [None] * len(bands) if mask is None else list(mask),
-        rules,
+        [CountRules.of(instrument, counts.dtype, has_tdi)] * len(bands),
         list(coefficients.values()),
     )
     list(

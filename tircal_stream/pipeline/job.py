@@ -18,7 +18,7 @@ from tircal_stream.pipeline.first_pass import (
     FirstPass,
     ScannerPass,
     Segment,
-    count_rules,
+    band_rules,
 )
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
@@ -75,7 +75,7 @@ class Job:
             None if exposures is None else len(exposures),
         )
         self.needed_bands = tuple(dict.fromkeys([*bands, *plan.guide_bands(source, options)]))
-        rules = count_rules(source, counts, self.calibration)
+        rules = band_rules(source, counts, self.calibration)
         self.settings = Settings(
             rules, options.repair, options.uncertainty, options.on_error == "flag", {}
         )
@@ -112,12 +112,12 @@ class Job:
     def choose_packing(self, first: Segment) -> None:
         """Find 16-bit encodings that no count can overflow; what has none stays float32."""
         layout, counts = self.layout, self.source.counts
-        extremes = self.settings.rules.extremes(counts.dtype, counts.stages)
         reaches = {band: Reach() for band in layout.bands}
         for number, scans in enumerate(layout.segments()):
             segment = self.segment(scans, journal.Record()) if number else first
             for band, reach in reaches.items():
-                reach.add(segment[band.name], extremes, layout.columns)
+                extremes = self.settings.rules[band.name].extremes(counts.dtype, counts.stages)
+                reach.add(segment[band.name], extremes, layout.columns, counts.dtype.kind != "f")
         thermal = [reaches[band] for band in layout.thermal]
         reflective = [reach for band, reach in reaches.items() if not band.thermal]
         kelvin = [

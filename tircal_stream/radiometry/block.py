@@ -52,7 +52,7 @@ class Block:
 
     reads: Sequence[NDArray[Any]]
     absent: Sequence[NDArray[np.bool_] | None]
-    rules: CountRules
+    rules: Sequence[CountRules]
     coefficients: Sequence[Coefficients]
 
 
@@ -93,7 +93,7 @@ def _lines(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _calibrate_band(block: Block, index: int, images: Images, scratch: Scratch) -> None:
-    reads, absent, rules = block.reads[index], block.absent[index], block.rules
+    reads, absent, rules = block.reads[index], block.absent[index], block.rules[index]
     coefficients = block.coefficients[index]
     response = coefficients.response
     counts, marks, valid = reads[0], None, rules.read

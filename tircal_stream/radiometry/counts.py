@@ -1,8 +1,8 @@
 """Which counts are valid, and the TDI sum."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +14,47 @@ from tircal_stream.kernels.pixels import Limits
 from tircal_stream.scratch import Scratch
 
 
+class Clips(NamedTuple):
+    """The counts at which a detector's range ends; infinite where that is not known.
+
+    A count at or beyond either is only a bound. Which end is the bright one depends on the sign
+    of the gain.
+    """
+
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+    @classmethod
+    def of_type(cls, dtype: np.dtype[Any]) -> "Clips":
+        if dtype.kind == "f":
+            return cls()
+        return cls(float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))
+
+    @classmethod
+    def of_instrument(cls, instrument: Instrument) -> "Clips":
+        """The ends of `valid_counts`, with `saturation_count` in place of one of them."""
+        ends = cls(*instrument.valid_counts or ())
+        saturation = instrument.saturation_count
+        if saturation is None:
+            return ends
+        if instrument.saturates_at_low_counts:
+            return ends.within(cls(floor=saturation))
+        return ends.within(cls(ceiling=saturation))
+
+    def within(self, other: "Clips") -> "Clips":
+        return Clips(max(self.floor, other.floor), min(self.ceiling, other.ceiling))
+
+
+UNKNOWN_CLIPS = Clips()
+
+
 @dataclass(frozen=True)
 class Range:
     """What one count may be. The defaults admit anything finite."""
 
     lowest: float = -1e30
     highest: float = 1e30
-    saturation: float = math.inf
+    clips: Clips = UNKNOWN_CLIPS
     fill: float = math.nan
 
     def limits(self, dtype: np.dtype[Any]) -> Limits:
@@ -29,7 +63,8 @@ class Range:
             return (
                 number(self.lowest),
                 number(self.highest),
-                number(self.saturation),
+                number(self.clips.floor),
+                number(self.clips.ceiling),
                 number(self.fill),
             )
 
@@ -42,18 +77,37 @@ class CountRules:
 
     @classmethod
     def of(
-        cls, instrument: Instrument, has_tdi: bool, fill: float = math.nan, clip: float = math.inf
+        cls,
+        instrument: Instrument,
+        dtype: np.dtype[Any],
+        has_tdi: bool,
+        fill: float = math.nan,
+        measured: Clips = UNKNOWN_CLIPS,
     ) -> "CountRules":
-        """`fill` is the store's fill value, and `clip` a saturation level found in a laboratory."""
+        """`fill` is the store's fill value, and `measured` where a laboratory saw sums clip."""
         lowest, highest = instrument.valid_counts or (Range.lowest, Range.highest)
-        stated = instrument.saturation_count
-        saturation = min(clip, math.inf if stated is None else stated)
+        of_sums = Clips.of_instrument(instrument).within(measured)
+        of_reads = Clips.of_type(dtype)
         if not has_tdi:
-            return cls(Range(lowest, highest, saturation, fill), Range())
+            return cls(Range(lowest, highest, of_sums.within(of_reads), fill), Range())
         if instrument.adc_bits is None:
-            return cls(Range(fill=fill), Range(lowest, highest, saturation), instrument.tdi_lag)
+            read = Range(clips=of_reads, fill=fill)
+            return cls(read, Range(lowest, highest, of_sums), instrument.tdi_lag)
         top = 2.0**instrument.adc_bits - 1
-        return cls(Range(0, top, top, fill), Range(saturation=clip), instrument.tdi_lag)
+        return cls(Range(0, top, Clips(0, top), fill), Range(clips=measured), instrument.tdi_lag)
+
+    def summed_clips(self, stages: int) -> Clips:
+        """Where the sum of so many stages clips."""
+        of_reads = Clips(stages * self.read.clips.floor, stages * self.read.clips.ceiling)
+        return of_reads.within(self.total.clips)
+
+    def keeping_clipped(self) -> "CountRules":
+        """The same rules, but with no count marked as saturated."""
+        return replace(
+            self,
+            read=replace(self.read, clips=UNKNOWN_CLIPS),
+            total=replace(self.total, clips=UNKNOWN_CLIPS),
+        )
 
     def extremes(self, dtype: np.dtype[Any], stages: int) -> tuple[float, float]:
         """The least and the greatest summed count that can get a value."""

@@ -14,6 +14,7 @@ _STEP_PER_NOISE = 0.19  # rounding errs by half a step: within a tenth of the no
 _KELVIN_STEPS = (1 / 64, 5 / 256)  # exact in binary, and within 0.01 K
 _PREFERRED_STEP = 0.6  # of the coarsest: finer only stores noise, and quiet detectors need this
 _CODES = PACKED_FILL - 3  # a spare code at either end absorbs float32 rounding
+_FLOAT_STEPS = 2**15  # in the range of float counts, which may be volts
 _NO_SCATTER = 0.3  # counts: no more than rounding explains
 
 
@@ -33,7 +34,13 @@ class Reach:
     highest: float = -math.inf
     step: float = math.inf
 
-    def add(self, coefficients: Coefficients, counts: tuple[float, float], columns: int) -> None:
+    def add(
+        self,
+        coefficients: Coefficients,
+        counts: tuple[float, float],
+        columns: int,
+        whole_counts: bool,
+    ) -> None:
         if not coefficients.working.any():
             return
         linear, gain = _linear_extremes(coefficients, counts)
@@ -44,7 +51,9 @@ class Reach:
         self.lowest, self.highest = min(self.lowest, values[0]), max(self.highest, values[1])
         noise = float(np.median(np.nan_to_num(coefficients.noise[coefficients.working])))
         # Noise-free test data can ask for no more than its own counts resolve.
-        step = _STEP_PER_NOISE * noise if noise > _NO_SCATTER * gain else gain
+        count_step = 1 if whole_counts else min((counts[1] - counts[0]) / _FLOAT_STEPS, 1)
+        resolution = gain * count_step
+        step = _STEP_PER_NOISE * noise if noise > _NO_SCATTER * resolution else resolution
         self.step = min(self.step, c1 * step)
 
 

@@ -21,14 +21,14 @@ _SPLIT_FACTOR = 20.0
 
 def _lively(views: Levels) -> Mask:
     """Rows with too much scatter for as many views ever to be identical by chance."""
-    sigma, used = views.robust_sigma, views.used
+    sigma, used = np.sqrt(views.variance) / views.step, views.used
     return np.asarray(((sigma > 2) & (used >= 8)) | ((sigma > 0.7) & (used >= 24)))
 
 
 def _jumps(views: Levels, lively: Mask) -> Mask:
     """Rows far from a lively row of the same detector in the scan before or after."""
     step, found = np.abs(np.diff(views.level, axis=0)), np.zeros_like(lively)
-    reach = np.where(lively, _JUMP_SIGMAS * views.robust_sigma, np.inf)
+    reach = np.where(lively, _JUMP_SIGMAS * np.sqrt(views.variance), np.inf)
     found[1:] |= step > reach[:-1]
     found[:-1] |= step > reach[1:]
     return found
@@ -41,7 +41,7 @@ def drop_false_views(cold: Levels, hot: Levels) -> tuple[Levels, Levels, Mask]:
     defeats a median. But a clamped view of space is constant too, so it takes other evidence.
     """
     rows = (cold, hot)
-    sigmas = [np.where(views.robust_sigma > 0, views.robust_sigma, np.nan) for views in rows]
+    sigmas = [np.where(views.variance > 0, np.sqrt(views.variance), np.nan) for views in rows]
     false = [own > _SPLIT_FACTOR * other for own, other in (sigmas, sigmas[::-1])]
     constant = [(views.variance == 0) & (views.used >= 8) for views in rows]
     stuck = constant[0] & constant[1]

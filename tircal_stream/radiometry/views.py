@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.flags import Quality
 from tircal_stream.instrument import Instrument
 from tircal_stream.kernels import views as view_kernels
 from tircal_stream.radiometry.counts import CountRules, sum_counts
@@ -27,7 +28,7 @@ class Levels:
     level: Floats  # NaN where the views are unusable
     variance: Floats  # of one view
     used: Floats
-    robust_sigma: Floats
+    step: Floats  # between the counts that a view can take
     whole_counts: bool  # so that noise cannot be less than the rounding
 
     @classmethod
@@ -46,7 +47,7 @@ class Levels:
     def bands(self, indices: list[int]) -> "Levels":
         if len(indices) == self.level.shape[1]:
             return self
-        arrays = np.array([self.level, self.variance, self.used, self.robust_sigma])
+        arrays = np.array([self.level, self.variance, self.used, self.step])
         return Levels.of(arrays[:, :, indices], self.whole_counts)
 
 
@@ -59,13 +60,39 @@ def reduce_views(
 ) -> Floats:
     """The arrays of `Levels`, stacked, from (stage, ..., view) reads."""
     views, marks = sum_counts(reads, absent, replace(rules, lag=0), scratch)
+    whole_counts = reads.dtype.kind != "f"
     if marks.any():
-        views[marks != 0] = np.nan
+        views[marks == Quality.MISSING] = np.nan
+        clipped = marks == Quality.SATURATED
+        if (rows := clipped.any(axis=-1)).any():
+            views[rows] = _judge_clipped(views[rows], clipped[rows], statistic, whole_counts)
+    return _reduce(views, statistic, whole_counts)
+
+
+def _reduce(views: NDArray[Any], statistic: str, whole_counts: bool) -> Floats:
     views.sort(axis=-1)
     result = np.empty((4, *views.shape[:-1]))
     rows = views.reshape(-1, views.shape[-1])
-    view_kernels.reduce_views(rows, _STATISTICS[statistic], result.reshape(4, -1))
+    view_kernels.reduce_views(rows, _STATISTICS[statistic], whole_counts, result.reshape(4, -1))
     return result
+
+
+def _judge_clipped(
+    views: NDArray[Any], clipped: NDArray[np.bool_], statistic: str, whole_counts: bool
+) -> NDArray[Any]:
+    """(row, view) counts, with NaN for those that clipping has made useless.
+
+    A clipped view far from the others is a hit, and goes. One within their noise is the tail of
+    that noise, and stays: without it the mean would be pulled inward. If half of a row is such a
+    tail, its level lies at the end of the range or beyond, and cannot be known.
+    """
+    level, variance, _, step = _reduce(np.where(clipped, np.nan, views), statistic, whole_counts)
+    noise = np.maximum(np.sqrt(variance), np.where(np.isfinite(step), step, 0))
+    tail = clipped & (
+        np.abs(views - level[:, None]) <= view_kernels.OUTLIER_SIGMAS * noise[:, None]
+    )
+    unknown = 2 * tail.sum(axis=1) >= np.isfinite(views).sum(axis=1)
+    return np.where((clipped & ~tail) | unknown[:, None], np.nan, views)
 
 
 def pooled_variance(cold: Levels, hot: Levels) -> Floats:
