@@ -9,6 +9,7 @@ import tircal_stream as tc
 from tests import granules, twins
 from tircal_stream.kernels import counts, output, views
 from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.radiometry import neighbours
 
 f32 = np.float32
 BANDS = [
@@ -153,6 +154,18 @@ def test_view_reduction(size, statistic):
         np.testing.assert_allclose(
             result[1, several], np.nanvar(rows[several], axis=1, ddof=1), atol=1e-9
         )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_running_median(seed):
+    random = np.random.default_rng(seed)
+    length, either_side, reach = random.integers([1, 0, 0], [120, 14, 40])
+    values = random.integers(0, random.choice([3, 1000]), (length, 3)).astype(float)
+    values[random.random(values.shape) < random.random()] = random.choice([np.nan, np.inf])
+    bounds = neighbours.Bounds.of(np.cumsum(random.random(length) < 0.03), reach)
+    expected = [twins.running_median(series, either_side, *bounds) for series in values.T]
+    found = neighbours.running_median(values, either_side, bounds)
+    np.testing.assert_array_equal(found.T, expected)
 
 
 def test_table_interpolates_and_runs_on_from_its_ends():

@@ -69,3 +69,14 @@ def chain(members, instrument):
         ):
             result[name].append(array)
     return {name: np.array(values) for name, values in result.items()}
+
+
+def running_median(values, either_side, first, stop):
+    """Of one series: the known values centred on each time, sliding inward at the bounds."""
+    result, width = [], 2 * either_side + 1
+    for time in range(len(values)):
+        known = [t for t in range(first[time], stop[time]) if np.isfinite(values[t])]
+        centre = sum(t < time for t in known)
+        start = max(min(centre - either_side, len(known) - width), 0)
+        result.append(np.median(values[known[start : start + width]]) if known else np.nan)
+    return np.array(result)

@@ -1,9 +1,13 @@
 """Array operations that several layers share."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.int64]
 
 
 def finite_median(values: NDArray[Any], axis: int) -> NDArray[np.float64]:
@@ -14,3 +18,16 @@ def finite_median(values: NDArray[Any], axis: int) -> NDArray[np.float64]:
         np.take_along_axis(ordered, place, axis) for place in ((count - 1) // 2, count // 2)
     )
     return np.asarray((low + high) / 2, np.float64).squeeze(axis)
+
+
+def run_lengths(values: NDArray[Any]) -> Indices:
+    """The length of each run of equal values, in order."""
+    starts = np.ones(len(values), bool)
+    starts[1:] = values[1:] != values[:-1]
+    return np.diff(np.flatnonzero(starts), append=len(values))
+
+
+def runs(values: NDArray[Any]) -> list[slice]:
+    """Each run of equal values, in order."""
+    stops = np.cumsum(run_lengths(values)).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise([0, *stops])]

@@ -1,0 +1,129 @@
+"""Judge each value of a slowly changing series by its neighbours in time.
+
+Time is the first axis of every array, and NaN marks a value that is not known. The same test
+serves for one detector's gain, for a whole band's, and for a thermometer.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tircal_stream.arraymath import Indices, Mask
+from tircal_stream.kernels.medians import running_middles
+from tircal_stream.spectral.model import Floats
+
+LONGEST_FAULT = 12  # scans; a change that lasts longer is real
+SMALLEST_FAULT = 0.005  # a share of the gain; nothing smaller is called a fault
+FAULT_SIGMAS = 6.0  # nor is anything within so many times the scatter
+REACH = 3 * LONGEST_FAULT  # scans either side in which to look for neighbours
+
+_MEDIAN_STEP_PER_SIGMA = 0.954  # for the difference of two Gaussian values
+_MEDIAN_ERROR = 1.25  # the standard error of a median, over that of a mean
+_FASTEST_DRIFT = 0.001  # a share, from one value to the next
+# A few wild values can pass for scatter, so beyond this share the views' own noise must explain it.
+_MOST_UNEXPLAINED_SCATTER = 0.02
+
+
+class Bounds(NamedTuple):
+    """For each time, the first of the times that count as its neighbours, and the one past them."""
+
+    first: Indices
+    stop: Indices
+
+    @classmethod
+    def of(cls, stretch: NDArray[np.integer], reach: int = REACH) -> "Bounds":
+        """Within `reach`, and in the same stretch. `stretch` numbers them in ascending order."""
+        times = np.arange(len(stretch))
+        return cls(
+            np.maximum(np.searchsorted(stretch, stretch, "left"), times - reach),
+            np.minimum(np.searchsorted(stretch, stretch, "right"), times + reach + 1),
+        )
+
+    @classmethod
+    def unbroken(cls, length: int, reach: int = REACH) -> "Bounds":
+        return cls.of(np.zeros(length, int), reach)
+
+
+class _Middles(NamedTuple):
+    lower: Floats
+    upper: Floats
+    size: Floats
+
+
+def _middles(values: Floats, either_side: int, bounds: Bounds) -> _Middles:
+    length = len(values)
+    series = np.ascontiguousarray(values.reshape(length, -1).T, np.float64)
+    result = np.empty((3, *series.shape))
+    window, known = np.empty(2 * either_side + 1), np.empty(length)
+    known_before = np.empty(length + 1, np.int64)
+    running_middles(series, bounds.first, bounds.stop, window, known, known_before, result)
+    return _Middles(*(part.T.reshape(values.shape) for part in result))
+
+
+def running_median(values: Floats, either_side: int, bounds: Bounds) -> Floats:
+    """The median of so many known values either side. At an end the window slides inward.
+
+    It ignores a run of up to `either_side` wrong values, yet keeps a step that lasts.
+    """
+    lower, upper, _ = _middles(values, either_side, bounds)
+    return (lower + upper) / 2
+
+
+def steps(values: Floats) -> Floats:
+    """Each value less the one before it."""
+    return np.diff(values, axis=0, prepend=np.nan)
+
+
+def typical_step(changes: Floats, bounds: Bounds) -> Floats:
+    """The usual size of `changes` nearby, as a standard deviation."""
+    # The lower of two middle values, since one fault among five values spoils half of the steps.
+    lower = _middles(np.abs(changes), REACH // 2, bounds).lower
+    return np.asarray(lower * np.sqrt(2) / _MEDIAN_STEP_PER_SIGMA)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A series beside what its neighbours lead one to expect."""
+
+    expected: Floats
+    expected_error: Floats
+    scatter: Floats  # of one healthy value, as a standard deviation
+    tolerance: Floats
+    departure: Floats  # the value less `expected`
+
+    @property
+    def faulty(self) -> Mask:
+        return np.abs(self.departure) > self.tolerance
+
+
+def compare_with_neighbours(
+    values: Floats,
+    noise: Floats,
+    bounds: Bounds,
+    scale: ArrayLike | None = None,
+    longest_fault: int = LONGEST_FAULT,
+) -> Comparison:
+    """`noise` is each value's own standard error, or NaN.
+
+    Shares, such as `SMALLEST_FAULT`, are of `scale`, which by default is the expected value.
+    """
+    lower, upper, neighbours = _middles(values, longest_fault, bounds)
+    expected = (lower + upper) / 2
+    size = np.abs(expected if scale is None else scale)
+
+    changes = steps(values)
+    usual_noise = running_median(noise, longest_fault, bounds)
+    most_scatter = np.maximum(3 * usual_noise, _MOST_UNEXPLAINED_SCATTER * size)
+    scatter = np.minimum(
+        typical_step(changes, bounds) / np.sqrt(2), np.nan_to_num(most_scatter, nan=np.inf)
+    )
+    scatter = np.fmax(np.fmax(scatter, usual_noise), 0)
+
+    # At an end the window is off centre, so its median trails a steady drift.
+    drift = np.minimum(np.abs(running_median(changes, REACH // 2, bounds)), _FASTEST_DRIFT * size)
+    tolerance = np.fmax(SMALLEST_FAULT * size, FAULT_SIGMAS * scatter)
+    tolerance = np.fmax(tolerance, (longest_fault + 1) * drift)
+    expected_error = _MEDIAN_ERROR * scatter / np.sqrt(np.maximum(neighbours, 1))
+    return Comparison(expected, expected_error, scatter, tolerance, values - expected)
