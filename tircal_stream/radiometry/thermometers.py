@@ -1,18 +1,21 @@
 """From thermometer readings to each blackbody's skin temperature at every scan."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tircal_stream.arraymath import finite_median
+from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Blackbody, Instrument
+from tircal_stream.radiometry.clock import scan_period, scan_seconds
+from tircal_stream.radiometry.sensors import combine_sensors
 from tircal_stream.spectral.model import Floats
 
 _CELSIUS_RANGE = (-90.0, 100.0)
 _KELVIN_AS_CELSIUS = 500.0
 _STALE_SECONDS = 300.0
+_FRESH_SCANS = 0.75  # a scan further than this from a reading has none of its own
 _CLOCK_SECONDS = 3600.0
 _FLIGHT_SUBSETS = (3, 4, 5)
 _FLIGHT_SPREAD = 0.3
@@ -35,11 +38,12 @@ class Temperatures:
 
     kelvin: Floats
     uncertainty: float
+    held: Mask  # no fresh reading: the value is interpolated, held or frozen
     measured: bool = True
     warning: str = ""
 
     def __getitem__(self, scans: slice) -> "Temperatures":
-        return Temperatures(self.kelvin[scans], self.uncertainty, self.measured, self.warning)
+        return replace(self, kelvin=self.kelvin[scans], held=self.held[scans])
 
 
 def blackbody_temperatures(
@@ -59,35 +63,35 @@ def blackbody_temperatures(
 
     def resolve(name: str, readings: Readings | None, blackbody: Blackbody) -> Temperatures:
         if blackbody.space:
-            return Temperatures(np.full(scans, np.nan), 0.0)
-        kelvin, warnings = None, []
+            return Temperatures(np.full(scans, np.nan), 0.0, np.zeros(scans, bool))
+        measured = None
         if readings is not None and readings.kelvin.size:
             if instrument.thermometer_rule == "flight":
-                kelvin = _steadiest_subset(readings.kelvin, blackbody, scans)
+                measured = _flight_rule(readings.kelvin, blackbody, scans)
             else:
-                means, dropped = _agreeing_mean(readings.kelvin, blackbody)
-                if dropped:
-                    lost = counted(dropped, f"{name} thermometer reading")
-                    warnings.append(f"Left out {lost} that disagreed with the rest.")
-                kelvin = _at_scans(name, means, readings.times, scans, scan_times, warnings)
-        if kelvin is not None:
-            skin = _skin(name, kelvin, blackbody)
-            return Temperatures(skin, blackbody.temperature_uncertainty, True, " ".join(warnings))
-        cause = f"The {name} blackbody has no valid thermometer reading"
-        if blackbody.nominal_temperature is not None:
-            skin = _skin(name, np.full(scans, blackbody.nominal_temperature), blackbody)
-            stand_in = "stored coefficients stand" if may_lack else "nominal_temperature stands"
-            return Temperatures(skin, _NOMINAL_UNCERTAINTY, False, f"{cause}: {stand_in} in.")
-        if may_lack:
-            warning = f"{cause}: stored coefficients stand in."
-            return Temperatures(np.full(scans, np.nan), _NOMINAL_UNCERTAINTY, False, warning)
+                measured = _at_scans(name, readings, blackbody, scans, scan_times)
+        if measured is None:
+            return _stand_in(name, blackbody, scans, may_lack)
+        return replace(measured, kelvin=_skin(name, measured.kelvin, blackbody))
+
+    return resolve("cold", cold, instrument.cold), resolve("hot", hot, instrument.hot)
+
+
+def _stand_in(name: str, blackbody: Blackbody, scans: int, may_lack: bool) -> Temperatures:
+    cause = f"The {name} blackbody has no valid thermometer reading"
+    if blackbody.nominal_temperature is not None:
+        kelvin = _skin(name, np.full(scans, blackbody.nominal_temperature), blackbody)
+    elif may_lack:
+        kelvin = np.full(scans, np.nan)
+    else:
         raise InputError(
             f"{cause} in {name}_temperature. Check its values and units against "
             f"valid_temperature, or set nominal_temperature under [{name}] in the instrument file"
             + (" (space = true if the cold view is space)." if name == "cold" else ".")
         )
-
-    return resolve("cold", cold, instrument.cold), resolve("hot", hot, instrument.hot)
+    stand_in = "stored coefficients stand" if may_lack else "nominal_temperature stands"
+    warning = f"{cause}: {stand_in} in."
+    return Temperatures(kelvin, _NOMINAL_UNCERTAINTY, np.zeros(scans, bool), False, warning)
 
 
 def _typical(readings: Readings | None) -> float:
@@ -134,65 +138,72 @@ def _refuse_swapped(instrument: Instrument, low: float, high: float) -> None:
         )
 
 
-def _agreeing_mean(kelvin: Floats, blackbody: Blackbody) -> tuple[Floats, int]:
-    """Each reading's mean over the sensors near its median, and how many were not near."""
-    valid = _in_range(kelvin, blackbody)
-    if valid.all() and np.ptp(kelvin, axis=1).max() <= blackbody.sensor_tolerance:
-        return kelvin.sum(axis=1) / kelvin.shape[1], 0
-    kelvin = np.where(valid, kelvin, np.nan)
-    near = np.abs(kelvin - finite_median(kelvin, 1)[:, None]) <= blackbody.sensor_tolerance
-    with np.errstate(invalid="ignore"):
-        means = np.where(near, kelvin, 0).sum(axis=1) / near.sum(axis=1)
-    return means, int(valid.sum() - near.sum())
-
-
-def _steadiest_subset(kelvin: Floats, blackbody: Blackbody, scans: int) -> Floats | None:
-    """The flight rule: of the first reading's subsets, the mean of the one with least spread."""
+def _flight_rule(kelvin: Floats, blackbody: Blackbody, scans: int) -> Temperatures | None:
+    """Of the first reading's subsets, the mean of the one with least spread."""
     first = kelvin[0, :_FLIGHT_MOST_SENSORS]
     first = first[_in_range(first, blackbody)]
     subsets = [s for size in _FLIGHT_SUBSETS for s in itertools.combinations(first, size)]
     best = min(subsets, key=lambda subset: float(np.std(subset)), default=None)
     if best is None or np.std(best) > _FLIGHT_SPREAD:
         return None
-    return np.full(scans, np.mean(best))
+    steady = np.full(scans, np.mean(best))
+    return Temperatures(steady, blackbody.temperature_uncertainty, np.zeros(scans, bool))
 
 
 def _at_scans(
-    name: str,
-    means: Floats,
-    times: Floats | None,
-    scans: int,
-    scan_times: Floats | None,
-    warnings: list[str],
-) -> Floats | None:
-    """Interpolate to the scans, holding the end values."""
-    indices = np.arange(scans, dtype=np.float64)
-    if times is None:
-        if (known := np.isfinite(means)).all():
-            return means
+    name: str, readings: Readings, blackbody: Blackbody, scans: int, scan_times: Floats | None
+) -> Temperatures | None:
+    """The sensors' mean, interpolated to the scans and held beyond the first and last reading."""
+    kelvin = np.where(_in_range(readings.kelvin, blackbody), readings.kelvin, np.nan)
+    seconds = scan_seconds(scan_times)
+    if readings.times is None:
         # Scans need not be evenly spaced, but only a sound clock can say so.
-        timed = scan_times is not None and bool((np.diff(scan_times) > 0).all())
-        axis = scan_times if scan_times is not None and timed else indices
-        return np.interp(axis, axis[known], means[known]) if known.any() else None
-    assert scan_times is not None
-    known, dated = np.isfinite(means) & np.isfinite(times), np.isfinite(scan_times)
-    if not (known.any() and dated.any()):
+        if seconds is not None and not (np.diff(seconds) > 0).all():
+            seconds = None
+        scan_clock = reading_clock = np.arange(float(scans)) if seconds is None else seconds
+    elif seconds is None:
         return None
-    order = np.argsort(times[known], kind="stable")
-    times, means = times[known][order], means[known][order]
-    when = np.interp(indices, indices[dated], scan_times[dated])
-    if dated.sum() > 1:  # undated scans at either end keep the others' pace
-        pace = np.median(np.diff(scan_times[dated]) / np.diff(indices[dated]))
-        when += pace * (indices - np.clip(indices, *indices[dated][[0, -1]]))
-    apart = max(times[0] - when.max(), when.min() - times[-1])
-    if apart > _CLOCK_SECONDS:
-        raise InputError(
-            f"The {name} thermometer readings lie {apart:,.0f} s from the nearest scan. "
-            "Check that `time` and `scan_time` are of this granule and share a clock and units."
-        )
-    if (stale := max(times[0] - when.min(), when.max() - times[-1])) > _STALE_SECONDS:
-        warnings.append(f"The {name} temperature is held for {stale:,.0f} s beyond its readings.")
-    return np.interp(when, times, means)
+    else:
+        order = np.argsort(readings.times, kind="stable")[: np.isfinite(readings.times).sum()]
+        kelvin, reading_clock, scan_clock = kelvin[order], readings.times[order], seconds
+    period = scan_period(scan_clock)
+
+    combined = combine_sensors(kelvin, reading_clock / period, blackbody.sensor_tolerance)
+    known = np.isfinite(combined.kelvin)
+    if not known.any():
+        return None
+    temperature = np.interp(scan_clock, reading_clock[known], combined.kelvin[known])
+    age = _distance_to_nearest(scan_clock, reading_clock[combined.fresh])
+
+    warnings = []
+    if combined.dropped:
+        lost = counted(combined.dropped, f"{name} thermometer reading")
+        warnings.append(f"Left out {lost} that disagreed with the rest.")
+    if seconds is not None:
+        stale = _distance_to_nearest(seconds, reading_clock[known])
+        if stale.min() > _CLOCK_SECONDS:
+            raise InputError(
+                f"The {name} thermometer readings lie {stale.min():,.0f} s from the nearest scan. "
+                "Check that `time` and `scan_time` are of this granule and share a clock and units."
+            )
+        if stale.max() > _STALE_SECONDS:
+            warnings.append(
+                f"The {name} temperature is held for {stale.max():,.0f} s beyond its readings."
+            )
+    held = age > _FRESH_SCANS * period
+    # Where the scans have no reading of their own, the gain can be compared with nothing older
+    # than the nearest scan's.
+    if held.all() and age.min() <= _STALE_SECONDS:
+        held[age.argmin()] = False
+    return Temperatures(
+        temperature, blackbody.temperature_uncertainty, held, warning=" ".join(warnings)
+    )
+
+
+def _distance_to_nearest(times: Floats, ascending: Floats) -> Floats:
+    padded = np.concatenate([[-np.inf], ascending, [np.inf]])
+    following = np.searchsorted(padded, times)
+    return np.asarray(np.minimum(times - padded[following - 1], padded[following] - times))
 
 
 def _skin(name: str, kelvin: Floats, blackbody: Blackbody) -> Floats:
