@@ -10,7 +10,7 @@ import pytest
 
 from tests.granules import ROOT
 from tircal_stream.instrument import model
-from tircal_stream.simulate.scenario import Faults, Scenario
+from tircal_stream.simulate.scenario import Event, Faults, Scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -54,7 +54,7 @@ def test_links_lead_somewhere(page):
     ("page", "kinds"),
     [
         ("instruments", [model.Instrument, model.Blackbody, model.Band, model.Nominal]),
-        ("simulator", [Scenario, Faults]),
+        ("simulator", [Scenario, Faults, Event]),
     ],
 )
 def test_every_key_is_documented(page, kinds):

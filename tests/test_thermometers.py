@@ -53,7 +53,7 @@ def test_frozen_readings_are_held_but_quantised_ones_are_fresh():
     kelvin = noisy(np.zeros(1))
     assert not hot(kelvin.round()).held.any()
     kelvin[50:70] = kelvin[50]
-    assert np.flatnonzero(hot(kelvin).held).tolist() == list(range(51, 70))
+    assert np.flatnonzero(hot(kelvin).held).tolist() == list(range(50, 70))
 
 
 @pytest.mark.parametrize("spoilt", [np.s_[41], np.s_[40:43], np.s_[40:50], np.s_[:, 2]])

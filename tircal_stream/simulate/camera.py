@@ -9,7 +9,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
 from tircal_stream.simulate import physics
 from tircal_stream.simulate.physics import FILL, glow, rng
-from tircal_stream.simulate.scenario import Faults, Scenario
+from tircal_stream.simulate.scenario import CameraEvent, Event, Faults, Scenario
 from tircal_stream.simulate.scene import Scene
 
 SETPOINTS = tuple(273.15 + celsius for celsius in (-9, -5, 5, 20, 40, 60, 70, 80))
@@ -29,6 +29,7 @@ class Camera:
     ) -> None:
         if scenario.faults != Faults() or scenario.tdi or scenario.bands:
             raise InputError("faults, tdi and bands are for scanners. A camera takes bad_pixels.")
+        scenario.check_events(CameraEvent, instrument.name)
         self.instrument, self.scenario, self.bands = instrument, scenario, instrument.bands
         self.scans = scenario.scans or instrument.nominal.scans
         self.columns = scenario.columns or instrument.nominal.columns
@@ -103,6 +104,25 @@ class Camera:
         return np.rint(counts.clip(0, self._top, out=counts), out=counts).astype(np.uint16)
 
     def frame(self, frame: int) -> NDArray[np.uint16]:
+        """The frame as it reaches the ground."""
+        events: dict[str, Event] = {
+            event.kind: event
+            for event in self.scenario.events
+            if frame in event.scans_of(self.scans)
+        }
+        if "repeated_frames" in events:
+            frame = max(events["repeated_frames"].start - 1, 0)
+        counts = self._as_taken(frame)
+        if "other_gain_mode" in events:
+            amplified = counts * (1 + events["other_gain_mode"].size)
+            counts = np.rint(amplified.clip(0, self._top)).astype(np.uint16)
+        if "flipped_frames" in events:
+            counts = counts[:, ::-1]
+        if "blank_frames" in events:
+            counts = np.full_like(counts, np.clip(events["blank_frames"].size, 0, self._top))
+        return counts
+
+    def _as_taken(self, frame: int) -> NDArray[np.uint16]:
         scenario = self.scenario
         radiances = [
             physics.before_correction(

@@ -35,6 +35,8 @@ def write_mission(
 ) -> list[Path]:
     """The files written into `folder`, the pixel file first. Scans past the model's are fill."""
     h5py = require("h5py", "hdf5", "Writing mission files")
+    if model.scenario.volts_per_count:
+        raise InputError("Mission files hold counts, not volts. Leave out volts_per_count.")
     if model.scenario.tdi:
         raise InputError("Mission files hold summed counts. Leave out --tdi.")
     scene = model.scenario.seed % 999 + 1

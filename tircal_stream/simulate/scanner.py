@@ -1,5 +1,6 @@
 """A simulated scanner: its detectors, blackbodies and thermometers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,9 @@ from tircal_stream.instrument import Band, Blackbody, Instrument
 from tircal_stream.simulate import physics
 from tircal_stream.simulate.faults import FaultPlan
 from tircal_stream.simulate.physics import FILL, glow, rng
-from tircal_stream.simulate.scenario import Scenario
+from tircal_stream.simulate.scenario import ScannerEvent, Scenario
 from tircal_stream.simulate.scene import Scene
+from tircal_stream.simulate.timeline import Timeline
 
 Floats = NDArray[np.float64]
 Reads = NDArray[np.uint16]
@@ -51,7 +53,9 @@ class Scanner:
             scenario.columns or nominal.columns,
         )
         self.views, self.stages = nominal.views, max(scenario.tdi, 1)
-        self.scan_times = np.arange(self.scans) * (nominal.scan_seconds or 1.0)
+        scenario.check_events(ScannerEvent, instrument.name)
+        self._timeline = Timeline(scenario.events, self.scans, scenario.seed)
+        self.scan_times = self._timeline.scan_times(nominal.scan_seconds or 1.0)
         self._scene = Scene(scenario.seed, self.columns, scenario.temperature, surface)
         self._set_count_range()
         self.detectors = [self._make_detectors(band) for band in self.bands]
@@ -78,6 +82,8 @@ class Scanner:
         instrument = self.instrument
         lowest, highest = instrument.valid_counts or (0, FILL - 1)
         saturation = instrument.saturation_count
+        if instrument.saturates_at_low_counts:
+            lowest, saturation = saturation or 0, None
         self._per_read = bool(self.scenario.tdi and instrument.adc_bits)
         if self._per_read:
             lowest, saturation = 0, (2 ** (instrument.adc_bits or 0) - 1) * self.stages
@@ -136,14 +142,16 @@ class Scanner:
             if scan is None
             else scenario.drift * np.sin(2 * np.pi * scan / _DRIFT_SCANS + own.phase)
         )
-        gain = (own.gain * (1 + wander) / own.full_scale)[:, None].astype(np.float32)
+        gain, offset = own.gain * (1 + wander), own.offset + wander * _PEDESTAL
+        if scan is not None and scenario.events:
+            gain = gain * self._timeline.gain(scan, len(gain))
+            offset = offset + self._timeline.offset(scan, len(gain)) * self._view_span(band)
+        gain = (gain / own.full_scale)[:, None].astype(np.float32)
         share = physics.compress(gain * radiance.astype(np.float32), scenario.nonlinearity or 0.0)
-        share = share * (1 - _PEDESTAL) + (own.offset + wander * _PEDESTAL)[:, None].astype(
-            np.float32
-        )
-        clean = self._bottom + self._span * (
-            1 - share if self.instrument.gain_sign == "negative" else share
-        )
+        share = share * (1 - _PEDESTAL) + offset[:, None].astype(np.float32)
+        falling = self.instrument.gain_sign == "negative"
+        clean = self._bottom + self._span * (1 - share if falling else share)
+        well = self._timeline.well(self.bands[band].name)
         sigma = (own.noise * self._span * np.sqrt(self.stages))[:, None].astype(np.float32)
         random = rng(scenario.seed, *key, self.instrument.bands.index(self.bands[band]))
         reads = np.empty((self.stages, *clean.shape), np.uint16)
@@ -151,6 +159,10 @@ class Scanner:
             counts = random.standard_normal(clean.shape, np.float32)
             counts *= sigma
             counts += np.roll(clean, stage * lag, axis=-1) if lag else clean
+            if falling:
+                np.maximum(counts, np.ceil(self._top - well * self._span), out=counts)
+            elif well < 1:
+                np.minimum(counts, self._bottom + well * self._span, out=counts)
             np.rint(counts, out=counts)
             counts[counts >= self._top] = self._overflow
             counts[counts < self._bottom] = FILL
@@ -172,7 +184,21 @@ class Scanner:
 
     def _core_kelvin(self, which: int, seconds: NDArray[Any]) -> Floats:
         """What a perfect thermometer in the cold (0) or the hot (1) blackbody would read."""
-        return np.asarray(self._nominal_kelvin(which) + 0.15 + 0.1 * np.sin(seconds / 200 + which))
+        at_rest = self._nominal_kelvin(which) + 0.15 + 0.1 * np.sin(seconds / 200 + which)
+        return np.asarray(at_rest + self._timeline.warming(which, self._scan_at(seconds)))
+
+    def _scan_at(self, seconds: NDArray[Any]) -> Floats:
+        return np.asarray(np.interp(seconds, self.scan_times, np.arange(self.scans)))
+
+    def _radiance_span(self, band: Band) -> float:
+        """Between the blackbodies as the granule starts; a tenth of full scale if it is unlit."""
+        cold, hot = (self._blackbody_radiance(which, band, 0) for which in (0, 1))
+        return hot - cold if band.thermal else 0.1
+
+    def _view_span(self, band: int) -> float:
+        """The same as a share of the count range."""
+        full_scale = self.detectors[band].full_scale
+        return self._radiance_span(self.bands[band]) / full_scale * (1 - _PEDESTAL)
 
     def _blackbody_radiance(self, which: int, band: Band, scan: int) -> float:
         blackbody = self._blackbody(which)
@@ -199,7 +225,7 @@ class Scanner:
         self.faults.damage("counts", scan, stacked := np.stack(reads))
         return stacked
 
-    def _uniform(self, radiances: list[float], scan: int | None, key: tuple[int, ...]) -> Reads:
+    def _uniform(self, radiances: Sequence[Any], scan: int | None, key: tuple[int, ...]) -> Reads:
         shape = (self.instrument.detectors, self.views)
         return np.stack(
             [self._observe(i, np.full(shape, r), scan, key) for i, r in enumerate(radiances)]
@@ -208,7 +234,18 @@ class Scanner:
     def blackbody(self, which: int, scan: int) -> Reads:
         """(band, stage, detector, view) of the cold (0) or the hot (1) blackbody."""
         radiances = [self._blackbody_radiance(which, band, scan) for band in self.bands]
-        reads = self._uniform(radiances, scan, (22 + which, scan))
+        if not self.scenario.events:
+            reads = self._uniform(radiances, scan, (22 + which, scan))
+        else:
+            stray = self._timeline.stray_light(which, scan, (self.instrument.detectors, self.views))
+            lit = [
+                r + stray * self._radiance_span(b)
+                for r, b in zip(radiances, self.bands, strict=True)
+            ]
+            reads = self._uniform(lit, scan, (22 + which, scan))
+            full_range = -self._span if self.instrument.gain_sign == "negative" else self._span
+            for band, own in enumerate(reads):
+                self._timeline.replace_views(which, scan, own, self._view_span(band) * full_range)
         self.faults.damage(("cold", "hot")[which], scan, reads)
         return reads
 
@@ -228,6 +265,14 @@ class Scanner:
         kelvin = self._core_kelvin(which, seconds)[:, None] + random.normal(
             bias, 0.01, (len(seconds), sensors)
         )
+        if sensors > 1:
+            kelvin += scenario.sensor_spread * np.linspace(-0.5, 0.5, sensors)
+        if scenario.thermometer_step:
+            kelvin = np.rint(kelvin / scenario.thermometer_step) * scenario.thermometer_step
+        self._timeline.spoil_readings(which, self._scan_at(seconds), kelvin)
+        if scenario.sensors_in_turn:
+            turn = np.arange(len(seconds)) % (sensors + 1)
+            kelvin[turn[:, None] != np.arange(sensors)] = 0
         for sensor in random.permutation(sensors)[: faults.lying_sensors]:
             kelvin[:, sensor] += random.choice([-60, -3, 2, 5, np.nan])
         for start in random.integers(len(seconds), size=faults.thermometer_gaps):

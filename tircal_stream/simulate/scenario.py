@@ -1,12 +1,13 @@
 """What to simulate. A scenario file is TOML with these keys."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 from msgspec import Meta
 
 from tircal_stream import limits
+from tircal_stream.errors import InputError
 from tircal_stream.instrument import preset_names
 from tircal_stream.text.documents import convert, read_toml
 
@@ -38,6 +39,50 @@ class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     failed_blackbody: Literal["none", "cold", "hot"] = "none"  # its views are all fill
 
 
+ScannerEvent = Literal[
+    "gain_change",
+    "gain_drift",
+    "mirror_sides",
+    "offset_jumps",
+    "warm_up",
+    "time_gap",
+    "shallow_well",
+    "wrong_views",
+    "most_views",
+    "zeroed_views",
+    "clipped_views",
+    "sunlight",
+    "thermometer_spike",
+    "thermometer_freeze",
+    "thermometer_dropout",
+]
+CameraEvent = Literal["blank_frames", "repeated_frames", "flipped_frames", "other_gain_mode"]
+
+
+class Event(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A real change or a fault, at a stated place in the granule."""
+
+    kind: Literal[ScannerEvent, CameraEvent]
+    start: Annotated[int, Meta(ge=0)] = 0
+    scans: Annotated[int, Meta(ge=1)] | None = None  # None: to the granule's end
+    size: Annotated[float, Meta(ge=-1e6, le=1e6)] = 0.0  # its meaning goes with the kind
+    blackbody: Literal["cold", "hot"] = "hot"
+    detector: Count | None = None  # None: all of them, and so for the next two
+    sensor: Count | None = None
+    band: str | None = None
+
+    def scans_of(self, total: int) -> range:
+        return range(self.start, total if self.scans is None else self.start + self.scans)
+
+    @property
+    def detectors(self) -> slice:
+        return slice(None) if self.detector is None else slice(self.detector, self.detector + 1)
+
+    @property
+    def sensors(self) -> slice:
+        return slice(None) if self.sensor is None else slice(self.sensor, self.sensor + 1)
+
+
 class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     instrument: str = "ecostress"
     scans: Annotated[int, Meta(ge=1, le=limits.DIMENSIONS["scan"])] | None = None
@@ -52,7 +97,11 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     drift: Share = 0.002  # of gain and offset
     thermometer_error: bool = True  # one bias for each blackbody, of its stated uncertainty
     thermometer_axis: bool = False  # readings once a second, on a time axis of their own
+    sensors_in_turn: bool = False  # one sensor a reading, and then one reading of none
+    sensor_spread: Annotated[float, Meta(ge=0, le=10)] = 0.0  # K from the lowest to the highest
+    thermometer_step: Annotated[float, Meta(ge=0, le=10)] = 0.0  # K; readings are rounded to it
     celsius: bool = False
+    volts_per_count: Annotated[float, Meta(gt=0, le=1e6)] | None = None  # store floats, not counts
     bias: Annotated[float, Meta(ge=-20, le=20)] = 0.0  # K, on Earth scenes only
     gain_error: Share = 0.0  # likewise
     ageing: Share = 0.0  # scatter that a camera's pixels have gained since the laboratory
@@ -60,6 +109,16 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     integration_times: tuple[Seconds, ...] = ()  # taken in turn
     setpoints: tuple[Kelvin, ...] = ()  # of a laboratory series
     faults: Faults = Faults()
+    events: tuple[Event, ...] = ()
+
+    def check_events(self, kinds: Any, instrument: str) -> None:
+        """Refuse events that are not of these `kinds`."""
+        for event in self.events:
+            if event.kind not in get_args(kinds):
+                raise InputError(
+                    f"The event '{event.kind}' cannot happen to '{instrument}'. "
+                    f"Choose from: {', '.join(get_args(kinds))}."
+                )
 
 
 def load_scenario(

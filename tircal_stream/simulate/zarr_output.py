@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numcodecs
@@ -42,9 +42,19 @@ _CHUNK_PIXELS = 1 << 20
 _SERIES_FRAMES = 100
 
 
+class _Volts(NamedTuple):
+    """An array that is given counts, and stores them as volts."""
+
+    array: Any
+    per_count: float
+
+    def __setitem__(self, place: Any, counts: NDArray[Any]) -> None:
+        self.array[place] = np.where(counts == FILL, np.nan, counts * self.per_count)
+
+
 class _Group:
-    def __init__(self, group: zarr.Group) -> None:
-        self._group = group
+    def __init__(self, group: zarr.Group, volts_per_count: float | None) -> None:
+        self._group, self._volts_per_count = group, volts_per_count
 
     def create(
         self,
@@ -78,7 +88,10 @@ class _Group:
     def counts(
         self, name: str, dimensions: Sequence[str], shape: Sequence[int], chunks: Sequence[int]
     ) -> Any:
-        return self.create(name, dimensions, shape, chunks, "uint16", _FillValue=FILL)
+        if self._volts_per_count is None:
+            return self.create(name, dimensions, shape, chunks, "uint16", _FillValue=FILL)
+        volts = self.create(name, dimensions, shape, chunks, "float32", units="V")
+        return _Volts(volts, self._volts_per_count)
 
     def put(
         self, name: str, dimensions: Sequence[str], values: NDArray[Any], **attributes: Any
@@ -102,7 +115,8 @@ def _new_group(
     if model.scenario.instrument.lower() in preset_names():
         attributes["instrument"] = model.instrument.name
     try:
-        yield _Group(zarr.create_group(store.path, zarr_format=zarr_format, attributes=attributes))
+        group = zarr.create_group(store.path, zarr_format=zarr_format, attributes=attributes)
+        yield _Group(group, model.scenario.volts_per_count)
     except OSError as error:
         raise disk_error("write", out, error) from error
 
