@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tircal_stream.arraymath import Mask
+from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.spectral.model import Floats
 
 _GAP_PERIODS = 2.5  # one lost scan is no gap
@@ -15,7 +15,7 @@ def scan_seconds(scan_times: Floats | None) -> Floats | None:
     indices = np.arange(len(scan_times))
     seconds = np.interp(indices, dated, scan_times[dated])
     if len(dated) > 1:
-        pace = np.median(np.diff(scan_times[dated]) / np.diff(dated))
+        pace = finite_median(np.diff(scan_times[dated]) / np.diff(dated), 0)
         seconds += pace * (indices - np.clip(indices, dated[0], dated[-1]))
     return seconds
 

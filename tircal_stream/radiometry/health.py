@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tircal_stream.arraymath import finite_median
 from tircal_stream.radiometry.coefficients import Coefficients
 
 NOISY_FACTOR = 3.0
@@ -34,4 +35,4 @@ class DetectorHealth:
         if not measured.size:
             return []
         noise = np.sqrt(self._variance[measured] / self._measured[measured])
-        return [int(d) for d in measured[noise > NOISY_FACTOR * np.median(noise)]]
+        return [int(d) for d in measured[noise > NOISY_FACTOR * finite_median(noise, 0)]]

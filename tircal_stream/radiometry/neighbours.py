@@ -20,7 +20,8 @@ FAULT_SIGMAS = 6.0  # nor is anything within so many times the scatter
 REACH = 3 * LONGEST_FAULT  # scans either side in which to look for neighbours
 
 _MEDIAN_STEP_PER_SIGMA = 0.954  # for the difference of two Gaussian values
-_MEDIAN_ERROR = 1.25  # the standard error of a median, over that of a mean
+MEDIAN_ERROR = 1.25  # the standard error of a median, over that of a mean
+_SHOULDER = 2 / 3  # of the tolerance
 _FASTEST_DRIFT = 0.001  # a share, from one value to the next
 # A few wild values can pass for scatter, so beyond this share the views' own noise must explain it.
 _MOST_UNEXPLAINED_SCATTER = 0.02
@@ -83,19 +84,36 @@ def typical_step(changes: Floats, bounds: Bounds) -> Floats:
     return np.asarray(lower * np.sqrt(2) / _MEDIAN_STEP_PER_SIGMA)
 
 
+def overall_scatter(values: Floats, lag: int = 1) -> float:
+    """One standard deviation for a whole series, which no steady drift inflates; 0 if unknown."""
+    known = values[np.isfinite(values)]
+    changes = known[lag:] - known[:-lag]
+    bends = np.abs(changes[lag:] - changes[:-lag])
+    if not bends.size:
+        return 0.0
+    return float(np.sort(bends)[(len(bends) - 1) // 2] / (np.sqrt(3) * _MEDIAN_STEP_PER_SIGMA))
+
+
 @dataclass(frozen=True)
 class Comparison:
     """A series beside what its neighbours lead one to expect."""
 
     expected: Floats
     expected_error: Floats
+    noise: Floats  # the usual standard error of a value; `scatter` if the values state none
     scatter: Floats  # of one healthy value, as a standard deviation
     tolerance: Floats
     departure: Floats  # the value less `expected`
 
     @property
     def faulty(self) -> Mask:
-        return np.abs(self.departure) > self.tolerance
+        """Values beyond the tolerance, and their shoulders: a fault may fade in and out."""
+        distance = np.abs(self.departure)
+        beyond = distance > self.tolerance
+        beside = np.zeros_like(beyond)
+        beside[1:] |= beyond[:-1]
+        beside[:-1] |= beyond[1:]
+        return np.asarray(beyond | (beside & (distance > _SHOULDER * self.tolerance)))
 
 
 def compare_with_neighbours(
@@ -104,10 +122,11 @@ def compare_with_neighbours(
     bounds: Bounds,
     scale: ArrayLike | None = None,
     longest_fault: int = LONGEST_FAULT,
+    least_scatter: float = 0.0,
 ) -> Comparison:
     """`noise` is each value's own standard error, or NaN.
 
-    Shares, such as `SMALLEST_FAULT`, are of `scale`, which by default is the expected value.
+    Shares, such as `least_scatter`, are of `scale`, which by default is the expected value.
     """
     lower, upper, neighbours = _middles(values, longest_fault, bounds)
     expected = (lower + upper) / 2
@@ -119,11 +138,12 @@ def compare_with_neighbours(
     scatter = np.minimum(
         typical_step(changes, bounds) / np.sqrt(2), np.nan_to_num(most_scatter, nan=np.inf)
     )
-    scatter = np.fmax(np.fmax(scatter, usual_noise), 0)
+    scatter = np.fmax(np.fmax(scatter, usual_noise), np.nan_to_num(least_scatter * size))
 
     # At an end the window is off centre, so its median trails a steady drift.
     drift = np.minimum(np.abs(running_median(changes, REACH // 2, bounds)), _FASTEST_DRIFT * size)
     tolerance = np.fmax(SMALLEST_FAULT * size, FAULT_SIGMAS * scatter)
     tolerance = np.fmax(tolerance, (longest_fault + 1) * drift)
-    expected_error = _MEDIAN_ERROR * scatter / np.sqrt(np.maximum(neighbours, 1))
-    return Comparison(expected, expected_error, scatter, tolerance, values - expected)
+    expected_error = MEDIAN_ERROR * scatter / np.sqrt(np.maximum(neighbours, 1))
+    usual_noise = np.where(np.isnan(usual_noise), scatter, usual_noise)
+    return Comparison(expected, expected_error, usual_noise, scatter, tolerance, values - expected)

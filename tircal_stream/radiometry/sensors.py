@@ -54,7 +54,7 @@ def _spikes(kelvin: Floats, scan: Floats, tolerance: float) -> Mask:
     Interpolation would spread such a spike over so many scans that it would pass for drift. A
     sensor that is read with every scan is left to the test of the gain.
     """
-    if len(kelvin) < 2 or np.median(np.diff(scan)) <= _SPARSE_SCANS:
+    if len(kelvin) < 2 or finite_median(np.diff(scan), 0) <= _SPARSE_SCANS:
         return np.zeros(len(kelvin), bool)
     # The end values are repeated, so that a warm-up that is still going on is not cut off.
     padded = np.pad(kelvin, _LONGEST_SPIKE, mode="edge")
@@ -69,22 +69,21 @@ def _spikes(kelvin: Floats, scan: Floats, tolerance: float) -> Mask:
 
 
 def _frozen(kelvin: Floats) -> Mask:
-    """Repeats of one value by a sensor that otherwise changes at almost every reading.
+    """Runs of one value from a sensor that otherwise changes at almost every reading.
 
     A coarsely quantised sensor repeats itself all the time, which proves nothing.
     """
     lengths = run_lengths(kelvin)
     if len(lengths) < _LEAST_CHANGES or np.mean(lengths == 1) < _LIVELY_SHARE:
         return np.zeros(len(kelvin), bool)
-    repeats = np.diff(kelvin, prepend=np.nan) == 0
-    return np.asarray(repeats & np.repeat(lengths >= _LEAST_FROZEN, lengths))
+    return np.repeat(lengths >= _LEAST_FROZEN, lengths)
 
 
 def _between_turns(kelvin: Floats, scan: Floats) -> Floats:
     """Each sensor interpolated between its own readings, except across a turn that it missed."""
     turns = [np.flatnonzero(np.isfinite(own)) for own in kelvin.T]
     waits = np.concatenate([np.diff(own) for own in turns])
-    longest_wait = 1.5 * np.median(waits) if waits.size else 0
+    longest_wait = 1.5 * finite_median(waits, 0) if waits.size else 0
     filled = kelvin.copy()
     for sensor, own in enumerate(turns):
         if len(own) < 2:
@@ -115,7 +114,7 @@ def _mean(kelvin: Floats) -> Floats:
     complete = np.asarray(present.all(axis=1))
     if kelvin.size and complete.any() and not complete.all():
         together = kelvin[complete]
-        usual_offset = np.median(together - together.mean(axis=1, keepdims=True), axis=0)
+        usual_offset = finite_median(together - together.mean(axis=1, keepdims=True), 0)
         kelvin = np.where(complete[:, None], kelvin, kelvin - (usual_offset - usual_offset.mean()))
     with np.errstate(invalid="ignore"):
         return np.asarray(np.where(present, kelvin, 0).sum(axis=1) / present.sum(axis=1))
