@@ -1,0 +1,61 @@
+"""What thermal bands should see of a blackbody: its radiance, and by their tables its counts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tircal_stream.arraymath import Mask
+from tircal_stream.instrument import Band, Blackbody, Planck
+from tircal_stream.radiometry.laboratory import FlatField, Table
+from tircal_stream.spectral.model import BandModel, Floats
+
+
+@dataclass(frozen=True)
+class ThermalBands:
+    """Thermal bands, with each one's model and its laboratory table if it has one."""
+
+    bands: Sequence[Band]
+    planck: Planck
+    models: Sequence[BandModel]
+    tables: Sequence[Table | None]
+
+    @classmethod
+    def of(
+        cls, bands: Sequence[Band], planck: Planck, stored: Mapping[str, Table | FlatField | None]
+    ) -> "ThermalBands":
+        responses = [stored.get(band.name) for band in bands]
+        tables = [each if isinstance(each, Table) else None for each in responses]
+        return cls(bands, planck, [band.model(planck) for band in bands], tables)
+
+    @property
+    def has_table(self) -> Mask:
+        """(band, 1), to broadcast against lines."""
+        return np.array([[table is not None] for table in self.tables])
+
+    @property
+    def uses_table(self) -> Mask:
+        """(band, 1): the table replaces the two-point line."""
+        return np.asarray(self.has_table & [[band.prefers_table] for band in self.bands])
+
+    def radiance(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
+        """(band, ...) radiance of a blackbody at these temperatures."""
+        if blackbody.space:
+            return np.array([np.full(kelvin.shape, band.space_radiance) for band in self.bands])
+        radiance = blackbody.emissivity * np.array([m.radiance(kelvin) for m in self.models])
+        if blackbody.emissivity < 1:
+            surround = np.full(kelvin.shape, blackbody.surround_temperature)
+            radiance += (1 - blackbody.emissivity) * self.radiance(Blackbody(), surround)
+        return np.asarray(radiance)
+
+    def radiance_by_scan(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
+        """(scan, band, 1), to broadcast against lines."""
+        return self.radiance(blackbody, kelvin).T[..., None]
+
+    def table_counts(self, radiance: Floats) -> Floats:
+        """The counts that the tables give for (scan, band, detector) radiance; NaN without one."""
+        counts = np.full(radiance.shape, np.nan)
+        for index, table in enumerate(self.tables):
+            if table is not None:
+                counts[:, index] = table.counts_at(radiance[:, index])
+        return counts
