@@ -60,11 +60,11 @@ def toy_file(folder):
     return folder / "toy.toml"
 
 
-def arrays(scans=6, columns=40, detectors=8, bands=2, views=32, tdi=0, seed=0):
+def arrays(scans=6, columns=40, detectors=8, bands=2, views=32, tdi=0, seed=0, drift=7):
     """Random members of a granule, in the default dimension order."""
     random, stages = np.random.default_rng(seed), (tdi,) * bool(tdi)
     level = random.uniform(7500, 8500, (1, 1, detectors, bands, *(1,) * bool(tdi)))
-    level = level + np.arange(scans).reshape(-1, *(1,) * (level.ndim - 1)) * 7
+    level = level + np.arange(scans).reshape(-1, *(1,) * (level.ndim - 1)) * drift
 
     def counts(width, shift, spread):
         values = random.normal(level + shift, spread, (scans, width, detectors, bands, *stages))

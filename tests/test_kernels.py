@@ -177,9 +177,10 @@ def test_table_interpolates_and_runs_on_from_its_ends():
         (np.diff(values) / np.diff(knots)).astype(f32),
         np.ones(1, f32),
         np.full((1, 1), 50, f32),
+        np.full((1, 1), 1.25, f32),
         linear,
     )
-    expected = np.interp(reads - 50, [-100, 100, 300, 900, 1200], [0, 1, 2, 8, 11])
+    expected = np.interp((reads - 50) / 1.25, [-100, 100, 300, 900, 1200], [0, 1, 2, 8, 11])
     np.testing.assert_allclose(linear, expected, rtol=1e-6)
 
 

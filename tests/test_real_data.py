@@ -1,7 +1,9 @@
+import shutil
 import tomllib
 
 import numpy as np
 import pytest
+import zarr
 
 import tircal_stream as tc
 from tests import granules
@@ -24,6 +26,41 @@ def test_avhrr_agrees_with_pygac(real_data, tircal, tmp_path):
     assert np.abs(product["brightness_temperature"] - pygac)[known].max() < 5e-4
     assert not product["quality"][known].any()
     np.testing.assert_array_equal(product["quality"] == 32, product["radiance"] <= 0)
+
+
+def calibrate_avhrr(folder, out, raw=None, **keys):
+    instrument = granules.variant(folder / "instrument.toml", **keys)
+    summary = tc.calibrate(raw or folder / "granule.zarr", out, instrument=instrument)
+    product, pygac = granules.read(out), np.load(folder / "pygac_temperature.npy")
+    return summary, product["quality"], np.abs(product["brightness_temperature"] - pygac)
+
+
+@pytest.mark.parametrize("tolerance", [None, 0.015])
+def test_sunlight_on_noaa_16s_blackbody(real_data, tmp_path, tolerance):
+    summary, quality, difference = calibrate_avhrr(
+        real_data / "avhrr_noaa16", tmp_path / "out", gain_tolerance=tolerance
+    )
+    good, quiet = (quality[0] == 0).all(axis=1), slice(100, 9001)
+    assert good[quiet].all()
+    assert difference[0, quiet].max() < 0.05
+    assert good[9240:9861].any() == (tolerance is None)
+    [excursion] = summary.gain_excursions["ch3b"]
+    assert 9150 < excursion.first_scan < 9240 < 9860 < excursion.last_scan < 10_000
+
+
+@pytest.mark.parametrize("member", ["cold_counts", "hot_counts"])
+@pytest.mark.parametrize("count", [0, 200])
+@pytest.mark.parametrize("scan", [0, 7, 9])
+def test_a_dropout_in_tiros_n_is_borrowed(real_data, tmp_path, member, count, scan):
+    folder = real_data / "avhrr_tirosn"
+    raw = shutil.copytree(folder / "granule.zarr", tmp_path / "raw", copy_function=shutil.copyfile)
+    for path in (raw, *raw.rglob("*")):
+        path.chmod(0o755)
+    zarr.open_array(raw / member)[scan] = count
+    _, quality, difference = calibrate_avhrr(folder, tmp_path / "out", raw)
+    flagged = (quality & 16).all(axis=-1)
+    assert np.argwhere(flagged).tolist() == [[0, scan], [1, scan]]
+    assert difference[1].max() < 1
 
 
 @pytest.mark.parametrize("name", NAMES)

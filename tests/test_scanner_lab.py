@@ -189,12 +189,36 @@ def test_cross_calibration_through_cloud_and_gaps(tircal, tmp_path, factor):
         assert tircal("lab", "crosscal", tmp_path / "out", tmp_path / "bad.npy").refuses(cause)
 
 
-def test_a_table_whose_gain_the_views_deny_is_flagged(fit, tmp_path):
-    fit(instrument="otter", bands=["mir2"])
-    granules.simulated(
-        tmp_path / "raw", instrument="otter", bands=["mir2"], scans=1, columns=9, temperature=450
+def lose_gain(fit, tmp_path, band, kelvin, loss, scans=1, **where):
+    fit(instrument="otter", bands=[band])
+    change = {"kind": "gain_change", "size": -loss, **where}
+    keys = {"scans": scans, "columns": 40, "temperature": kelvin, "events": [change]}
+    granules.simulated(tmp_path / "raw", instrument="otter", bands=[band], **keys)
+    product, _ = calibrated(tmp_path, calibration=tmp_path / "cal", products="uncertainty")
+    error = product["brightness_temperature"][0].mean(axis=-1) - kelvin
+    return (
+        product["quality"][0, :, 0],
+        error,
+        product["brightness_temperature_uncertainty"][0, :, 0],
     )
-    for name in ("counts", "cold_counts", "hot_counts"):
-        array = zarr.open_array(tmp_path / "raw" / name)
-        array[...] = array[...] // 2
-    assert (calibrated(tmp_path, calibration=tmp_path / "cal")[0]["quality"] == 16).all()
+
+
+@pytest.mark.parametrize(("band", "kelvin"), [("mir1", 750), ("mir2", 450)])
+@pytest.mark.parametrize("loss", [0.5, 0.08, 0.02, -0.05])
+def test_a_table_whose_gain_the_views_deny_is_rescaled_and_flagged(
+    fit, tmp_path, band, kelvin, loss
+):
+    quality, error, _ = lose_gain(fit, tmp_path, band, kelvin, loss)
+    assert (quality == 16).all()
+    assert abs(np.median(error)) < 1
+
+
+def test_a_small_mismatch_with_the_table_is_in_the_uncertainty(fit, tmp_path):
+    quality, error, uncertainty = lose_gain(fit, tmp_path, "mir2", 450, 0.006)
+    assert not quality.any()
+    assert np.median(uncertainty) == pytest.approx(abs(np.median(error)), rel=0.5)
+
+
+def test_one_faint_detector_that_lost_gain_is_found_over_time(fit, tmp_path):
+    quality, _, _ = lose_gain(fit, tmp_path, "mir1", 750, 0.08, scans=6, detector=77)
+    assert np.flatnonzero(quality).tolist() == list(range(77, 6 * 256, 256))

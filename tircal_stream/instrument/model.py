@@ -185,6 +185,7 @@ class Instrument(_Section, frozen=True):
     thermometer_rule: Literal["median", "flight"] = "median"
     smooth_scans: Annotated[int, Meta(ge=1, le=limits.WINDOW_SCANS)] = 1
     max_gap_scans: Annotated[int, Meta(ge=0, le=limits.WINDOW_SCANS)] = 2
+    gain_tolerance: Annotated[float, Meta(gt=0, lt=1)] | None = None
     stored_gain_uncertainty: Annotated[float, Meta(ge=0, le=1)] = 0.002
     integration_time: Annotated[float, Meta(gt=0, le=100)] | None = None
     cold: Blackbody = Blackbody()

@@ -81,10 +81,12 @@ def apply_table(
     slopes: NDArray[f32],
     first_radiance: NDArray[f32],
     shifts: NDArray[f32],
+    scales: NDArray[f32],
     linear: NDArray[f32],
 ) -> None:
-    """Look (scan, detector, column) counts, less each line's shift, up in its detector's table.
+    """Look (scan, detector, column) counts up in their detectors' tables.
 
+    For each line, the table's counts are first multiplied by its scale and moved by its shift.
     Segment k runs from knots[detector, k] to the next knot; the end segments run on for ever.
     Adding up each segment's share needs no search, so the loop vectorises.
     """
@@ -93,14 +95,15 @@ def apply_table(
     for scan in range(scans):
         for detector in range(detectors):
             line, result = counts[scan, detector], linear[scan, detector]
+            scale = scales[scan, detector]
             for column in range(columns):
                 result[column] = first_radiance[detector]
             for segment in range(segments):
-                start = knots[detector, segment] + shifts[scan, detector]
-                length = knots[detector, segment + 1] - knots[detector, segment]
+                start = scale * knots[detector, segment] + shifts[scan, detector]
+                length = scale * (knots[detector, segment + 1] - knots[detector, segment])
                 least = f32(-np.inf) if segment == 0 else f32(0)
                 most = f32(np.inf) if segment == segments - 1 else length
-                slope = slopes[detector, segment]
+                slope = slopes[detector, segment] / scale
                 for column in range(columns):
                     share = f32(line[column] - start)
                     share = share if share > least else least

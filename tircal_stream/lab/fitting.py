@@ -13,7 +13,7 @@ from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
 from tircal_stream.lab.assessment import BandAssessment
-from tircal_stream.pipeline.first_pass import count_rules
+from tircal_stream.pipeline.reading import count_rules
 from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline.first_pass import Segment, note_read
+from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.plan import Task
+from tircal_stream.pipeline.reading import note_read
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.radiometry.block import Block, Images, calibrate_block

@@ -1,12 +1,14 @@
 """The first pass: coefficients for a run of scans, from the views or a stored calibration.
 
-It reads no Earth counts, and only the scans that bear on those asked for, so memory does not grow
-with the granule and a subset equals the same scans of a full run.
+It reads no Earth counts. After one survey of the views it holds only the scans that bear on those
+asked for. So memory does not grow with the granule, and a subset equals the same scans of a full
+run.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
@@ -14,61 +16,30 @@ from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.survey import survey
+from tircal_stream.pipeline.view_reader import ViewReader, Views
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Small, small
-from tircal_stream.radiometry import views as view_steps
+from tircal_stream.radiometry.blackbodies import ThermalBands
+from tircal_stream.radiometry.clock import follows_gap
 from tircal_stream.radiometry.coefficients import Coefficients, camera_coefficients, noise_to_nedt
-from tircal_stream.radiometry.counts import UNKNOWN_CLIPS, Clips, CountRules
-from tircal_stream.radiometry.scanner import scanner_coefficients
+from tircal_stream.radiometry.history import GainHistory
+from tircal_stream.radiometry.laboratory import FlatField
+from tircal_stream.radiometry.reflective import reflective_coefficients
+from tircal_stream.radiometry.scanner import granule_coefficients, neighbours_needed
+from tircal_stream.radiometry.smoothing import running_mean
 from tircal_stream.radiometry.thermometers import blackbody_temperatures
-from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.sources.cube import Cube
 from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ReadLog
 
 Segment = Mapping[str, Coefficients]  # by band name
 Stored = tuple[Floats, Floats, Floats]  # gain, offset and nedt, the band axis first
-
-VIEW_PIECE_BYTES = 1_000_000
-
-
-def count_rules(source: Source, cube: Cube, measured: Clips = UNKNOWN_CLIPS) -> CountRules:
-    """The instrument's rules, tightened by the file's format and by what a laboratory saw."""
-    rules = CountRules.of(source.instrument, cube.dtype, cube.has_tdi, cube.fill, measured)
-    return replace(rules, read=replace(rules.read, lowest=max(rules.read.lowest, cube.lowest)))
-
-
-def band_rules(
-    source: Source, cube: Cube, calibration: Calibration | None
-) -> dict[str, CountRules]:
-    """Each band's rules, by name."""
-    if calibration is None:
-        return dict.fromkeys((band.name for band in source.bands), count_rules(source, cube))
-    return {
-        band.name: count_rules(source, cube, calibration.clips(band, source.instrument))
-        for band in source.bands
-    }
-
-
-def note_read(
-    record: journal.Record, member: str, scans: range, bands: Sequence[int], log: ReadLog
-) -> None:
-    record.reads.add(journal.Read(member, scans.start, scans.stop, tuple(bands), log.digest))
-    record.absent.update(log.absent)
-    record.damaged.update(log.damaged)
-
-
-def view_piece_scans(cube: Cube) -> int:
-    """How many scans of views to read at once: whole chunks, if they are of a modest size."""
-    scan_bytes = cube.bands * cube.stages * cube.detectors * cube.columns * cube.dtype.itemsize
-    scans = max(VIEW_PIECE_BYTES // scan_bytes, 1)
-    return scans - scans % cube.scan_step or scans
 
 
 class FirstPass(ABC):
     warnings: list[str]
     exposures: Floats | None = None
+    histories: Mapping[str, GainHistory] = MappingProxyType({})  # of the bands calibrated so far
 
     @abstractmethod
     def coefficients(
@@ -131,52 +102,66 @@ class ScannerPass(FirstPass):
                 "uncertainty can be stated. Leave it out of --products."
             )
 
-    def _levels(
-        self, member: str, cube: Cube, scans: range, bands: Sequence[Band], record: journal.Record
-    ) -> list[view_steps.Levels]:
-        source, scratch = self._source, Scratch()
-        indices = source.stored_indices(bands)
-        ascending, rules = sorted(indices), band_rules(source, cube, self._calibration)
-        result = np.empty((len(bands), 4, len(scans), cube.detectors))
-        step = view_piece_scans(cube)
-        for start in range(scans.start - scans.start % step, scans.stop, step):
-            piece = range(max(start, scans.start), min(start + step, scans.stop))
-            log = ReadLog(self._options.on_error == "flag")
-            reads, absent = cube.read(piece, ascending, scratch, log)
-            note_read(record, member, piece, ascending, log)
-            for position, index in enumerate(ascending):
-                result[
-                    indices.index(index), :, piece.start - scans.start : piece.stop - scans.start
-                ] = view_steps.reduce_views(
-                    reads[position],
-                    None if absent is None else absent[position],
-                    rules[source.bands[index].name],
-                    source.instrument.view_statistic,
-                    scratch,
-                )
-        return [view_steps.Levels.of(each[:, :, None], cube.dtype.kind != "f") for each in result]
+        self._reader = ViewReader(source, calibration, options.on_error == "flag")
+        self._follows_gap = follows_gap(source.scan_times, source.counts.scans)
+        self._between_gaps = np.cumsum(self._follows_gap, dtype=np.int64)
+        self._thermal = {
+            band.name: ThermalBands.of([band], options.planck, self._stored)
+            for band in source.bands
+            if band.thermal
+        }
+        self.histories: dict[str, GainHistory] = {}
+        self._surveyed: set[str] = set()
+        self._lock = threading.Lock()  # a lazy dataset is read from several threads
 
     def coefficients(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
-        source = self._source
-        assert source.views is not None
-        window = view_steps.scans_needed(scans, source.counts.scans, source.instrument)
-        cold = self._levels("cold", source.views[0], window, bands, record)
-        hot = self._levels("hot", source.views[1], window, bands, record)
-        low, high = (known[window.start : window.stop] for known in self._temperatures)
+        source, reach = self._source, neighbours_needed(self._source.instrument)
+        window = range(max(scans.start - reach, 0), min(scans.stop + reach, source.counts.scans))
+        with self._lock:
+            self._survey([band for band in bands if band.name not in self._surveyed], record)
+            # The survey has recorded every view already.
+            views = self._reader.run(window, bands, journal.Record())
+        wanted = slice(scans.start - window.start, scans.stop - window.start)
         return {
             # A band at a time, which keeps the temporaries small.
-            band.name: scanner_coefficients(
-                source.instrument, [band], self._options.planck, views, (low, high), self._stored
-            )[band.name][scans.start - window.start : scans.stop - window.start]
-            for band, views in zip(bands, zip(cold, hot, strict=True), strict=True)
+            band.name: self._band_coefficients(band, own, window)[wanted].copy()
+            for band, own in zip(bands, views, strict=True)
         }
 
-    def members(self, scans: range) -> list[Small]:
-        width = self._source.instrument.smooth_scans
-        return [
-            small(
-                name, "scan", view_steps.running_mean(known.kelvin, width)[scans.start : scans.stop]
+    def _survey(self, bands: Sequence[Band], record: journal.Record) -> None:
+        if bands:
+            self.histories |= survey(
+                self._reader,
+                self._source.instrument,
+                bands,
+                self._thermal,
+                self._temperatures,
+                self._follows_gap,
+                record,
             )
+            self._surveyed.update(band.name for band in bands)
+
+    def _band_coefficients(self, band: Band, views: Views, window: range) -> Coefficients:
+        instrument, scans = self._source.instrument, slice(window.start, window.stop)
+        if not band.thermal:
+            stored = self._stored.get(band.name)
+            flat_field = stored if isinstance(stored, FlatField) else None
+            return reflective_coefficients(
+                instrument, band, views, flat_field, self._between_gaps[scans]
+            )
+        cold, hot = self._temperatures
+        return granule_coefficients(
+            instrument,
+            self._thermal[band.name],
+            views,
+            (cold[scans], hot[scans]),
+            self.histories[band.name][scans],
+        )
+
+    def members(self, scans: range) -> list[Small]:
+        width, chosen = self._source.instrument.smooth_scans, slice(scans.start, scans.stop)
+        return [
+            small(name, "scan", running_mean(known.kelvin, self._between_gaps, width)[chosen])
             for name, known in zip(
                 ("cold_temperature", "hot_temperature"), self._temperatures, strict=True
             )

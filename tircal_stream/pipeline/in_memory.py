@@ -14,10 +14,13 @@ from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import LoadedBlock, cut
 from tircal_stream.pipeline.job import Job
+from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.block import Block, Images, calibrate_block
+from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules
-from tircal_stream.radiometry.scanner import scanner_coefficients
-from tircal_stream.radiometry.thermometers import Readings, blackbody_temperatures
+from tircal_stream.radiometry.reflective import reflective_coefficients
+from tircal_stream.radiometry.scanner import lone_scan_coefficients
+from tircal_stream.radiometry.thermometers import Readings, Temperatures, blackbody_temperatures
 from tircal_stream.radiometry.views import Levels, reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.source import named_bands
@@ -104,7 +107,7 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
                     list(block.calibrate(row, wanted, targets.__getitem__))
                     yield from map(stack.scan, range(len(row)), row)
             record.reads.clear()
-        for message in summary.input_warnings(record):
+        for message in job.gain_warnings() + summary.input_warnings(record):
             _log.warning("%s", message)
 
 
@@ -152,6 +155,28 @@ def _reading(name: str, kelvin: ArrayLike | None) -> Readings | None:
     return None if values is None else Readings(values.reshape(1, -1))
 
 
+def _scan_coefficients(
+    instrument: Instrument,
+    bands: Sequence[Band],
+    planck: Planck,
+    views: tuple[Levels, Levels],
+    temperatures: tuple[Temperatures, Temperatures],
+) -> list[Coefficients]:
+    def views_of(indices: list[int]) -> tuple[Levels, Levels]:
+        return views[0].bands(indices), views[1].bands(indices)
+
+    found = {
+        index: reflective_coefficients(instrument, band, views_of([index]), None, np.zeros(1, int))
+        for index, band in enumerate(bands)
+        if not band.thermal
+    }
+    if thermal := [index for index, band in enumerate(bands) if band.thermal]:
+        group = ThermalBands.of([bands[index] for index in thermal], planck, {})
+        lines = lone_scan_coefficients(instrument, group, views_of(thermal), temperatures)
+        found.update(zip(thermal, lines, strict=True))
+    return [found[index] for index in range(len(bands))]
+
+
 def calibrate_arrays(
     arrays: tuple[ArrayLike, ArrayLike, ArrayLike],
     kelvins: tuple[ArrayLike | None, ArrayLike | None],
@@ -191,7 +216,7 @@ def calibrate_arrays(
         return Levels.of(reduced, view.dtype.kind != "f")
 
     both = levels(views[0]), levels(views[1])
-    coefficients = scanner_coefficients(instrument, bands, planck, both, temperatures, {})
+    coefficients = _scan_coefficients(instrument, bands, planck, both, temperatures)
     reads, mask = _dense("counts", counts.transpose(2, 3, 1, 0)[:, :, None], scratch)
     ordered = [band for band in instrument.bands if band in bands]
     shape = reads[0].shape[1:]
@@ -208,7 +233,7 @@ def calibrate_arrays(
         list(reads),
         [None] * len(bands) if mask is None else list(mask),
         [CountRules.of(instrument, counts.dtype, has_tdi)] * len(bands),
-        list(coefficients.values()),
+        coefficients,
     )
     list(
         calibrate_block(block, range(len(bands)), lambda index: stack.images(bands[index]), scratch)

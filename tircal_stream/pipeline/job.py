@@ -11,19 +11,20 @@ from tircal_stream import provenance
 from tircal_stream.calibration import store as calibration_store
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline import memory, plan
+from tircal_stream.pipeline import memory, plan, summary
 from tircal_stream.pipeline.blocks import Settings
 from tircal_stream.pipeline.first_pass import (
     CameraPass,
     FirstPass,
     ScannerPass,
     Segment,
-    band_rules,
 )
 from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.reading import band_rules
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, Layout, Small, coordinates, small
 from tircal_stream.product.writer import IDENTITY
+from tircal_stream.radiometry.history import GainHistory
 from tircal_stream.radiometry.packing import Reach, pack_range, pack_temperature
 from tircal_stream.sources import open_source
 from tircal_stream.storage.locations import Location, is_url, portable
@@ -108,6 +109,15 @@ class Job:
 
     def segment(self, scans: range, record: journal.Record) -> Segment:
         return self.first_pass.coefficients(scans, self.needed_bands, record)
+
+    @property
+    def histories(self) -> dict[str, GainHistory]:
+        """Of the product's thermal bands, once a segment has been calibrated."""
+        known = self.first_pass.histories
+        return {band.name: known[band.name] for band in self.layout.bands if band.name in known}
+
+    def gain_warnings(self) -> list[str]:
+        return summary.gain_warnings(self.histories, self.layout.scans, self.source.instrument)
 
     def choose_packing(self, first: Segment) -> None:
         """Find 16-bit encodings that no count can overflow; what has none stays float32."""

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tircal_stream.errors import InputError
-from tircal_stream.pipeline.first_pass import view_piece_scans
 from tircal_stream.pipeline.options import Options, available_processors
 from tircal_stream.pipeline.plan import Plan, guide_bands
+from tircal_stream.pipeline.survey import block_scans
+from tircal_stream.pipeline.view_reader import view_piece_scans
 from tircal_stream.product.layout import Layout
+from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
 
@@ -19,9 +21,12 @@ RUNTIME_BYTES = 250_000_000
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
 _REPAIR_COMPILER_BYTES = 60_000_000
 _THREAD_BYTES = 4_000_000
-_FIRST_PASS_LINE_BYTES = 400
+_SEGMENT_LINE_BYTES = 200  # coefficients, of this segment and the last
+_KEPT_LINE_BYTES = 100  # reduced views, with those that are being read
+_SCREENING_LINE_BYTES = 600  # temporaries, of one band at a time
+_HISTORY_SCAN_BYTES = 160  # for each band
 _BLOCK_LINE_BYTES = 160
-_SCAN_BYTES = 400  # thermometers, times and their temporaries
+_SCAN_BYTES = 600  # thermometers, times and their temporaries
 _RECORD_BYTES = 1500  # the journal, for each band of each row
 
 
@@ -35,12 +40,21 @@ def _read_bytes(cube: Cube, scans: int, bands: int) -> int:
     return reads * (cube.dtype.itemsize + 1) + decode_bytes(cube)  # and a mask of absent reads
 
 
+def _first_pass_bytes(source: Source, layout: Layout) -> int:
+    scans, bands = source.counts.scans, len(source.bands)
+    segments = min(layout.segment_scans, scans) * layout.lines * bands * _SEGMENT_LINE_BYTES
+    if source.is_camera:
+        return segments
+    window = layout.segment_scans + 2 * neighbours_needed(source.instrument)
+    lines = min(max(window, block_scans(layout.lines)), scans) * layout.lines
+    screening = lines * (bands * _KEPT_LINE_BYTES + _SCREENING_LINE_BYTES)
+    return segments + screening + scans * bands * _HISTORY_SCAN_BYTES
+
+
 def _shared_bytes(
     source: Source, layout: Layout, options: Options, remote: bool, stored_bytes: int
 ) -> int:
-    instrument, counts = source.instrument, source.counts
-    halo = instrument.smooth_scans + 2 * instrument.max_gap_scans
-    lines = min(layout.segment_scans + halo, counts.scans) * layout.lines * len(source.bands)
+    counts = source.counts
     views = [
         _read_bytes(cube, scans := min(view_piece_scans(cube), cube.scans), cube.bands)
         + 10 * scans * cube.detectors * cube.columns
@@ -51,7 +65,7 @@ def _shared_bytes(
         + _REPAIR_COMPILER_BYTES * options.repair
         + _LIBRARY_BYTES * remote
         + max(views, default=0)
-        + lines * _FIRST_PASS_LINE_BYTES
+        + _first_pass_bytes(source, layout)
         + counts.scans * _SCAN_BYTES
         + layout.rows * len(layout.bands) * _RECORD_BYTES
         + 3 * stored_bytes

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import count_flags
@@ -97,7 +97,7 @@ class _Run:
 
     def execute(self, started: tuple[float, float]) -> summary.Summary:
         job = self._job
-        self._warn(job.first_pass.warnings + job.warnings)
+        self._warn(job.first_pass.warnings + job.gain_warnings() + job.warnings)
         try:
             if self._old is not None and job.options.overwrite:
                 self._writer.clear(self._old)
@@ -108,7 +108,13 @@ class _Run:
                 self._run_segment(number, scans)
             self._collect(leave=0)
             suspects = json.dumps(summary.suspect_detectors(self._health))
-            changed = self._writer.finish({"suspect_detectors": suspects})
+            excursions = summary.gain_excursions(job.histories, job.layout.scans)
+            changed = self._writer.finish(
+                {
+                    "suspect_detectors": suspects,
+                    "gain_excursions": json.dumps(excursions, default=asdict),
+                }
+            )
         except (TircalError, MemoryError) as error:
             cause = (
                 "Out of memory: lower --max-memory." if isinstance(error, MemoryError) else error
@@ -210,4 +216,5 @@ class _Run:
             warnings=self._warnings,
             notes=notes + ["The product was already whole: nothing was written."] * (not changed),
             stage_seconds=dict(self._stages),
+            gain_excursions=summary.gain_excursions(job.histories, layout.scans),
         )

@@ -9,6 +9,7 @@ from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Instrument
 from tircal_stream.product import journal
 from tircal_stream.radiometry.health import DetectorHealth
+from tircal_stream.radiometry.history import Excursion, GainHistory
 
 _NAMES_SHOWN = 3
 
@@ -37,6 +38,7 @@ class Summary:
     warnings: list[str]
     notes: list[str]
     stage_seconds: dict[str, float] = field(repr=False)
+    gain_excursions: dict[str, list[Excursion]] = field(default_factory=dict)  # by band
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as JSON data."""
@@ -85,6 +87,49 @@ def detector_warnings(health: Mapping[str, DetectorHealth], instrument: Instrume
             "hot_counts "
             'and cold_counts are swapped; if they should, set gain_sign = "negative".'
         )
+    return warnings
+
+
+def gain_excursions(
+    histories: Mapping[str, GainHistory], scans: range
+) -> dict[str, list[Excursion]]:
+    """Those that touch the product's scans, for each band that has any."""
+    touching = {
+        name: [
+            e for e in history.excursions if e.last_scan >= scans[0] and e.first_scan <= scans[-1]
+        ]
+        for name, history in histories.items()
+    }
+    return {name: found for name, found in touching.items() if found}
+
+
+def gain_warnings(
+    histories: Mapping[str, GainHistory], scans: range, instrument: Instrument
+) -> list[str]:
+    warnings = []
+    denied = {
+        name: count
+        for name, history in histories.items()
+        if (count := int(history.denied[scans.start : scans.stop].sum()))
+    }
+    if denied:
+        warnings.append(
+            f"The gain of {', '.join(denied)} does not bear out the blackbody temperatures in "
+            f"{counted(max(denied.values()), 'scan')}: a reading is lost, frozen or has jumped. "
+            "Those scans are flagged."
+        )
+    if excursions := gain_excursions(histories, scans):
+        largest = {
+            name: max(found, key=lambda e: abs(e.departure)) for name, found in excursions.items()
+        }
+        described = [
+            f"{name} by {e.departure:+.1%} in scans {e.first_scan:,} to {e.last_scan:,}"
+            for name, e in largest.items()
+        ]
+        outcome = "Those scans are flagged."
+        if instrument.gain_tolerance is None:
+            outcome = "If that is stray light and no real change, set gain_tolerance to flag it."
+        warnings.append(f"A gain excursion: {_listed(described)}. {outcome}")
     return warnings
 
 

@@ -104,7 +104,7 @@ def _calibrate_band(block: Block, index: int, images: Images, scratch: Scratch) 
             assert coefficients.setting is not None
             linear = scratch.array("linear", counts.shape, f32)
             if isinstance(response, Table):
-                _apply_table(counts, response, coefficients.setting, linear)
+                _apply_table(counts, response, coefficients, linear)
             else:
                 _apply_maps(counts, response, coefficients.setting, linear)
                 marks |= response.bad * np.uint8(Quality.BAD_DETECTOR)
@@ -125,12 +125,20 @@ def _calibrate_band(block: Block, index: int, images: Images, scratch: Scratch) 
     )
 
 
-def _apply_table(counts: NDArray[Any], table: Table, shifts: NDArray[Any], linear: Plane) -> None:
+def _apply_table(
+    counts: NDArray[Any], table: Table, coefficients: Coefficients, linear: Plane
+) -> None:
     falling = (table.counts[:, -1] < table.counts[:, 0])[:, None]
     knots, radiance = (np.where(falling, a[:, ::-1], a) for a in (table.counts, table.radiance))
-    parts = (knots, np.diff(radiance) / np.diff(knots), radiance[:, 0], shifts)
-    knots32, slopes, first, shifts32 = (np.nan_to_num(part).astype(f32, "C") for part in parts)
-    apply_table(counts, knots32, slopes, first, shifts32, linear)
+
+    def single(values: Any) -> Plane:
+        return np.asarray(np.nan_to_num(values), f32, order="C")
+
+    slopes = np.diff(radiance) / np.diff(knots)
+    shifts, scales = single(coefficients.setting), single(coefficients.table_scale)
+    apply_table(
+        counts, single(knots), single(slopes), single(radiance[:, 0]), shifts, scales, linear
+    )
 
 
 def _apply_maps(

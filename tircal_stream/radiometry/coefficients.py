@@ -1,6 +1,6 @@
 """Everything that turns one band's counts into radiance, for a run of scans."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -40,11 +40,20 @@ class Coefficients:
     unresponsive: NDArray[np.bool_]
     response: Table | CameraBand | None = None
     setting: Floats | None = None  # a table's shift in counts, or each frame's integration time
+    table_scale: Floats | None = None  # counts = setting + table_scale * the table's counts
 
     def __getitem__(self, scans: slice) -> "Coefficients":
+        return self._with_arrays(lambda array: array[scans])
+
+    def copy(self) -> "Coefficients":
+        """With arrays of their own, which keep no longer run of scans alive."""
+        return self._with_arrays(np.copy)
+
+    def _with_arrays(self, change: Callable[[NDArray[Any]], Any]) -> "Coefficients":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        cut: dict[str, Any] = {k: v[scans] for k, v in values.items() if isinstance(v, np.ndarray)}
-        return replace(self, **cut)
+        return replace(
+            self, **{k: change(v) for k, v in values.items() if isinstance(v, np.ndarray)}
+        )
 
     @property
     def working(self) -> NDArray[np.bool_]:

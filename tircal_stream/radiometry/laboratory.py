@@ -9,6 +9,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.spectral.model import Floats
 
 _TIME_MARGIN = 0.1
+_LEAST_RISE = 0.005  # of a table's counts: far more than the noise of its knots
 _SAME_TIME = 1e-3
 
 
@@ -44,6 +45,28 @@ class Table:
     def counts_at(self, radiance: Floats) -> Floats:
         """The counts that (..., detector) radiances give."""
         return _extend(radiance, self.radiance, self.counts)
+
+    def responsivity_between(self, cold: Floats, hot: Floats) -> Floats:
+        """Counts per unit of radiance between two blackbodies, for (..., detector) lines.
+
+        It is taken from a parabola through three knots: those close together are too noisy, and a
+        chord between distant ones misses the bend.
+        """
+        detector, last = np.arange(len(self.counts)), self.counts.shape[1] - 1
+
+        def first_knot(reached: NDArray[np.bool_]) -> NDArray[np.intp]:
+            return np.asarray(np.where(reached.any(axis=-1), reached.argmax(axis=-1), last))
+
+        low = np.maximum(first_knot(self.radiance > cold[..., None]) - 1, 0)
+        rise = np.abs(self.counts - self.counts[detector, low][..., None])
+        least_rise = _LEAST_RISE * np.abs(self.counts[:, -1:] - self.counts[:, :1])
+        middle = first_knot((self.radiance >= hot[..., None]) & (rise >= least_rise))
+        high = first_knot(self.radiance >= 2 * self.radiance[detector, middle][..., None])
+        d0, d1, d2 = (self.counts[detector, knot] for knot in (low, middle, high))
+        r0, r1, r2 = (self.radiance[detector, knot] for knot in (low, middle, high))
+        slope = (d1 - d0) / (r1 - r0)
+        bend = np.where(r2 >= 2 * r1, ((d2 - d1) / (r2 - r1) - slope) / (r2 - r0), 0)
+        return np.asarray(slope + bend * (cold + hot - r0 - r1))
 
     def radiance_at(self, counts: Floats) -> Floats:
         sign = np.sign(self.counts[:, -1] - self.counts[:, 0])

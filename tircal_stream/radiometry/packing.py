@@ -85,7 +85,9 @@ def _linear_extremes(
         extremes = min(ranges), max(ranges)
     elif isinstance(response, Table) and setting is not None:
         shift = np.where(coefficients.working, setting, np.nan)
-        extremes = span([response.radiance_at(count - shift) for count in counts])
+        scale = coefficients.table_scale
+        assert scale is not None
+        extremes = span([response.radiance_at((count - shift) / scale) for count in counts])
     else:
         extremes = span([coefficients.offset + gain * count for count in counts])
     return extremes, float(np.nanmedian(np.abs(gain)))

@@ -1,222 +1,281 @@
-"""A scanner's coefficients, from its blackbody views and any laboratory calibration.
+"""A scanner's thermal coefficients, from its blackbody views and any laboratory table.
 
-Arrays are (scan, band, detector). Bands go together because, for one scan, NumPy's cost per call
-would otherwise exceed that of calibrating the pixels.
+Arrays are (scan, band, detector). A granule goes a band at a time, with that band's history. A lone
+scan has no history, and its bands go together: NumPy's cost per call would otherwise exceed that of
+calibrating the pixels.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tircal_stream.instrument import Band, Blackbody, Instrument, Planck
+from tircal_stream.arraymath import Mask
+from tircal_stream.instrument import Blackbody, Instrument
 from tircal_stream.radiometry import screening
+from tircal_stream.radiometry.blackbodies import ThermalBands
+from tircal_stream.radiometry.borrowing import Lenders, Point, borrow
 from tircal_stream.radiometry.coefficients import Coefficients, band_inverse, is_working, line_flags
-from tircal_stream.radiometry.laboratory import FlatField, Table
-from tircal_stream.radiometry.reflective import reflective_coefficients
-from tircal_stream.radiometry.screening import Mask
+from tircal_stream.radiometry.gain_test import GainTest
+from tircal_stream.radiometry.held_readings import Doubt
+from tircal_stream.radiometry.history import GainHistory
+from tircal_stream.radiometry.lines import Line, stored_line, two_point_line
+from tircal_stream.radiometry.neighbours import REACH
+from tircal_stream.radiometry.screening import ScreenedViews
+from tircal_stream.radiometry.smoothing import Sighting, smooth
+from tircal_stream.radiometry.table_check import check_table
+from tircal_stream.radiometry.telemetry import Telemetry
 from tircal_stream.radiometry.thermometers import Temperatures
-from tircal_stream.radiometry.views import Levels, Reference, make_reference, pooled_variance
-from tircal_stream.spectral.model import BandModel, Floats
+from tircal_stream.radiometry.views import Levels, pooled_variance
+from tircal_stream.spectral.model import Floats
 
-_STAND_IN_KELVIN = (280.0, 320.0)
-_LEAST_CHORD_KELVIN = 5.0
 _SLOPE_KELVIN = 0.01
-_TABLE_GAIN_CHANGE = 0.1
-
-
-class _Point(NamedTuple):
-    """One end of the two-point line."""
-
-    counts: Floats
-    counts_variance: Floats
-    radiance: Floats
-    radiance_variance: Floats
-
-
-class _Line(NamedTuple):
-    """The line, and its variance in the form that `Coefficients` explains."""
-
-    gain: Floats
-    offset: Floats
-    floor: Floats
-    growth: Floats
-    centre: Floats
 
 
 @dataclass(frozen=True)
-class _Bands:
-    """Thermal bands, with each one's model and its table if it has one."""
+class _Calibration:
+    """Each line's result, before it is split by band."""
 
-    bands: Sequence[Band]
-    models: Sequence[BandModel]
-    tables: Sequence[Table | None]
-
-    def radiance(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
-        """(band, ...) radiance of a blackbody at these temperatures."""
-        if blackbody.space:
-            return np.array([np.full(kelvin.shape, band.space_radiance) for band in self.bands])
-        radiance = blackbody.emissivity * np.array([m.radiance(kelvin) for m in self.models])
-        if blackbody.emissivity < 1:
-            surround = np.full(kelvin.shape, blackbody.surround_temperature)
-            radiance += (1 - blackbody.emissivity) * self.radiance(Blackbody(), surround)
-        return np.asarray(radiance)
-
-    def table_counts(self, radiance: Floats) -> Floats:
-        """The counts that the tables give for a radiance; NaN without a table."""
-        counts = np.full(radiance.shape, np.nan)
-        for index, table in enumerate(self.tables):
-            if table is not None:
-                counts[:, index] = table.counts_at(radiance[:, index])
-        return counts
+    line: Line
+    noise_variance: Floats  # of a single count
+    dead: Mask
+    fallback: Mask
+    table_shift: Floats | None = None
+    table_scale: Floats | None = None
 
 
-def scanner_coefficients(
+def neighbours_needed(instrument: Instrument) -> int:
+    """How many scans either side can bear on a line: lenders, the scans that are averaged into
+    them, and the neighbours by which all those are judged."""
+    judges = REACH + 2 + screening.NOISE_REACH
+    return instrument.max_gap_scans + instrument.smooth_scans - 1 + judges
+
+
+def granule_coefficients(
     instrument: Instrument,
-    bands: Sequence[Band],
-    planck: Planck,
+    band: ThermalBands,
     views: tuple[Levels, Levels],
     temperatures: tuple[Temperatures, Temperatures],
-    stored: Mapping[str, Table | FlatField | None],
-) -> dict[str, Coefficients]:
-    """Each band's coefficients, by name. Pairs are (cold, hot)."""
-    found = {}
-    for index, band in enumerate(bands):
-        if not band.thermal:
-            maps, own = stored.get(band.name), (views[0].bands([index]), views[1].bands([index]))
-            found[band.name] = reflective_coefficients(
-                instrument, band, own, maps if isinstance(maps, FlatField) else None
-            )
-    if indices := [index for index, band in enumerate(bands) if band.thermal]:
-        thermal = [bands[index] for index in indices]
-        tables = [
-            table if isinstance(table := stored.get(b.name), Table) else None for b in thermal
-        ]
-        group = _Bands(thermal, [band.model(planck) for band in thermal], tables)
-        own = views[0].bands(indices), views[1].bands(indices)
-        with np.errstate(all="ignore"):
-            found |= _thermal(instrument, group, planck, own, temperatures)
-    return {band.name: found[band.name] for band in bands}
-
-
-def _thermal(
-    instrument: Instrument,
-    group: _Bands,
-    planck: Planck,
-    views: tuple[Levels, Levels],
-    temperatures: tuple[Temperatures, Temperatures],
-) -> dict[str, Coefficients]:
-    """The whole chain from view levels to the line, top to bottom."""
-    blackbodies = (instrument.cold, instrument.hot)
-    tabled = np.array([[table is not None] for table in group.tables])
-    by_table = tabled & np.array([[band.prefers_table] for band in group.bands])
-
-    cold, hot, stuck = screening.drop_false_views(*views)
-    # A stored gain and one sound blackbody beat a guess at the other's temperature.
-    cold = cold if temperatures[0].measured else cold.without(tabled)
-    hot = hot if temperatures[1].measured else hot.without(tabled)
-
-    variance = pooled_variance(cold, hot)
-    least_contrast = screening.contrast_noise(cold, hot, variance)
-    dead = screening.lack_contrast(instrument, group.bands, hot.level - cold.level, least_contrast)
-    if tabled.any():
-        low_counts, high_counts = (
-            group.table_counts(group.radiance(blackbody, known.kelvin).T[..., None] + 0 * cold.used)
-            for blackbody, known in zip(blackbodies, temperatures, strict=True)
+    history: GainHistory,
+) -> Coefficients:
+    """One band's coefficients for a run of scans: the whole chain, top to bottom."""
+    with np.errstate(all="ignore"):
+        screened = screening.screen_views(instrument, band, views, temperatures)
+        test = GainTest.of(Telemetry.of(instrument, band, screened, temperatures), history)
+        dead = screened.dead | _lastingly_backwards(screened, test)
+        cold_at_fault, hot_at_fault = test.at_fault()
+        views = (
+            screened.cold.without(dead | cold_at_fault),
+            screened.hot.without(dead | hot_at_fault),
         )
-        # A band made for lava may see little contrast on board, and be healthy all the same.
-        visible = np.abs(high_counts - low_counts) > 2 * least_contrast
-        failed = screening.blackbody_at_fault(dead, cold, hot)
-        hot = hot.without(failed & visible)
-        dead &= ~tabled | (visible & ~failed)
-    dead |= stuck
+        cold_doubt, hot_doubt = test.doubts(instrument.gain_tolerance)
+        in_doubt = cold_doubt.flagged | hot_doubt.flagged
 
-    references = [
-        make_reference(levels.without(dead), known.kelvin, variance, instrument)
-        for levels, known in zip((cold, hot), temperatures, strict=True)
+        noise_variance = pooled_variance(*views)
+        sightings = _sightings(instrument, views, temperatures, noise_variance)
+        if instrument.smooth_scans > 1:
+            sightings = _smoothed(instrument, sightings, in_doubt, test)
+        cold, hot = _points(instrument, band, sightings, temperatures, noise_variance)
+        cold, hot = _with_doubts(cold, hot, cold_doubt, hot_doubt)
+        cold, hot, borrowed = _with_gaps_filled(instrument, cold, hot, test)
+
+        measured = temperatures[0].measured and temperatures[1].measured
+        line = two_point_line(cold, hot, measured)
+        noise_variance = np.fmax(cold.noise_variance, hot.noise_variance)
+        result = _Calibration(line, noise_variance, dead, borrowed | in_doubt | (not measured))
+        if band.has_table.any():
+            result = _with_table(instrument, band, result, cold, hot, screened, test)
+        return _by_band(band, result)[0]
+
+
+def lone_scan_coefficients(
+    instrument: Instrument,
+    group: ThermalBands,
+    views: tuple[Levels, Levels],
+    temperatures: tuple[Temperatures, Temperatures],
+) -> list[Coefficients]:
+    """Each band's coefficients for one scan: the same chain, less the steps that need others."""
+    with np.errstate(all="ignore"):
+        screened = screening.screen_views(instrument, group, views, temperatures)
+        if screened.backwards.any():
+            for index, band in enumerate(group.bands):
+                lines = screened.backwards[:, index].sum(), screened.measured[:, index].sum()
+                screening.refuse_swapped(instrument, band, *lines)
+        dead = screened.dead | screened.backwards
+        views = screened.cold.without(dead), screened.hot.without(dead)
+        noise_variance = pooled_variance(*views)
+        sightings = _sightings(instrument, views, temperatures, noise_variance)
+        cold, hot = _points(instrument, group, sightings, temperatures, noise_variance)
+        measured = temperatures[0].measured and temperatures[1].measured
+        line = two_point_line(cold, hot, measured)
+        return _by_band(
+            group, _Calibration(line, noise_variance, dead, np.full(dead.shape, not measured))
+        )
+
+
+def _lastingly_backwards(screened: ScreenedViews, test: GainTest) -> Mask:
+    """Lines whose counts run the wrong way, for longer than a fault that can be bridged."""
+    contrast = np.abs(screened.hot.level - screened.cold.level)
+    backwards = screened.backwards | test.reversed
+    return backwards & (contrast > screened.least_contrast) & ~test.failed
+
+
+def _sightings(
+    instrument: Instrument,
+    views: tuple[Levels, Levels],
+    temperatures: tuple[Temperatures, Temperatures],
+    noise_variance: Floats,
+) -> list[Sighting]:
+    return [
+        Sighting.of(levels, known.kelvin, noise_variance, instrument)
+        for levels, known in zip(views, temperatures, strict=True)
     ]
-    low, high = map(_point, (group, group), blackbodies, references, temperatures)
-    measured = temperatures[0].measured and temperatures[1].measured
-    line, shift = _two_point(low, high, measured), np.empty(0)
-    fallback = references[0].borrowed | references[1].borrowed
-    fallback |= not measured
 
-    if tabled.any():
-        stored, shift = _stored_line(group, low, high, instrument.stored_gain_uncertainty)
-        faint = np.abs(high.counts - low.counts) <= least_contrast
-        replaced = tabled & (by_table | faint | ~np.isfinite(line.gain))
-        line = _Line(*np.where(replaced, stored, line))
+
+def _smoothed(
+    instrument: Instrument, sightings: list[Sighting], in_doubt: Mask, test: GainTest
+) -> list[Sighting]:
+    cold, hot = sightings
+    inputs, compared = test.telemetry, test.compared
+    sound = np.isfinite(cold.level + hot.level + inputs.span) & ~in_doubt
+    # With one view of each blackbody, nothing says how the two share the noise.
+    noise = compared.noise * inputs.span / np.where(np.isnan(inputs.noise), 1, np.sqrt(2))
+    signal = compared.expected * inputs.hot_radiance
+    return smooth(sightings, sound, test.history.stretch, instrument.smooth_scans, noise, signal)
+
+
+def _points(
+    instrument: Instrument,
+    group: ThermalBands,
+    sightings: list[Sighting],
+    temperatures: tuple[Temperatures, Temperatures],
+    noise_variance: Floats,
+) -> tuple[Point, Point]:
+    cold, hot = (
+        _point(group, blackbody, sighting, known.uncertainty, noise_variance)
+        for blackbody, sighting, known in zip(
+            (instrument.cold, instrument.hot), sightings, temperatures, strict=True
+        )
+    )
+    return cold, hot
+
+
+def _point(
+    group: ThermalBands,
+    blackbody: Blackbody,
+    sighting: Sighting,
+    kelvin_error: float,
+    noise_variance: Floats,
+) -> Point:
+    # Detectors share their scan's temperature, unless smoothing took other scans for some. So
+    # Planck's law is integrated once for each run of equal values.
+    kelvin = sighting.kelvin.ravel()
+    comparable = np.fmax(kelvin, 0)
+    starts = np.ones(kelvin.size, bool)
+    np.not_equal(comparable[1:], comparable[:-1], out=starts[1:])
+    radiance, warmer = np.moveaxis(
+        group.radiance(blackbody, kelvin[starts, None] + (0, _SLOPE_KELVIN)), -1, 0
+    )
+    error = (warmer - radiance) * (kelvin_error / _SLOPE_KELVIN)
+    places = np.arange(len(group.bands))[:, None], starts.cumsum().reshape(sighting.level.shape) - 1
+    return Point(
+        sighting.level,
+        sighting.level_variance,
+        radiance[places],
+        np.fmax(error * error, 0)[places],
+        noise_variance,
+    )
+
+
+def _with_doubts(
+    cold: Point, hot: Point, cold_doubt: Doubt, hot_doubt: Doubt
+) -> tuple[Point, Point]:
+    """Give a doubted blackbody the radiance that restores the gain, and state the error."""
+    if not (cold_doubt.error.any() or hot_doubt.error.any()):
+        return cold, hot
+    span, contrast = hot.radiance - cold.radiance, hot.counts - cold.counts
+    cold_excess = np.where(hot_doubt.excess == 1, cold_doubt.excess, 1)
+
+    def adjusted(point: Point, doubt: Doubt, radiance_change: Floats) -> Point:
+        return point._replace(
+            radiance=point.radiance + np.nan_to_num(radiance_change),
+            counts_variance=point.counts_variance + np.fmax((doubt.error * contrast) ** 2, 0),
+        )
+
+    return (
+        adjusted(cold, cold_doubt, -(cold_excess - 1) * span),
+        adjusted(hot, hot_doubt, (hot_doubt.excess - 1) * span),
+    )
+
+
+def _with_gaps_filled(
+    instrument: Instrument, cold: Point, hot: Point, test: GainTest
+) -> tuple[Point, Point, Mask]:
+    """Both points after borrowing, and the lines that borrowed."""
+    filled, borrowed = [], np.zeros(cold.counts.shape, bool)
+    crossed = hot.radiance <= cold.radiance  # by a wild reading
+    for which, (point, other) in enumerate([(cold, hot), (hot, cold)]):
+        lacking = np.isnan(point.counts)
+        if lacking.any():
+            lenders = Lenders.find(
+                lacking, ~lacking & ~crossed, test.history.stretch, instrument.max_gap_scans
+            )
+            if lenders.borrowers.any():
+                point = borrow(point, other, lenders, test.offset_steps[which], test.contrast_step)
+                borrowed |= lenders.borrowers
+        filled.append(point)
+    return filled[0], filled[1], borrowed
+
+
+def _with_table(
+    instrument: Instrument,
+    band: ThermalBands,
+    result: _Calibration,
+    cold: Point,
+    hot: Point,
+    screened: ScreenedViews,
+    test: GainTest,
+) -> _Calibration:
+    """The table's line for a band that prefers it, and for others where their own has failed."""
+    table, contrast = band.tables[0], np.abs(hot.counts - cold.counts)
+    assert table is not None
+    if band.uses_table.any():
+        check = check_table(table, test, instrument.stored_gain_uncertainty)
+        line, shift = stored_line(band, cold, hot, check.scale, check.gain_error)
         # A table vouches for a line only while both views bear its gain out.
-        expected = group.table_counts(high.radiance) - group.table_counts(low.radiance)
-        allowed = _TABLE_GAIN_CHANGE * np.abs(expected) + 2 * least_contrast
-        confirmed = np.abs(high.counts - low.counts - expected) <= allowed
-        fallback |= np.where(by_table, ~confirmed, replaced)
+        fallback = result.fallback | check.denied | np.isnan(contrast)
+        return replace(
+            result, line=line, fallback=fallback, table_shift=shift, table_scale=check.scale
+        )
+    unscaled = np.ones(contrast.shape)
+    line, _ = stored_line(band, cold, hot, unscaled, instrument.stored_gain_uncertainty * unscaled)
+    replaced = (contrast <= screened.least_contrast) | ~np.isfinite(result.line.gain)
+    line = Line(*np.where(replaced, line, result.line))
+    return replace(result, line=line, fallback=result.fallback | replaced)
 
-    calibrated: Mask = np.isfinite(line.gain * line.offset) & (line.gain != 0) & ~dead
-    flags = line_flags(group.bands, calibrated, fallback)
-    gain, offset = np.where(is_working(flags), line[:2], np.nan)
-    noise = np.abs(gain) * np.sqrt(np.fmax(*(seen.count_variance for seen in references)))
+
+def _by_band(group: ThermalBands, result: _Calibration) -> list[Coefficients]:
+    line = result.line
+    calibrated = np.isfinite(line.gain * line.offset) & (line.gain != 0) & ~result.dead
+    flags = line_flags(group.bands, calibrated, result.fallback)
+    gain, offset = np.where(is_working(flags), [line.gain, line.offset], np.nan)
+    noise = np.abs(gain) * np.sqrt(result.noise_variance)
     floor = line.floor + np.fmax(noise * noise, 0)
-    arrays: list[Any] = [gain, offset, noise, floor, line.growth, line.centre, flags, dead]
-    by_band = [[array[:, index] for array in arrays] for index in range(len(group.bands))]
-    for index in np.flatnonzero(by_table).tolist():
-        by_band[index] += [group.tables[index], shift[:, index]]
-    return {
-        band.name: Coefficients(
-            band,
-            band_inverse(band, planck),
-            *by_band[index],
+    shift, scale = result.table_shift, result.table_scale
+    return [
+        Coefficients(
+            band=band,
+            inverse=band_inverse(band, group.planck),
+            gain=gain[:, index],
+            offset=offset[:, index],
+            noise=noise[:, index],
+            floor=floor[:, index],
+            growth=line.growth[:, index],
+            centre=line.centre[:, index],
+            flags=flags[:, index],
+            unresponsive=result.dead[:, index],
+            response=None if shift is None else group.tables[index],
+            setting=None if shift is None else shift[:, index],
+            table_scale=None if scale is None else scale[:, index],
         )
         for index, band in enumerate(group.bands)
-    }
-
-
-def _point(group: _Bands, blackbody: Blackbody, seen: Reference, known: Temperatures) -> _Point:
-    # Detectors share their scan's temperature, except beside gaps: integrate each run once.
-    flat = np.fmax(seen.kelvin, 0).ravel()
-    starts = np.ones(flat.size, bool)
-    np.not_equal(flat[1:], flat[:-1], out=starts[1:])
-    kelvin = seen.kelvin.ravel()[starts]
-    radiance = group.radiance(blackbody, kelvin[:, None] + (0, _SLOPE_KELVIN))
-    error = (radiance[..., 1] - radiance[..., 0]) * (known.uncertainty / _SLOPE_KELVIN)
-    places = np.arange(len(group.bands))[:, None], starts.cumsum().reshape(seen.level.shape) - 1
-    return _Point(
-        seen.level, seen.level_variance, radiance[..., 0][places], np.fmax(error * error, 0)[places]
-    )
-
-
-def _two_point(low: _Point, high: _Point, measured: bool) -> _Line:
-    span, contrast = high.radiance - low.radiance, high.counts - low.counts
-    # Blackbodies that the thermometers cannot tell apart give no gain.
-    distinct = span > 3 * measured * np.sqrt(low.radiance_variance + high.radiance_variance)
-    gain = np.where(distinct, span / contrast, np.nan)
-    offset = (low.radiance * high.counts - high.radiance * low.counts) / contrast
-    at_low, at_high = (p.counts_variance * gain * gain + p.radiance_variance for p in (low, high))
-    # (1 - f)^2 at_low + f^2 at_high at the fraction f of the span, with the square completed.
-    share = np.fmax(at_low / (at_low + at_high), 0)
-    return _Line(
-        gain, offset, share * at_high, (at_low + at_high) / span**2, low.radiance + share * span
-    )
-
-
-def _stored_line(group: _Bands, low: _Point, high: _Point, drift: float) -> tuple[_Line, Floats]:
-    """The table's chord between the blackbodies, moved onto whichever views are usable, and that
-    shift in counts."""
-    shifts = np.stack([p.counts - group.table_counts(p.radiance) for p in (low, high)])
-    usable = np.isfinite(shifts)
-    anchors = np.maximum(usable.sum(axis=0), 1)
-    shift = np.where(usable, shifts, 0).sum(axis=0) / anchors
-
-    kelvin = np.array([*_STAND_IN_KELVIN, _STAND_IN_KELVIN[0] + _LEAST_CHORD_KELVIN])
-    start, end, near = group.radiance(Blackbody(), kelvin).T[..., None]
-    wide = high.radiance - low.radiance > near - start
-    ends = np.where(wide, low.radiance, start), np.where(wide, high.radiance, end)
-    counts = [group.table_counts(radiance) + shift for radiance in ends]
-    gain = (ends[1] - ends[0]) / (counts[1] - counts[0])
-    errors = np.stack([p.counts_variance * gain * gain + p.radiance_variance for p in (low, high)])
-    floor = np.where(usable, errors, 0).sum(axis=0) / anchors**2
-    anchor = np.where(usable, [low.radiance, high.radiance], 0).sum(axis=0) / anchors
-    return _Line(
-        gain, ends[0] - gain * counts[0], floor, np.full_like(gain, drift**2), anchor
-    ), shift
+    ]

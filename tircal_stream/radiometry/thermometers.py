@@ -42,7 +42,7 @@ class Temperatures:
     measured: bool = True
     warning: str = ""
 
-    def __getitem__(self, scans: slice) -> "Temperatures":
+    def __getitem__(self, scans: slice | list[int]) -> "Temperatures":
         return replace(self, kelvin=self.kelvin[scans], held=self.held[scans])
 
 

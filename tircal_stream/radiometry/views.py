@@ -1,5 +1,6 @@
-"""Blackbody views: each scan's level, borrowing across gaps, and smoothing."""
+"""Blackbody views: each row's level and scatter."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
-from tircal_stream.instrument import Instrument
 from tircal_stream.kernels import views as view_kernels
 from tircal_stream.radiometry.counts import CountRules, sum_counts
 from tircal_stream.scratch import Scratch
@@ -59,7 +59,11 @@ def reduce_views(
     scratch: Scratch,
 ) -> Floats:
     """The arrays of `Levels`, stacked, from (stage, ..., view) reads."""
-    views, marks = sum_counts(reads, absent, replace(rules, lag=0), scratch)
+    # Views have no lag, so they are summed as a few long lines, which is faster than many short.
+    lines = (len(reads), -1, math.prod(reads.shape[-2:]))
+    lost = None if absent is None else absent.reshape(lines)
+    summed = sum_counts(reads.reshape(lines), lost, replace(rules, lag=0), scratch)
+    views, marks = (each.reshape(reads.shape[1:]) for each in summed)
     whole_counts = reads.dtype.kind != "f"
     if marks.any():
         views[marks == Quality.MISSING] = np.nan
@@ -103,75 +107,7 @@ def pooled_variance(cold: Levels, hot: Levels) -> Floats:
     return np.asarray(np.maximum(pooled, _QUANTISATION_VARIANCE * cold.whole_counts))
 
 
-@dataclass(frozen=True)
-class Reference:
-    """One blackbody after borrowing and smoothing. Arrays are (scan, band, detector)."""
-
-    level: Floats
-    level_variance: Floats
-    kelvin: Floats  # of the very scans that gave the level
-    count_variance: Floats
-    borrowed: NDArray[np.bool_]
-
-
-def make_reference(
-    views: Levels, kelvin: Floats, count_variance: Floats, instrument: Instrument
-) -> Reference:
-    inefficiency = np.pi / 2 if instrument.view_statistic == "median" else 1.0
-    level_variance = np.fmax(count_variance, 0) * inefficiency / np.maximum(views.used, 1)
-    fields = np.empty((4, *views.level.shape))
-    fields[0], fields[1], fields[3] = views.level, level_variance, count_variance
-    fields[2] = kelvin[:, None, None]
-    borrowed = _borrow(fields, views.usable, instrument.max_gap_scans)
-    if instrument.smooth_scans > 1:
-        known = views.usable | borrowed
-        scans = window_sum(known.astype(np.float64), instrument.smooth_scans)
-        for field, divisor in zip(fields[:3], (scans, scans * scans, scans), strict=True):
-            total = window_sum(np.where(known, field, 0), instrument.smooth_scans)
-            np.divide(total, divisor, out=field, where=known)
-    return Reference(fields[0], fields[1], fields[2], fields[3], borrowed)
-
-
-def _borrow(fields: Floats, usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
-    """Fill gaps in place from usable scans within `reach`, and say where."""
-    if len(usable) == 1 or usable.all() or not usable.any():
-        return np.zeros_like(usable)
-    count = len(usable)
-    index = np.arange(count)[:, None, None]
-    before = np.maximum.accumulate(np.where(usable, index, -reach - 1), axis=0)
-    after = np.minimum.accumulate(np.where(usable, index, count + reach)[::-1], axis=0)[::-1]
-    has_before, has_after = index - before <= reach, after - index <= reach
-    borrowed: NDArray[np.bool_] = ~usable & (has_before | has_after)
-    scan, band, detector = np.nonzero(borrowed)
-    first = np.where(has_before, before, after)[borrowed]
-    last = np.where(has_after, after, before)[borrowed]
-    start, end = fields[:, first, band, detector], fields[:, last, band, detector]
-    fields[:, scan, band, detector] = start + (end - start) * (
-        (scan - first) / np.maximum(last - first, 1)
-    )
-    return borrowed
-
-
-def window_sum(values: Floats, width: int) -> Floats:
-    """Centred sums over the first axis; at the ends the window slides inward.
-
-    Not a cumulative sum, whose rounding would depend on where the array starts.
-    """
-    count = len(values)
-    width = min(width, count)
-    sums = values[: count - width + 1].copy()
-    for step in range(1, width):
-        sums += values[step : count - width + 1 + step]
-    return sums[np.clip(np.arange(count) - width // 2, 0, count - width)]
-
-
-def running_mean(values: Floats, width: int) -> Floats:
-    return window_sum(values, width) / min(width, len(values))
-
-
-def scans_needed(scans: range, total: int, instrument: Instrument) -> range:
-    """The scans whose views can bear on the coefficients of `scans`."""
-    width = min(instrument.smooth_scans, total)
-    first, last = (min(max(s - width // 2, 0), total - width) for s in (scans[0], scans[-1]))
-    reach = instrument.max_gap_scans + 1  # a lender is judged against its own neighbours
-    return range(max(first - reach, 0), min(last + width + reach, total))
+def contrast_error(cold: Levels, hot: Levels) -> Floats:
+    """The standard error of the hot level less the cold one; NaN with one view of each."""
+    views = 1 / np.maximum(cold.used, 1) + 1 / np.maximum(hot.used, 1)
+    return np.asarray(np.sqrt(pooled_variance(cold, hot) * views))
