@@ -123,6 +123,50 @@ def test_changing_times_with_resume_verify_and_the_lazy_dataset(
     assert lazy.radiance.dims == ("band", "frame", "y", "x")
 
 
+@pytest.mark.parametrize(
+    ("kind", "size", "flag", "words"),
+    [
+        ("blank_frames", 0, 1, "blank"),
+        ("blank_frames", 8000, 1, "blank"),
+        ("repeated_frames", 0, 1, "copies"),
+        ("flipped_frames", 0, 8, "fixed pattern"),
+        ("other_gain_mode", -0.5, 8, "fixed pattern"),
+        ("other_gain_mode", 0.2, 16, "fixed pattern"),
+    ],
+)
+def test_spoilt_frames_are_flagged_from_every_entry_point(
+    lab, tmp_path, small_chunks, kind, size, flag, words
+):
+    frames(tmp_path / "raw", scans=8, events=[{"kind": kind, "start": 3, "scans": 2, "size": size}])
+    options = {"calibration": lab / "cal"}
+    summary = tc.calibrate(tmp_path / "raw", tmp_path / "out", **options)
+    quality = read(tmp_path / "out")["quality"]
+    assert np.median(quality, axis=(2, 3)).tolist() == [[0, 0, 0, flag, flag, 0, 0, 0]] * 2
+    assert quality[:, 3:5].all()
+    assert words in summary.warnings[0]
+    assert "2 frames (3, 4)" in summary.warnings[0]
+    alone = next(tc.iter_scans(tmp_path / "raw", scans="3:4", bands="lwir2", **options))
+    np.testing.assert_array_equal(alone.quality[0], quality[1, 3])
+    lazy = tc.open_dataset(tmp_path / "raw", **options).quality
+    np.testing.assert_array_equal(lazy[:, 4], quality[:, 4])
+
+
+@pytest.mark.parametrize("kelvin", [190, 240, 345])
+def test_scenes_beyond_the_laboratorys_range_keep_their_pattern(lab, tmp_path, kelvin):
+    frames(tmp_path / "raw", temperature=kelvin, integration_times=[1.2e-3, 2e-3, 2.7e-3])
+    summary = tc.calibrate(tmp_path / "raw", tmp_path / "out", calibration=lab / "cal")
+    assert not summary.warnings
+
+
+def test_an_older_frame_with_a_new_counter_is_still_a_repeat(lab, tmp_path):
+    frames(tmp_path / "raw")
+    counts = zarr.open_array(tmp_path / "raw/counts")
+    counts[5] = counts[2]
+    counts[:, 0, :4] = 1000 + np.arange(6)[:, None]
+    scans = tc.iter_scans(tmp_path / "raw", calibration=lab / "cal")
+    assert [bool(scan.quality.all()) for scan in scans] == [False] * 5 + [True]
+
+
 def test_packed_frames(lab, tmp_path):
     frames(tmp_path / "raw", integration_times=[2e-3, 2.6e-3])
     instrument = granules.variant("lisr", valid_counts=[0, 16383])

@@ -97,6 +97,30 @@ def test_clusters_are_bad_but_a_readout_pattern_is_not(tmp_path, tircal):
     assert bench.bad.sum() < 162 + 5
 
 
+@pytest.mark.parametrize("noise", [0, 3])
+def test_no_scene_is_taken_for_a_wrong_pattern(tmp_path, tircal, noise):
+    bench = Bench(tmp_path, tircal, noise=noise)
+    bench.fit()
+    chessboard = 300.0 + 20 * (np.indices((64, 80)).sum(axis=0) % 2)
+    scenes = [230.0, 360.0, 360.0, chessboard, *bench.random.normal(300, 15, (100, 64, 80))]
+    raw = bench.granule("raw", np.concatenate([bench.frames(kelvin, 1) for kelvin in scenes]))
+    for scan in tc.iter_scans(raw, bench.instrument, calibration=tmp_path / "cal"):
+        assert (scan.quality == 0).mean() > 0.99
+
+
+def test_a_weak_foreign_pattern_is_kept_with_the_flag_and_its_error(tmp_path, tircal):
+    bench = Bench(tmp_path, tircal)
+    bench.fit()
+    bench.offset = 2000 + 0.7 * (bench.offset - 2000)
+    raw = bench.granule("raw", bench.frames(300, 1))
+    scan = next(
+        tc.iter_scans(raw, bench.instrument, calibration=tmp_path / "cal", products="uncertainty")
+    )
+    assert (scan.quality == 16).all()
+    stated = scan.brightness_temperature_uncertainty.mean()
+    assert stated == pytest.approx(scan.brightness_temperature.std(), rel=0.1)
+
+
 def test_renewal_warns_of_a_scene_that_is_not_uniform(tmp_path, tircal):
     bench = Bench(tmp_path, tircal)
     bench.fit()

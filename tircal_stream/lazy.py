@@ -49,7 +49,7 @@ class _Granule:
         self._lock, self._local = threading.Lock(), threading.local()
         # Radiance, temperature and flags are computed together but asked for one by one.
         self._recent: OrderedDict[tuple[range, str], Images] = OrderedDict()
-        self._reported: set[str] = set()
+        self._reported: set[object] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Granule, (self._raw, self._options, self._identity)
@@ -77,7 +77,8 @@ class _Granule:
     def _report(self, record: journal.Record) -> None:
         record.absent -= self._reported
         record.damaged -= self._reported
-        self._reported |= record.absent | record.damaged
+        record.spoilt_frames -= self._reported
+        self._reported |= record.absent | record.damaged | record.spoilt_frames
         for message in summary.input_warnings(record):
             _log.warning("%s", message)
 

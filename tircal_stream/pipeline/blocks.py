@@ -18,6 +18,7 @@ from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.radiometry.block import Block, Images, calibrate_block
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.radiometry.frames import EARLIER_FRAMES, judge_frames
 from tircal_stream.scratch import Scratch, keep_freed_blocks
 from tircal_stream.sources import Source
 from tircal_stream.storage.arrays import ReadLog
@@ -47,6 +48,16 @@ def cut(segment: Segment, start: int, scans: range, bands: Sequence[Band]) -> li
     return [segment[band.name][scans.start - start : scans.stop - start] for band in bands]
 
 
+def _earlier_frames(source: Source, frames: range, scratch: Scratch) -> NDArray[Any]:
+    """(frame, y, x) counts that the first of `frames` might repeat. Any damage to them is
+    reported by the block that they belong to."""
+    cube, earlier = source.counts, range(max(frames.start - EARLIER_FRAMES, 0), frames.start)
+    if not earlier:
+        return np.empty((0, cube.detectors, cube.columns), cube.dtype)
+    reads, _ = cube.read(earlier, [0], scratch, ReadLog(tolerate_damage=True))
+    return np.array(reads[0, 0])
+
+
 class LoadedBlock:
     """Counts read once, to be calibrated a few scans at a time."""
 
@@ -68,9 +79,29 @@ class LoadedBlock:
         self._bands = [each.band for each in coefficients]
         indices = source.stored_indices(self._bands)
         ascending, log = sorted(set(indices)), ReadLog(settings.tolerate_damage)
+        # First, since the reads share a buffer, and the last block's chunk may still be decoded.
+        earlier = _earlier_frames(source, scans, scratch) if source.is_camera else None
         self._reads, self._absent = source.counts.read(scans, ascending, scratch, log)
         self._positions = [ascending.index(index) for index in indices]
         note_read(record, "counts", scans, ascending, log)
+        if earlier is not None:
+            with scratch.timing("kernel"):
+                self._coefficients = [self._screened(c, earlier, record) for c in coefficients]
+
+    def _screened(
+        self, coefficients: Coefficients, earlier: NDArray[Any], record: journal.Record
+    ) -> Coefficients:
+        """A camera band's coefficients, with the flags of its spoilt frames."""
+        band = coefficients.band
+        rows, valid = slice(*band.rows or (None,)), self._settings.rules[band.name].read
+        absent = None if self._absent is None else self._absent[0, 0, :, rows]
+        faults = judge_frames(
+            self._reads[0, 0, :, rows], absent, earlier[:, rows], valid, coefficients
+        )
+        for cause in ("blank", "repeated", "mismatched"):
+            frames = np.flatnonzero(getattr(faults, cause)) + self._scans.start
+            record.spoilt_frames.update((cause, frame) for frame in frames.tolist())
+        return faults.applied_to(coefficients)
 
     def _planes(self, array: NDArray[Any], part: slice, name: str) -> list[NDArray[Any]]:
         planes = []

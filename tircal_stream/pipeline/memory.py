@@ -11,6 +11,7 @@ from tircal_stream.pipeline.plan import Plan, guide_bands
 from tircal_stream.pipeline.survey import block_scans
 from tircal_stream.pipeline.view_reader import view_piece_scans
 from tircal_stream.product.layout import Layout
+from tircal_stream.radiometry.frames import EARLIER_FRAMES, SAMPLE_BLOCKS
 from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
@@ -25,6 +26,7 @@ _SEGMENT_LINE_BYTES = 200  # coefficients, of this segment and the last
 _KEPT_LINE_BYTES = 100  # reduced views, with those that are being read
 _SCREENING_LINE_BYTES = 600  # temporaries, of one band at a time
 _HISTORY_SCAN_BYTES = 160  # for each band
+_JUDGED_PIXEL_BYTES = 64  # temporaries, for the sample of each of a camera's frames
 _BLOCK_LINE_BYTES = 160
 _SCAN_BYTES = 600  # thermometers, times and their temporaries
 _RECORD_BYTES = 1500  # the journal, for each band of each row
@@ -95,6 +97,12 @@ def _worker_bytes(
             * (counts.dtype.itemsize + 1)
         )
     reads = _read_bytes(counts, rows * layout.chunk_scans, bands)
+    if source.is_camera:
+        frame = counts.detectors * counts.columns
+        judging = min(frame, 4 * SAMPLE_BLOCKS) * _JUDGED_PIXEL_BYTES
+        reads += (
+            rows * layout.chunk_scans * judging + 2 * EARLIER_FRAMES * frame * counts.dtype.itemsize
+        )
     return _THREAD_BYTES + reads + lines * (layout.columns * per_pixel + _BLOCK_LINE_BYTES)
 
 

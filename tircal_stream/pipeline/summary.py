@@ -12,6 +12,14 @@ from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.radiometry.history import Excursion, GainHistory
 
 _NAMES_SHOWN = 3
+_SPOILT_FRAMES = {
+    "blank": "Treated {} as missing: blank, with one count in every pixel.",
+    "repeated": "Treated {} as missing: copies of an earlier frame, without fresh noise.",
+    "mismatched": (
+        "The fixed pattern of {} is not the calibration's. Check that they are not flipped or in "
+        "another gain mode; if the camera has changed, renew its maps."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,19 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def input_warnings(record: journal.Record) -> list[str]:
+    return _chunk_warnings(record) + _frame_warnings(record)
+
+
+def _frame_warnings(record: journal.Record) -> list[str]:
+    warnings = []
+    for cause, sentence in _SPOILT_FRAMES.items():
+        if frames := sorted(frame for found, frame in record.spoilt_frames if found == cause):
+            listed = _listed([str(frame) for frame in frames[: _NAMES_SHOWN + 1]])
+            warnings.append(sentence.format(f"{counted(len(frames), 'frame')} ({listed})"))
+    return warnings
+
+
+def _chunk_warnings(record: journal.Record) -> list[str]:
     return [
         f"Treated {counted(len(keys), f'{state} input chunk')} as missing: {_listed(sorted(keys))}."
         for keys, state in ((record.absent, "absent"), (record.damaged, "undecodable"))

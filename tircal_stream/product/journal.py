@@ -40,6 +40,7 @@ class Record(msgspec.Struct):
     tallies: dict[str, dict[int, int]] = {}  # pixels with each flag byte, by the flag chunk's key
     absent: set[str] = set()  # input chunks
     damaged: set[str] = set()
+    spoilt_frames: set[tuple[str, int]] = set()  # a camera's, each with what is wrong with it
 
     def merge(self, other: "Record") -> None:
         self.reads |= other.reads
@@ -47,6 +48,7 @@ class Record(msgspec.Struct):
         self.tallies |= other.tallies
         self.absent |= other.absent
         self.damaged |= other.damaged
+        self.spoilt_frames |= other.spoilt_frames
 
 
 def checksum(data: Bytes) -> str:
