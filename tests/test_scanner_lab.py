@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 import tircal_stream as tc
-from tests import granules
+from tests import granules, twins
 from tests.granules import read
 from tircal_stream.simulate import zarr_output
 
@@ -222,3 +222,58 @@ def test_a_small_mismatch_with_the_table_is_in_the_uncertainty(fit, tmp_path):
 def test_one_faint_detector_that_lost_gain_is_found_over_time(fit, tmp_path):
     quality, _, _ = lose_gain(fit, tmp_path, "mir1", 750, 0.08, scans=6, detector=77)
     assert np.flatnonzero(quality).tolist() == list(range(77, 6 * 256, 256))
+
+
+@pytest.mark.parametrize(
+    ("nedt", "reference_noise", "views"),
+    [(0.5, 0, 256), (0.05, 0.5, 256), (0.4, 0.4, 256), (0.5, 0, 1)],
+)
+def test_noise_in_either_image_does_not_tilt_the_line(
+    tircal, tmp_path, nedt, reference_noise, views
+):
+    random, instrument = np.random.default_rng(0), granules.toy(detectors=64)
+    band, truth = instrument.bands[1], random.normal(295, 2, (4, 400, 64, 1))
+    noise = 1000 * nedt * (twins.radiance(band, 300.5) - twins.radiance(band, 299.5))
+
+    def counts(kelvin, width):
+        level = 2000 + 1000 * twins.radiance(band, kelvin)
+        return random.normal(level, noise * (width > 1), (4, width, 64, 2))
+
+    members = {"counts": counts(truth, 400)}
+    for name, kelvin in (("cold", 290.0), ("hot", 320.0)):
+        members |= {
+            f"{name}_counts": counts(kelvin, views),
+            f"{name}_temperature": np.full(4, kelvin),
+        }
+    granules.write(tmp_path / "raw", members)
+    calibrated(tmp_path, instrument=instrument, bands="b")
+    reference = random.normal(truth[..., 0].swapaxes(1, 2).reshape(-1, 400), reference_noise)
+    reference[:20] -= random.uniform(3, 30, (20, 400))
+    np.save(tmp_path / "reference.npy", reference)
+    found = tircal("lab", "crosscal", tmp_path / "out", tmp_path / "reference.npy", "--json")
+    assert found.json["bands"]["b"]["gain"] == pytest.approx(1, abs=0.004)
+    assert found.json["bands"]["b"]["gain_fitted"] == (views > 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "refused"),
+    [
+        ({"bandwidth": None}, True),
+        ({"bandwidth": 1.0}, True),
+        ({"bandwidth": None, "band_correction": [0.5, 0.999]}, True),
+        ({"response": [[3.83 + 0.003 * step, 1] for step in range(101)]}, False),
+    ],
+)
+def test_a_calibration_holds_only_under_its_own_band_model(fit, tmp_path, change, refused):
+    fit(instrument="otter", bands=["mir1"])
+    granules.simulated(tmp_path / "raw", instrument="otter", bands=["mir1"], scans=1, columns=9)
+    mir1 = tc.load_instrument("otter").definition()["bands"][0] | change
+    options = {
+        "instrument": granules.variant("otter", bands=[mir1]),
+        "calibration": tmp_path / "cal",
+    }
+    if refused:
+        with pytest.raises(tc.InputError, match="another passband"):
+            calibrated(tmp_path, **options)
+    else:
+        assert calibrated(tmp_path, **options)[1].flag_counts["good"]

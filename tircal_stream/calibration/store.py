@@ -26,6 +26,8 @@ from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variabl
 MARKER = "tircal_calibration"
 FORMAT = 2  # 1 lacks `band_clips`, and is still written when the bands need none
 
+_MODEL_KELVIN = np.array([220.0, 260.0, 300.0, 350.0, 500.0])
+_SAME_MODEL_KELVIN = 0.02
 _MAPS = ("band", "integration_time", "y", "x")
 DIMENSIONS = {
     "band": ("band",),
@@ -157,6 +159,23 @@ class Calibration:
                     f"The calibration {self.label} does not fit this granule: its {what} is "
                     f"{theirs!r}, not {ours!r}. Use the calibration made for it."
                 )
+        for band in instrument.bands:
+            if band.thermal and self.index(band) is not None:
+                self._check_band_model(band)
+
+    def _check_band_model(self, band: Band) -> None:
+        """The stored radiances are those of the band model that the fit used. Another way of
+        stating the same model, such as a response in place of its quadrature, is no change."""
+        planck = self.facts.planck
+        fitted = self.instrument.band(band.name).model(planck).radiance(_MODEL_KELVIN)
+        errors = np.abs(band.model(planck).temperature(fitted) - _MODEL_KELVIN)
+        if not errors.max() <= _SAME_MODEL_KELVIN:
+            raise InputError(
+                f"The calibration {self.label} was fitted under another passband for "
+                f"'{band.name}': {_MODEL_KELVIN[errors.argmax()]:g} K would read "
+                f"{errors.max():.2f} K off. Fit it again with this instrument file, or give the "
+                "band the bandwidth, response or band_correction that it had then."
+            )
 
 
 def check_output(store: Store, overwrite: bool) -> None:

@@ -14,8 +14,9 @@ from tircal_stream.calibration.store import Calibration, load
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab.assessment import robust_sigma
-from tircal_stream.lab.reference import Reference, matched_cells
+from tircal_stream.lab.reference import Cells, Reference, matched_cells
 from tircal_stream.product.reader import Product
+from tircal_stream.radiometry.coefficients import NEDT_KELVIN
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.locations import Location, StorageOptions
 
@@ -24,7 +25,7 @@ _PLAUSIBLE_KELVIN = (150.0, 1500.0)
 _LEAST_CELLS = 20
 _TRIAL_LINES, _TRIAL_CELLS = 400, 4000
 _TUKEY = 4.685
-_LEAST_SPREAD = 1.5  # K; below this our own noise would flatten the gain
+_LEAST_SPREAD = 1.5  # K; below this, small errors of either image would tilt the line
 _GAIN_ERROR = 0.01
 _PLAUSIBLE_GAIN = (0.5, 2.0)
 
@@ -46,8 +47,15 @@ class CrossFit:
     temperature_range: list[float]
 
 
-def _robust_line(x: Floats, y: Floats, fit_gain: bool) -> tuple[float, float, Floats]:
-    """Offset, gain and weights: the best of many lines through two cells, then biweights."""
+def _robust_line(
+    x: Floats, y: Floats, x_variance: float, fit_gain: bool
+) -> tuple[float, float, Floats]:
+    """Offset, gain and weights: the best of many lines through two cells, then biweights.
+
+    Plain least squares takes `x` for exact, and its noise would flatten the gain. So the scatter
+    about the line is shared out: `x_variance` is ours, and the rest is the reference's (Deming
+    regression). If ours is not known, it is NaN, and each is given half.
+    """
     random = np.random.default_rng(0)
     first, second = random.integers(len(x), size=(2, _TRIAL_LINES))
     with np.errstate(all="ignore"):
@@ -64,15 +72,20 @@ def _robust_line(x: Floats, y: Floats, fit_gain: bool) -> tuple[float, float, Fl
         residual = y - offset - gain * x
         scale = max(1.4826 * float(np.median(np.abs(residual))), 1e-6 * float(np.median(y)))
         weights = np.maximum(1 - (residual / (_TUKEY * scale)) ** 2, 0) ** 2
-        centre = np.average(x, weights=weights)
-        if fit_gain and (spread := np.sum(weights * (x - centre) ** 2)) > 0:
-            gain = float(np.sum(weights * (x - centre) * y) / spread)
+        if fit_gain:
+            scatter = max(float(np.var(residual[weights > 0])), (1e-3 * scale) ** 2)
+            our_share = 0.5 if math.isnan(x_variance) else min(gain**2 * x_variance / scatter, 1)
+            true_x = x + our_share * residual / gain
+            lever = weights * (true_x - np.average(true_x, weights=weights))
+            if (spread := np.sum(lever * x)) > 0:
+                gain = float(np.sum(lever * y) / spread)
         offset = float(np.average(y - gain * x, weights=weights))
     return offset, gain, weights
 
 
-def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> CrossFit:
-    model = band.model(planck)
+def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit:
+    """`nedt` is the noise of one of our pixels, or NaN."""
+    model, ours, kelvin = band.model(planck), cells.radiance, cells.kelvin
     plausible = (kelvin > _PLAUSIBLE_KELVIN[0]) & (kelvin < _PLAUSIBLE_KELVIN[1]) & (ours > 0)
     if plausible.sum() < _LEAST_CELLS:
         raise InputError(
@@ -82,14 +95,17 @@ def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> Cross
         )
     ours, kelvin = ours[plausible], kelvin[plausible]
     theirs = model.radiance(kelvin)
-    offset, gain, weights = _robust_line(ours, theirs, fit_gain=True)
-    spread = np.std(ours[weights > 0])
-    gain_error = robust_sigma(theirs - offset - gain * ours) / math.sqrt(weights.sum())
-    fit_gain = bool(
-        spread > max(_LEAST_SPREAD * model.slope(np.median(kelvin)), gain_error / _GAIN_ERROR)
-    )
+    our_variance = (nedt * model.slope(NEDT_KELVIN)) ** 2 * np.mean(1 / cells.pixels[plausible])
+    offset, gain, weights = _robust_line(ours, theirs, our_variance, fit_gain=True)
+    spread = float(np.std(ours[weights > 0]))
+    relative_scatter = robust_sigma(theirs - offset - gain * ours) / max(spread, 1e-30)
+    gain_error = relative_scatter / math.sqrt(weights.sum())
+    if math.isnan(nedt):  # all of the scatter might be ours, or none
+        gain_error += relative_scatter**2 / 2
+    varied = spread > _LEAST_SPREAD * model.slope(np.median(kelvin))
+    fit_gain = bool(varied and gain_error < _GAIN_ERROR)
     if not fit_gain:
-        offset, gain, weights = _robust_line(ours, theirs, fit_gain=False)
+        offset, gain, weights = _robust_line(ours, theirs, our_variance, fit_gain=False)
     kept = weights > 0
     after = model.temperature(offset + gain * ours[kept]) - kelvin[kept]
     if not (
@@ -117,6 +133,14 @@ def cross_fit(band: Band, planck: Planck, ours: Floats, kelvin: Floats) -> Cross
     )
 
 
+def _nedt(product: Product, band: Band) -> float:
+    """The rms over the band's lines or pixels; NaN if the views showed no noise."""
+    total, count = 0.0, 0
+    for _, nedt in product.band_rows("nedt", product.names().index(band.name)):
+        total, count = total + float(np.nansum(nedt**2)), count + int(np.isfinite(nedt).sum())
+    return math.sqrt(total / count) if count else math.nan
+
+
 def fit_product(
     product: Product, reference: Reference, names: Sequence[str] | None
 ) -> dict[Band, CrossFit]:
@@ -129,7 +153,9 @@ def fit_product(
             f"{product.label} has thermal images of {', '.join(present) or 'no band'}."
         )
     fits = {
-        band: cross_fit(band, planck, *matched_cells(product, band, planck, reference))
+        band: cross_fit(
+            band, planck, matched_cells(product, band, planck, reference), _nedt(product, band)
+        )
         for band in bands
     }
     if flat := [band.name for band, fit in fits.items() if not fit.gain_fitted]:

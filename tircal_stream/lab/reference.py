@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,12 @@ class Reference:
     shape: tuple[int, ...]
     read: Callable[[list[range]], Floats]  # kelvin, NaN in gaps
     band_names: list[str] | None = None
+
+
+class Cells(NamedTuple):
+    radiance: Floats  # ours: the mean of a cell's good pixels
+    pixels: Floats  # how many those are
+    kelvin: Floats  # the reference's
 
 
 def open_reference(
@@ -91,10 +97,8 @@ def _band_prefix(reference: Reference, product: Product, band: Band, rank: int) 
     return [range(index, index + 1)]
 
 
-def matched_cells(
-    product: Product, band: Band, planck: Planck, reference: Reference
-) -> tuple[Floats, Floats]:
-    """Our mean radiance and the reference's temperature, in a sample of cells that both see."""
+def matched_cells(product: Product, band: Band, planck: Planck, reference: Reference) -> Cells:
+    """A sample of the cells that both the product and the reference see."""
     source = "radiance" if product.has("radiance") else "brightness_temperature"
     shape = product.group[source].shape[1:]
     # One image for all of a camera's frames: it stared at one scene.
@@ -141,7 +145,7 @@ def matched_cells(
             )
     kelvin = _sample(reference, prefix, stride)
     seen = (sums[1] >= _LEAST_GOOD * sums[2]) & np.isfinite(kelvin)
-    return sums[0][seen] / sums[1][seen], kelvin[seen]
+    return Cells(sums[0][seen] / sums[1][seen], sums[1][seen], kelvin[seen])
 
 
 def _sample(reference: Reference, prefix: list[range], stride: int) -> NDArray[Any]:

@@ -191,8 +191,7 @@ def _at_scans(
                 f"The {name} temperature is held for {stale.max():,.0f} s beyond its readings."
             )
     held = age > _FRESH_SCANS * period
-    # Where the scans have no reading of their own, the gain can be compared with nothing older
-    # than the nearest scan's.
+    # If no scan has a reading of its own, the nearest one serves while the reading is recent.
     if held.all() and age.min() <= _STALE_SECONDS:
         held[age.argmin()] = False
     return Temperatures(
