@@ -121,6 +121,12 @@ def real():
         "pygac 1.8.0",
         f"{difference.max() * 1e3:.2f} mK",
     )
+    folder = data.REAL_DATA / "avhrr_noaa16"
+    scans = tc.iter_scans(folder / "granule.zarr", folder / "instrument.toml", scans="100:9001")
+    ours = np.vstack([scan.brightness_temperature[0] for scan in scans])
+    difference = np.abs(ours - np.load(folder / "pygac_temperature.npy")[100:9001])
+    title = "NOAA-16 AVHRR channel 3b, scans 100 to 9,000"
+    row(title, "pygac 1.8.0", f"{difference.max() * 1e3:.0f} mK")
     table = np.genfromtxt(
         data.REAL_DATA / "ecostress" / "nasa_temperature_table.csv", delimiter=",", names=True
     )
