@@ -169,9 +169,7 @@ def test_the_gain_stands_in_for_a_frozen_reading(tmp_path, blackbody, step):
     assert outcome.good_scans[:30].all()
     assert not outcome.good_scans[36:].any()
     assert (outcome.quality[36:78] == 16).all()
-    # If both readings stand still, the hot one is taken to be at fault.
-    allowed = outcome.uncertainty if step and blackbody == "cold" else 0
-    assert not (np.abs(outcome.error) > 0.2 + allowed).any()
+    assert not (np.abs(outcome.error) > 0.2).any()
     assert outcome.uncertainty[77].min() > 0.5
     assert "does not bear out" in outcome.summary.warnings[0]
 

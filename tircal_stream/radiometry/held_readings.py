@@ -71,9 +71,30 @@ def doubt_readings(
         for known in temperatures
     )
     restored = series.responsivity / np.where(hot.flagged, hot.excess, cold.excess)
+    cold_at_fault = _turned_about_hot(series, changes.sound, cold.flagged & hot.flagged)
+    hot = Doubt(hot.flagged, np.where(cold_at_fault, 1, hot.excess), hot.error)
     jumped = _jumped_for_good(restored, series.span, changes)
     # The size of a jump is known, but not which blackbody's reading made it.
     return cold | jumped.without_correction(), hot | jumped
+
+
+def _turned_about_hot(series: BandSeries, sound: Mask, both_in_doubt: Mask) -> Mask:
+    """Where both readings are in doubt: whether it is the cold one that is wrong.
+
+    A wrong temperature turns the line about the other blackbody, so the pivot names the sound one.
+    """
+    about_hot = np.zeros(sound.shape, bool)
+    for run in runs(both_in_doubt):
+        before = np.flatnonzero(sound[: run.start])[-2 * _ANCHOR_SCANS :]
+        if not (both_in_doubt[run.start] and before.size):
+            continue
+        turn, shift = (
+            finite_median(values[run], 0) - finite_median(values[before], 0)
+            for values in (series.responsivity, series.dark)
+        )
+        midway = finite_median(series.cold_radiance[run] + series.span[run] / 2, 0)
+        about_hot[run] = turn != 0 and -shift / turn > midway
+    return about_hot
 
 
 @dataclass(frozen=True)
