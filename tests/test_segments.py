@@ -62,12 +62,13 @@ def test_sparse_views_are_judged_alike_from_any_segment(tmp_path, monkeypatch):
 
 
 def test_a_lazy_dataset_may_be_read_backwards(tmp_path, small_chunks):
-    members = granules.arrays(scans=150, columns=2)
-    expected = twins.chain(members, toy())["radiance"]
-    with tc.open_dataset(exact.store(tmp_path, members), toy()) as dataset:
-        for scan in (149, 120, 60, 0, 140, 3):
-            lines = slice(8 * scan, 8 * scan + 8)
-            np.testing.assert_allclose(dataset.radiance[:, lines], expected[:, lines], rtol=1e-6)
+    """With so many detectors that the views of the whole granule are not kept."""
+    instrument = toy(detectors=256, bands=[{"name": "a", "wavelength": 11}])
+    members = exact.members(instrument, 110, dark=1000 + 5 * by_scan(range(110)), views=2)
+    with tc.open_dataset(exact.store(tmp_path, members), instrument) as dataset:
+        for scan in (109, 90, 60, 0, 100, 3):
+            kelvin = dataset.brightness_temperature[0, 256 * scan].values
+            np.testing.assert_allclose(kelvin, exact.SCENE, atol=2e-3)
 
 
 def test_a_granule_longer_than_one_sweep_keeps_its_times_and_faults_in_place(tmp_path):

@@ -171,7 +171,7 @@ def test_packing_holds_a_cameras_extreme_counts_at_every_time(tmp_path):
     instrument, counts = camera(valid_counts=[0, 2000], saturation_count=None), noisy_counts(2, 0.5)
     counts[:, 0, :2] = 0, 2000
     raw = write_frames(tmp_path, counts, np.array([4e-3, 1e-3]))
-    options = {"calibration": write_maps(tmp_path, curve=(0.2, 1.1, 0.01))}
+    options = {"calibration": write_maps(tmp_path, curve=(-0.5, 1.1, 0.01))}
     tc.calibrate(raw, tmp_path / "out", instrument=instrument, packed=True, **options)
     packed = xr.open_zarr(tmp_path / "out", chunks=None).radiance
     plain = exact.images(raw, instrument, "radiance", **options)[:, 0]
