@@ -20,6 +20,10 @@ class DamagedChunkError(ProcessingError):
     """A stored chunk whose bytes were read but cannot be decoded."""
 
 
+class AbsentOrForbiddenError(DamagedChunkError):
+    """A key that a store refuses in the same words whether or not it has it."""
+
+
 class StorageError(ProcessingError):
     """A store that cannot be read or written."""
 

@@ -21,8 +21,8 @@ from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source, open_source
 from tircal_stream.storage import zarr_metadata
+from tircal_stream.storage.credentials import without_credentials
 from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
-from tircal_stream.storage.remote import without_credentials
 from tircal_stream.storage.zarr_writer import Encoding
 
 _CONNECT_SECONDS = 5

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tircal_stream.errors import InputError, StorageError
+from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
 from tircal_stream.instrument import InstrumentLike, load_instrument
 from tircal_stream.sources import mission, zarr_granule
 from tircal_stream.sources.source import Source
@@ -19,7 +19,7 @@ def before_work() -> Iterator[None]:
     """A store that cannot be reached at the outset is refused input, not a failure during work."""
     try:
         yield
-    except StorageError as error:
+    except (StorageError, AbsentOrForbiddenError) as error:
         raise InputError(str(error)) from error
 
 

@@ -1,20 +1,17 @@
-"""Stores on a local disk: folders and zip files."""
+"""A store that is a folder on a local disk."""
 
 import errno
 import os
 import shutil
 import stat
-import threading
 import uuid
-import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from tircal_stream.errors import DamagedChunkError, InputError, StorageError
+from tircal_stream.errors import StorageError
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.store import PARTIAL_SUFFIX, Bytes, Span, Store, clip_span
 
@@ -26,7 +23,6 @@ _REMEDIES = {
     errno.EACCES: "Check its permissions.",
     errno.EPERM: "Check its permissions, and whether it is read-only.",
 }
-_ROOT_DOCUMENTS = ("zarr.json", ".zgroup")
 
 
 def disk_error(action: str, path: object, error: OSError) -> StorageError:
@@ -37,8 +33,8 @@ def disk_error(action: str, path: object, error: OSError) -> StorageError:
 class Folder(Store):
     path: Path
 
-    def __init__(self, path: Path) -> None:
-        self.path = Path(os.path.abspath(path))
+    def __init__(self, path: Path, writable: bool = True) -> None:
+        self.path, self.writable = Path(os.path.abspath(path)), writable
         self.label = str(self.path)
 
     def read(
@@ -109,52 +105,8 @@ class Folder(Store):
                 if name.endswith(PARTIAL_SUFFIX):
                     yield Path(folder, name).relative_to(self.path).as_posix()
 
-    def file(self, name: str) -> Path:
-        return self.path / name
+    def parent(self) -> "Folder | None":
+        return None if self.path.parent == self.path else Folder(self.path.parent)
 
-
-class Archive(Store):
-    """A zipped store, with or without a top folder. Read-only."""
-
-    path: Path
-
-    def __init__(self, path: Path) -> None:
-        self.path = Path(os.path.abspath(path))
-        self.label = str(self.path)
-        self._lock = threading.Lock()
-        try:
-            self._zip = zipfile.ZipFile(path)
-        except (OSError, zipfile.BadZipFile, ValueError, NotImplementedError) as error:
-            raise InputError(f"Cannot open {path} as a zip file: {error}.") from error
-        members = {item.filename.replace("\\", "/"): item for item in self._zip.infolist()}
-        splits = (name.rpartition("/") for name in members)
-        roots = {folder + slash for folder, slash, name in splits if name in _ROOT_DOCUMENTS}
-        top = min(roots, key=len, default="")
-        if not all(root.startswith(top) for root in roots):
-            self.close()
-            raise InputError(f"{path} holds several Zarr stores. Unpack it, and name one.")
-        self._members = {k.removeprefix(top): v for k, v in members.items() if k.startswith(top)}
-
-    def read(
-        self, key: str, limit: int, span: Span | None = None, scratch: Scratch | None = None
-    ) -> Bytes | None:
-        if key not in self._members:
-            return None
-        offset, length = clip_span(span, self._members[key].file_size)
-        self._check_size(key, length, limit)
-        try:
-            with self._lock, self._zip.open(self._members[key]) as file:
-                file.seek(offset)
-                return file.read(length)
-        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise DamagedChunkError(f"{key} in {self.label} is damaged: {error}.") from error
-        except (OSError, RuntimeError, ValueError) as error:
-            raise StorageError(f"Cannot read {key} in {self.label}: {error}.") from error
-
-    def names(self, folder: str = "") -> list[str]:
-        prefix = f"{folder}/".lstrip("/")
-        inside = (key.removeprefix(prefix) for key in self._members if key.startswith(prefix))
-        return sorted({key.partition("/")[0] for key in inside} - {""})
-
-    def close(self) -> None:
-        self._zip.close()
+    def file(self, name: str) -> Path | None:
+        return self.path / name if (self.path / name).is_file() else None

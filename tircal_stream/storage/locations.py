@@ -5,10 +5,12 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote
 
-from tircal_stream.errors import InputError
-from tircal_stream.storage.local import Archive, Folder
+from tircal_stream.errors import InputError, ProcessingError
+from tircal_stream.storage.archive import Archive
+from tircal_stream.storage.credentials import without_credentials
+from tircal_stream.storage.local import Folder
 from tircal_stream.storage.remote import Remote
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.wrapped import Wrapped
@@ -24,11 +26,10 @@ def is_url(location: Location) -> bool:
 def portable(location: Location) -> Location:
     """An absolute path or a URL where there is one, so that another process can open it."""
     if is_url(location):
-        if not location.startswith("file://"):
+        scheme, _, rest = location.partition("://")
+        if scheme.lower() not in ("file", "local"):
             return location
-        from urllib.request import url2pathname
-
-        location = url2pathname(urlsplit(location).path)
+        location = file_url_path(rest) if scheme.lower() == "file" else rest
     if isinstance(location, str | os.PathLike):
         text = os.fsdecode(location)
         if not text or "\0" in text:
@@ -37,17 +38,44 @@ def portable(location: Location) -> Location:
     return location
 
 
+def file_url_path(rest: str, windows: bool = os.name == "nt") -> str:
+    """The path that follows file://, as RFC 8089 has it and as people write it."""
+    path = re.sub(r"^localhost(?=/)", "", unquote(rest), flags=re.IGNORECASE)
+    if not windows:
+        return path
+    if drive := re.match(r"/?([A-Za-z])[:|]", path):
+        return f"{drive[1]}:{path[drive.end() :]}"
+    return path if path.startswith(("/", "\\", ".", "~")) else f"//{path}"  # a server's share
+
+
+def is_zip(location: str) -> bool:
+    return without_credentials(location).lower().endswith(".zip")
+
+
 def open_store(location: Location, options: StorageOptions = None) -> Store:
     location = portable(location)
     if is_url(location):
+        # fsspec itself opens a chain that begins with zip://.
+        if is_zip(location) and not location.startswith("zip:"):
+            return _remote_archive(Remote(location, options))
         return Remote(location, options)
     if not isinstance(location, str):
         return _from_zarr(location)
     if not os.path.isfile(location):
         return Folder(Path(location))
     if location.lower().endswith(".zip") or leading_bytes(location).startswith(b"PK"):
-        return Archive(Path(location))
+        return Archive(Path(location), location)
     raise InputError(f"{location} is a file, not a Zarr store (a folder or a .zip).")
+
+
+def _remote_archive(remote: Remote) -> Archive:
+    try:
+        file = remote.file("")
+        if file is None:
+            raise InputError(f"No such file: {remote.label} does not exist.")
+        return Archive(file, remote.label)
+    except ProcessingError as error:
+        raise InputError(str(error)) from error
 
 
 def leading_bytes(path: str) -> bytes:
@@ -67,16 +95,36 @@ def split(location: str) -> tuple[str, str]:
 
 
 def _from_zarr(location: Any) -> Store:
+    """The stores that stand for a path or a URL are opened as those would be: with a lock or
+    with retries, and guarded against overwriting the input."""
     from zarr.abc.store import Store as ZarrStore
-    from zarr.storage import LocalStore, StorePath
+    from zarr.storage import FsspecStore, LocalStore, StorePath
 
     place = getattr(location, "store_path", location)
     inside = isinstance(place, StorePath)
     store, prefix = (place.store, place.path) if inside else (place, "")
     if not isinstance(store, ZarrStore):
         raise InputError(f"Expected a path, a URL or a zarr store, not {type(location).__name__}.")
+    if type(store) is LocalStore:
+        return Folder(Path(store.root, prefix), writable=not store.read_only)
+    if type(store) is FsspecStore:
+        opened = _from_fsspec(store.fs, f"{store.path.rstrip('/')}/{prefix}".rstrip("/"))
+        opened.writable = not store.read_only
+        return opened
     wrapped = Wrapped(store, prefix)
     if isinstance(store, LocalStore):
-        # So that it is locked, and guarded against overwriting the input, as a path would be.
         wrapped.path = Path(store.root, prefix).absolute()
     return wrapped
+
+
+def _from_fsspec(fs: Any, path: str) -> Store:
+    # zarr-python's file system can be called only from its event loop, so take a blocking twin.
+    if hasattr(fs, "sync_fs"):
+        fs = fs.sync_fs
+    else:
+        settings = {**fs.storage_options, "asynchronous": False, "use_listings_cache": False}
+        fs = type(fs)(*fs.storage_args, **settings)
+    url = fs.unstrip_protocol(path)
+    if type(fs).__name__ == "LocalFileSystem":
+        return Folder(Path(path))
+    return Remote(url, fs.storage_options, (fs, path))

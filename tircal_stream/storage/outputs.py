@@ -10,8 +10,16 @@ from typing import Literal
 from tircal_stream.errors import InputError
 from tircal_stream.provenance import SIGNATURE
 from tircal_stream.storage import zarr_metadata
+from tircal_stream.storage.credentials import without_credentials
 from tircal_stream.storage.local import Folder, disk_error
-from tircal_stream.storage.locations import Location, StorageOptions, is_url, open_store, portable
+from tircal_stream.storage.locations import (
+    Location,
+    StorageOptions,
+    is_url,
+    is_zip,
+    open_store,
+    portable,
+)
 from tircal_stream.storage.store import PARTIAL_SUFFIX, Store
 from tircal_stream.storage.zarr_metadata import Document
 
@@ -23,12 +31,18 @@ _DESKTOP_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 def open_output(location: Location, options: StorageOptions = None) -> Store:
     location = portable(location)
-    if isinstance(location, str) and not is_url(location):
-        if os.path.lexists(location) and not os.path.isdir(location):
+    if isinstance(location, str):
+        if not is_url(location) and os.path.lexists(location) and not os.path.isdir(location):
             raise InputError(f"The output {location} exists and is not a folder. Name another.")
-        if location.lower().endswith(".zip"):
-            raise InputError(f"Cannot write into a zip file ({location}). Name a folder.")
-    return open_store(location, options)
+        if is_zip(location):
+            name = without_credentials(location)
+            raise InputError(f"Cannot write into a zip file ({name}). Name a folder.")
+    store = open_store(location, options)
+    if not store.writable:
+        raise InputError(
+            f"{store.label} is read-only, or cannot delete. Give a store that is open for writing."
+        )
+    return store
 
 
 def refuse_overlap(output: Path | None, inputs: Iterable[Path]) -> None:
@@ -51,10 +65,12 @@ def occupant(store: Store, marker: str, what: str) -> tuple[int, Document] | Non
     `marker` is the root attribute that a `what` of ours has. Anything else there is refused.
     """
     names = [n for n in store.names() if not n.endswith(PARTIAL_SUFFIX) and n not in _DESKTOP_FILES]
-    if not names:
+    if store.can_list and not names:
         return None
     try:
         root = zarr_metadata.read_root(store)
+        if root is None and not store.can_list:
+            return None
     except InputError:
         root = None
     if root is None or marker not in root[1]:
