@@ -66,11 +66,11 @@ def open_reference(
             f"{group.store.label} has no array named {' or '.join(_USUAL_NAMES)}. Give --variable."
         )
     if (array.dimensions or ())[-2:] == ("x", "y"):
-        raise InputError(f"{members.subject(array)} ends in (x, y). Transpose it to (y, x).")
+        raise InputError(f"{array.subject} ends in (x, y). Transpose it to (y, x).")
     names = group.get("band") if (array.dimensions or [""])[0] == "band" else None
 
     def read(region: list[range]) -> Floats:
-        kelvin, stated = members.read_kelvin(group, array, coordinate=False, region=region)
+        kelvin, stated = members.read_kelvin(array, group.log, coordinate=False, region=region)
         return kelvin + 273.15 * (celsius and not stated)
 
     return Reference(

@@ -11,22 +11,25 @@ from tircal_stream.sources.cube import Cube
 from tircal_stream.storage.arrays import ReadLog
 
 
-def count_rules(source: Source, cube: Cube, measured: Clips = UNKNOWN_CLIPS) -> CountRules:
-    """The instrument's rules, tightened by the file's format and by what a laboratory saw."""
-    rules = CountRules.of(source.instrument, cube.dtype, cube.has_tdi, cube.fill, measured)
-    return replace(rules, read=replace(rules.read, lowest=max(rules.read.lowest, cube.lowest)))
+def count_rules(
+    source: Source, cube: Cube, measured: Clips = UNKNOWN_CLIPS, stored_index: int = 0
+) -> CountRules:
+    """The instrument's rules, tightened by the file's attributes and by what a laboratory saw."""
+    stated = cube.conventions[stored_index]
+    rules = CountRules.of(source.instrument, cube.dtype, cube.has_tdi, stated.fill, measured)
+    lowest, highest = max(rules.read.lowest, stated.lowest), min(rules.read.highest, stated.highest)
+    return replace(rules, read=replace(rules.read, lowest=lowest, highest=highest))
 
 
 def band_rules(
     source: Source, cube: Cube, calibration: Calibration | None
 ) -> dict[str, CountRules]:
     """Each band's rules, by name."""
-    if calibration is None:
-        return dict.fromkeys((band.name for band in source.bands), count_rules(source, cube))
-    return {
-        band.name: count_rules(source, cube, calibration.clips(band, source.instrument))
-        for band in source.bands
-    }
+    rules = {}
+    for band, index in zip(source.bands, source.stored_indices(source.bands), strict=True):
+        measured = calibration.clips(band, source.instrument) if calibration else UNKNOWN_CLIPS
+        rules[band.name] = count_rules(source, cube, measured, index)
+    return rules
 
 
 def note_read(

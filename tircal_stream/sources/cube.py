@@ -13,7 +13,15 @@ from tircal_stream import limits
 from tircal_stream.errors import DamagedChunkError, InputError
 from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog, consecutive_runs, overlaps
+from tircal_stream.sources.conventions import Conventions
+from tircal_stream.storage.arrays import (
+    ChunkedArray,
+    Index,
+    ReadLog,
+    Reinterpreted,
+    consecutive_runs,
+    overlaps,
+)
 from tircal_stream.storage.store import Bytes
 
 Gap = tuple[Any, ...]  # (place in the result, True or a mask)
@@ -31,8 +39,7 @@ class Cube(ABC):
     roles: tuple[str, ...] = ("line", "column")  # of the stored axes
     has_tdi: bool
     dtype: np.dtype[Any]  # of what `read` returns
-    fill: float = math.nan
-    lowest: float = -math.inf  # the format's own rule for missing counts
+    conventions: Sequence[Conventions]  # of each band
     scan_step: int  # reads that start on multiples of these decode each chunk once
     band_step: int
     chunk_bytes: int
@@ -47,6 +54,16 @@ class Cube(ABC):
     def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
         """What `read` would add to its log's digest, without decoding anything."""
 
+    def form(self) -> list[Any]:
+        """All but the number of scans that decides what the stored bytes mean, as JSON data."""
+        first = self.conventions[0]
+        form = [self.columns, self.stages, self.dtype.str, first.fill, self.roles]
+        least = 0 if self.dtype.kind == "u" else -math.inf
+        for band, own in enumerate(self.conventions):
+            if own.markers != first.markers[:1] or own.lowest > least or own.highest < math.inf:
+                form.append([band, own.markers, own.lowest, own.highest])
+        return form
+
     def read(
         self, scans: range, bands: Sequence[int], scratch: Scratch, log: ReadLog
     ) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
@@ -60,7 +77,7 @@ class Cube(ABC):
         absent[...] = False
         for place, mask in gaps:
             by_line = absent.reshape(*shape[:2], -1, self.columns)
-            (absent if len(place) == absent.ndim else by_line)[place] = mask
+            (absent if len(place) == absent.ndim else by_line)[place] |= mask
         np.copyto(reads, 0, where=absent)
         return reads, absent
 
@@ -79,12 +96,17 @@ class StoredCube(Cube):
     def __init__(
         self,
         array: ChunkedArray,
+        conventions: Conventions,
         roles: Sequence[str],
         detectors: int,
         names: Mapping[str, str] | None = None,
     ) -> None:
+        if conventions.dtype != array.dtype:
+            array = Reinterpreted(array, conventions.dtype)
         self._array, self.roles, self.name = array, tuple(roles), array.name
-        subject = f"'{array.name}' in {array.origin}"
+        subject = array.subject
+        if conventions.is_packed:
+            raise InputError(f"{subject} has a scale_factor or add_offset. Store plain counts.")
         if array.dtype.kind not in "iuf":
             raise InputError(f"{subject} holds {array.dtype}, but counts are integers or floats.")
         if 0 in array.shape:
@@ -114,6 +136,12 @@ class StoredCube(Cube):
         limits.check_limit(f"The pixel count of one scan of {subject}", pixels, limits.SCAN_PIXELS)
         array.check_limits()
         self.has_tdi = "tdi" in roles
+        self.conventions = [conventions] * self.bands
+        self._other_markers = [
+            marker
+            for marker in conventions.markers[1:]
+            if conventions.lowest <= marker <= conventions.highest
+        ]
         self.dtype = np.dtype(np.float32) if array.dtype == np.float16 else array.dtype
         self.scan_step, self.band_step = chunks.get("scan", 1), chunks.get("band", 1)
         self.chunk_bytes, self.decode_copies = array.chunk_bytes, array.decode_copies
@@ -175,6 +203,10 @@ class StoredCube(Cube):
                         values = self._arranged(np.asarray(chunk)[part])
                         # Decoded in place but in Fortran order: source and target overlap.
                         copy_reordered(values if in_place is None else values.copy("K"), out[place])
+                # The kernels know one marker; the others count as gaps in the store.
+                for marker in self._other_markers:
+                    if (marked := out[place] == marker).any():
+                        gaps.append((place, marked))
         return gaps
 
     def _load(
@@ -217,7 +249,9 @@ class StoredCube(Cube):
 class BandStack(Cube):
     """One stored (line, column) image for each band."""
 
-    def __init__(self, arrays: Sequence[ChunkedArray], detectors: int, fill: float) -> None:
+    def __init__(
+        self, arrays: Sequence[ChunkedArray], conventions: Sequence[Conventions], detectors: int
+    ) -> None:
         first = arrays[0]
         for array in arrays:
             if len(array.shape) != 2 or array.shape != first.shape:
@@ -225,10 +259,14 @@ class BandStack(Cube):
                     f"{array.name} in {array.origin} has shape {array.shape}, but every band "
                     f"needs the same (line, column) shape; {first.name} has {first.shape}."
                 )
-        self._cubes = [StoredCube(array, ("line", "column"), detectors) for array in arrays]
+        self._cubes = [
+            StoredCube(array, own, ("line", "column"), detectors)
+            for array, own in zip(arrays, conventions, strict=True)
+        ]
+        self.conventions = conventions
         self.name, self.scans, self.columns = first.name, self._cubes[0].scans, first.shape[1]
         self.detectors, self.bands, self.stages, self.has_tdi = detectors, len(arrays), 1, False
-        self.dtype, self.fill = np.result_type(*(cube.dtype for cube in self._cubes)), fill
+        self.dtype = np.result_type(*(cube.dtype for cube in self._cubes))
         self.scan_step, self.band_step = max(cube.scan_step for cube in self._cubes), 1
         self.chunk_bytes = max(cube.chunk_bytes for cube in self._cubes)
         self.decode_copies = max(cube.decode_copies for cube in self._cubes)

@@ -2,15 +2,18 @@
 
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
-from tircal_stream import limits
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument
 from tircal_stream.radiometry.thermometers import Readings
+from tircal_stream.sources import members
 from tircal_stream.sources import mission_layouts as layouts
+from tircal_stream.sources.conventions import RANGE_ATTRIBUTES, Conventions, temperature_unit
 from tircal_stream.sources.cube import BandStack
 from tircal_stream.sources.mission_layouts import Layout
 from tircal_stream.sources.source import Source, named_bands
@@ -68,12 +71,11 @@ def open_mission(
 
         bands = _identify_bands(pixels, layout, tags, instrument)
         counts, cold, hot = (
-            BandStack([file[name.format(tag)] for tag in bands], instrument.detectors, layouts.FILL)
+            _band_stack([file[name.format(tag)] for tag in bands], instrument.detectors)
             for file, name in zip(
                 (pixels, views, views), (layout.counts, *layout.views), strict=True
             )
         )
-        counts.lowest = cold.lowest = hot.lowest = 0
         source = Source(
             pixels.label, layout.title, instrument, tuple(bands.values()), counts, (cold, hot)
         )
@@ -92,6 +94,25 @@ def open_mission(
         return source
 
 
+def _trusted(array: Hdf5Array) -> dict[str, Any]:
+    """The missions write numbers as text, for people to read, and some of those are wrong."""
+    return {k: v for k, v in array.attributes.items() if k == "_Unsigned" or not isinstance(v, str)}
+
+
+def _band_stack(arrays: list[Hdf5Array], detectors: int) -> BandStack:
+    stated = [Conventions.of(array, _trusted(array)) for array in arrays]
+    # Whatever the attributes say, the missions' fill is missing, and so is a negative count.
+    conventions = [
+        replace(
+            own,
+            markers=tuple(dict.fromkeys((layouts.FILL, *own.markers))),
+            lowest=max(own.lowest, 0),
+        )
+        for own in stated
+    ]
+    return BandStack(arrays, conventions, detectors)
+
+
 def _recognise(file: Hdf5File) -> tuple[Layout, list[str]]:
     for layout in layouts.LAYOUTS:
         if tags := layout.tags(file.names(layout.counts.partition("/")[0])):
@@ -103,13 +124,16 @@ def _recognise(file: Hdf5File) -> tuple[Layout, list[str]]:
 
 
 def _siblings(file: Hdf5File, product: str) -> list[str]:
-    names = file.folder.names()
+    # On some disks macOS keeps a hidden twin beside every file.
+    names = [name for name in file.folder.names() if not name.startswith("._")]
     return [name for name in names if product in name and name.lower().endswith(SUFFIXES)]
 
 
 def _blackbody_name(pixels: Hdf5File) -> str:
     twin = re.sub(r"L1A_(RAW_)?PIX", "L1A_BB", pixels.name)
     scene, candidates = _SCENE.search(pixels.name), _siblings(pixels, "L1A_BB")
+    if not (candidates or pixels.folder.can_list) and twin != pixels.name:
+        return twin
     same_version = [
         name
         for name in candidates
@@ -131,7 +155,8 @@ def _engineering_path(pair: dict[str, Hdf5File], layout: Layout) -> str:
             return path.removesuffix(file.name) + max(names)
     raise InputError(
         f"{file.label} has no dataset {layout.thermometers[1]}, and no L1A_ENG file of its orbit "
-        "lies beside it or the pixel file."
+        "lies beside it or the pixel file"
+        + ("." if file.folder.can_list else ", as far as can be told without leave to list them.")
     )
 
 
@@ -165,12 +190,10 @@ def _check_pair(pixels: Hdf5File, views: Hdf5File) -> None:
 
 
 def _numbers(array: Hdf5Array) -> Floats:
-    size = int(np.prod(array.shape, dtype=np.float64))
-    limits.check_limit(
-        f"The size of {array.name} in {array.origin}", size, limits.SMALL_ARRAY_ITEMS
-    )
-    values, lost = array.read_measured(array.log)
-    return np.where(lost, np.nan, values.astype(np.float64))
+    # ECOSTRESS's hot blackbody runs below the valid_min that its files state.
+    attributes = {k: v for k, v in _trusted(array).items() if k not in RANGE_ATTRIBUTES}
+    conventions = Conventions.of(array, attributes)
+    return members.read_numbers(array, array.log, coordinate=False, conventions=conventions)
 
 
 def _identify_bands(
@@ -227,9 +250,10 @@ def _scan_times(file: Hdf5File, layout: Layout, counts: BandStack) -> Floats | N
 
 
 def _readings(file: Hdf5File, layout: Layout, name: str, counts: BandStack) -> Readings | None:
+    to_kelvin = 273.15 if temperature_unit(file[name]) == "C" else 0.0
     if layout.thermometer_times is None:
-        return Readings(_by_scan(file[name], counts)[:, None], None, "K")
-    kelvin = _numbers(file[name])
+        return Readings(_by_scan(file[name], counts)[:, None] + to_kelvin, None, "K")
+    kelvin = _numbers(file[name]) + to_kelvin
     if not kelvin.size:
         return None
     times = _numbers(file[layout.thermometer_times])

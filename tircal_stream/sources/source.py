@@ -79,7 +79,7 @@ class Source:
     def identity(self) -> str:
         """A digest of everything but the counts, whose chunks are digested as they are read."""
         cubes = [self.counts, *(self.views or ())]
-        shapes = [(c.scans, c.columns, c.stages, c.dtype.str, c.fill, c.roles) for c in cubes]
+        shapes = [(cube.scans, *cube.form()) for cube in cubes]
         digest = xxhash.xxh3_64(json.dumps([shapes, [band.name for band in self.bands]]).encode())
         readings = [part for r in self.readings if r for part in (r.kelvin, r.times)]
         for values in (*readings, self.scan_times, self.integration_times):

@@ -10,6 +10,7 @@ from tircal_stream.instrument import Band, Instrument, load_instrument, preset_n
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members
 from tircal_stream.sources.source import Source, named_bands
+from tircal_stream.sources.times import time_attributes
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
@@ -55,7 +56,7 @@ def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> 
     if roles is _COUNTS:
         cubes += [("cold_counts", _VIEWS), ("hot_counts", _VIEWS)]
     counts, *views = (
-        members.open_cube(group, *cube, instrument.detectors, optional) for cube in cubes
+        members.open_cube(group[name], axes, instrument.detectors, optional) for name, axes in cubes
     )
     store = group.store
     source = Source(
@@ -69,28 +70,32 @@ def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> 
     source.log = group.log
     source.paths, source.closers = [store.path] if store.path else [], [store.close]
     if source.is_camera and (exposure := group.get("integration_time")):
-        source.integration_times = members.read_seconds(group, exposure, counts.scans)[0]
+        source.integration_times = members.read_seconds(exposure, group.log, counts.scans)[0]
     return source
 
 
 def open_granule(group: ZarrGroup, instrument: Instrument) -> Source:
     source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
-    dated = False
+    calendar = None
     if clock := group.get("scan_time"):
-        source.scan_times, dated = members.read_seconds(group, clock, source.counts.scans)
-        source.time_attributes = {"units": members.UNIX_SECONDS if dated else "s"}
+        source.scan_times, calendar = members.read_seconds(clock, group.log, source.counts.scans)
+        source.time_attributes = time_attributes(calendar)
     if not source.is_camera:
         cold = (
-            None if instrument.cold.space else _readings(group, "cold_temperature", source, dated)
+            None
+            if instrument.cold.space
+            else _readings(group, "cold_temperature", source, calendar)
         )
-        source.readings = cold, _readings(group, "hot_temperature", source, dated)
+        source.readings = cold, _readings(group, "hot_temperature", source, calendar)
     return source
 
 
-def _readings(group: ZarrGroup, name: str, source: Source, scans_dated: bool) -> Readings | None:
+def _readings(
+    group: ZarrGroup, name: str, source: Source, scans_calendar: str | None
+) -> Readings | None:
     if (array := group.get(name)) is None:
         return None
-    scans, subject = source.counts.scans, members.subject(array)
+    scans, subject = source.counts.scans, array.subject
     names = members.dimensions(array, ("scan", "sensor"))
     if array.dimensions is None and names and (axis := group.get("time")):
         names = ("time", *names[1:]) if axis.shape == array.shape[:1] else names
@@ -101,7 +106,7 @@ def _readings(group: ZarrGroup, name: str, source: Source, scans_dated: bool) ->
         limits.check_limit(
             f"The '{dimension}' dimension of {subject}", size, limits.DIMENSIONS[dimension]
         )
-    kelvin, stated = members.read_kelvin(group, array, coordinate=False)
+    kelvin, stated = members.read_kelvin(array, group.log, coordinate=False)
     if "sensor" not in names:
         kelvin, names = kelvin[..., None], (*names, "sensor")
     kelvin = np.moveaxis(kelvin, names.index("sensor"), -1)
@@ -117,11 +122,16 @@ def _readings(group: ZarrGroup, name: str, source: Source, scans_dated: bool) ->
         raise InputError(
             f"{subject} has its own time axis, so 'time' and 'scan_time' are required."
         )
-    times, dated = members.read_seconds(group, axis, len(kelvin))
-    if dated != scans_dated:
+    times, calendar = members.read_seconds(axis, group.log, len(kelvin))
+    if (calendar is None) != (scans_calendar is None):
         raise InputError(
             f"Of 'time' and 'scan_time' in {source.label}, only one has units with an epoch. "
             "Give both CF time units, or both plain seconds."
+        )
+    if calendar != scans_calendar:
+        raise InputError(
+            f"In {source.label}, 'time' has the calendar {calendar!r} and 'scan_time' "
+            f"{scans_calendar!r}. Give both the same."
         )
     return Readings(kelvin, times, stated)
 
@@ -133,15 +143,15 @@ def open_series(group: ZarrGroup, instrument: Instrument) -> Series:
     array = group["temperature"]
     if array.shape != (source.counts.scans,):
         raise InputError(
-            f"Shapes disagree: {members.subject(array)} is {array.shape}, but 'counts' has "
+            f"Shapes disagree: {array.subject} is {array.shape}, but 'counts' has "
             f"{source.counts.scans} set points."
         )
-    kelvin, stated = members.read_kelvin(group, array, coordinate=True)
+    kelvin, stated = members.read_kelvin(array, group.log, coordinate=True)
     if not stated and np.nanmin(kelvin, initial=np.inf) < 70:
         raise InputError(
-            f"{members.subject(array)} goes down to {np.nanmin(kelvin):g}, which looks like "
+            f"{array.subject} goes down to {np.nanmin(kelvin):g}, which looks like "
             'Celsius. Give it the attribute units = "degC", or convert it to kelvin.'
         )
     if not ((kelvin > 0) & (kelvin < 5000)).all():
-        raise InputError(f"{members.subject(array)} needs a real temperature at every set point.")
+        raise InputError(f"{array.subject} needs a real temperature at every set point.")
     return Series(source, kelvin)

@@ -50,7 +50,18 @@ class ChunkedArray(ABC):
     chunks: Index
     dtype: np.dtype[Any]  # in native byte order
     fill_value: Any
+    dimensions: tuple[str, ...] | None = None
+    attributes: dict[str, Any]  # as JSON data
     decode_copies: int = 0  # chunk-sized allocations that decoding makes
+
+    @property
+    def subject(self) -> str:
+        """The array's name in messages."""
+        return f"'{self.name}' in {self.origin}"
+
+    @abstractmethod
+    def fill_marker(self) -> float:
+        """The format's own fill value if it stands for "no measurement", and otherwise NaN."""
 
     @abstractmethod
     def key(self, index: Index) -> str:
@@ -82,7 +93,7 @@ class ChunkedArray(ABC):
         return math.prod(self.chunks) * self.dtype.itemsize
 
     def check_limits(self) -> None:
-        what = f"'{self.name}' in {self.origin}"
+        what = self.subject
         grid = math.prod(
             -(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)
         )
@@ -134,6 +145,29 @@ class ChunkedArray(ABC):
                 values[place] = chunk[part]
                 lost[place] = chunk.mask[part] if hasattr(chunk, "mask") else False
         return values, lost
+
+
+class Reinterpreted(ChunkedArray):
+    """Another array's bits, read as a type of the same size."""
+
+    def __init__(self, array: ChunkedArray, dtype: np.dtype[Any]) -> None:
+        self._array, self.dtype = array, dtype
+        self.name, self.origin, self.shape = array.name, array.origin, array.shape
+        self.chunks, self.decode_copies = array.chunks, array.decode_copies
+        self.dimensions, self.attributes = array.dimensions, array.attributes
+        self.fill_value = np.array(array.fill_value, array.dtype).view(dtype)[()]
+
+    def fill_marker(self) -> float:
+        return self._array.fill_marker()
+
+    def key(self, index: Index) -> str:
+        return self._array.key(index)
+
+    def fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
+        return self._array.fetch(index, scratch)
+
+    def _decode(self, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]:
+        return self._array._decode(data, buffer.view(self._array.dtype)).view(self.dtype)
 
 
 def overlaps(chunks: Index, region: Sequence[range]) -> Iterator[Overlap]:

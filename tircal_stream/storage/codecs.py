@@ -2,7 +2,8 @@
 
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numcodecs
 import numpy as np
@@ -14,6 +15,23 @@ Buffer = NDArray[np.uint8]
 Decompressor = Callable[[Bytes, Buffer], Bytes]
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_ZSTD_SKIPPABLE = b"\x2a\x4d\x18"  # after a first byte of 0x50 to 0x5f
+_GZIP_MAGIC = b"\x1f\x8b"
+# The settings that we honour, or that matter only when encoding.
+_SETTINGS = {
+    "transpose": {"order"},
+    "bytes": {"endian"},
+    "blosc": {"cname", "clevel", "shuffle", "typesize", "blocksize"},
+    "zstd": {"level", "checksum"},
+    "gzip": {"level"},
+    "zlib": {"level"},
+}
+
+
+def is_understood(codec: str, settings: Mapping[str, Any]) -> bool:
+    """A codec with any other setting is left to zarr-python."""
+    stated = {name for name, value in settings.items() if value is not None} - {"id"}
+    return stated <= _SETTINGS.get(codec, set())
 
 
 def check_length(found: int, expected: int) -> None:
@@ -41,6 +59,8 @@ def _zstd_content_size(data: Bytes) -> int | None:
 
 
 def _zstd(data: Bytes, out: Buffer) -> Bytes:
+    while bytes(data[1:4]) == _ZSTD_SKIPPABLE and data[0] >> 4 == 5:
+        data = data[8 + struct.unpack_from("<I", data, 4)[0] :]
     size = _zstd_content_size(data)
     if size is not None and size < out.size:
         return numcodecs.zstd.decompress(data)  # more frames may follow
@@ -50,11 +70,16 @@ def _zstd(data: Bytes, out: Buffer) -> Bytes:
 
 
 def _deflate(data: Bytes, out: Buffer) -> Bytes:
-    stream = zlib.decompressobj(32 + zlib.MAX_WBITS)  # gzip or zlib framing
-    decoded = stream.decompress(data, out.size + 1)
-    if not stream.eof:
-        raise ValueError("its compressed stream is cut short or too long")
-    return decoded
+    members: list[bytes] = []
+    room = out.size + 1
+    # A gzip stream may be several, end to end (RFC 1952).
+    while not members or (room and bytes(data[:2]) == _GZIP_MAGIC):
+        stream = zlib.decompressobj(32 + zlib.MAX_WBITS)  # gzip or zlib framing
+        members.append(stream.decompress(data, room))
+        if not stream.eof:
+            raise ValueError("its compressed stream is cut short or too long")
+        data, room = stream.unused_data, room - len(members[-1])
+    return b"".join(members)
 
 
 DECOMPRESSORS: dict[str, Decompressor] = {

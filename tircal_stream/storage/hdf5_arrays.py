@@ -1,6 +1,8 @@
 """HDF5 datasets as chunked arrays. h5py runs one call at a time, so gzip is undone outside it."""
 
 import math
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,8 +28,9 @@ class Hdf5File:
         self.label = str(folder.path / name) if folder.path else f"{folder.label}/{name}"
         self._h5py = require("h5py", "hdf5", f"Reading {name}")
         source = folder.file(name)
-        if source is None or (folder.path and not source.is_file()):
+        if source is None:
             raise InputError(f"No such file: {self.label} does not exist.")
+        self._source = source
         try:
             self._file = self._h5py.File(source, "r", rdcc_nbytes=0)
         except _HDF5_ERRORS as error:
@@ -75,30 +78,57 @@ class Hdf5File:
                     if isinstance(value, bytes):
                         value = value.partition(b"\0")[0].decode(errors="replace")
                     plain = isinstance(value, int | float) and math.isfinite(value)
-                    values[name] = value if plain else str(value)
+                    # NetCDF has no truth values.
+                    values[name] = value + 0 if plain else str(value)
             except _HDF5_ERRORS as error:
                 raise InputError(f"Cannot read {group}/{name} in {self.label}: {error}") from error
         return values
 
     def close(self) -> None:
         self._file.close()
+        if not isinstance(self._source, Path):
+            self._source.close()
 
 
 class Hdf5Array(ChunkedArray):
+    """Chunks are read as stored only if we can undo all that HDF5 would; otherwise h5py reads."""
+
     def __init__(self, dataset: Any, name: str, origin: str, log: ReadLog) -> None:
+        import h5py
+
         self.log = log  # for when it is read whole
         self._dataset, self.name, self.origin = dataset, name, origin
         self.shape = tuple(dataset.shape or ())
+        self.attributes = plain_attributes(dataset)
         self._stored_dtype = dataset.dtype
         self.dtype, self.fill_value = dataset.dtype.newbyteorder("="), dataset.fillvalue
         self._chunked = dataset.chunks is not None
         slab = [min(n, _LINES_OF_UNCHUNKED) for n in self.shape[:1]] + list(self.shape[1:])
         self.chunks = dataset.chunks or tuple(max(n, 1) for n in slab)
-        properties = dataset.id.get_create_plist()
-        self._filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
-        self._direct = self._chunked and self._filters in ([], [_DEFLATE], [_SHUFFLE, _DEFLATE])
         self._written = dataset.is_virtual or dataset.id.get_storage_size() > 0
+        properties = dataset.id.get_create_plist()
+        # What a virtual dataset's sources lack reads as its fill value.
+        self._fill_marks = dataset.is_virtual or (
+            properties.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+        )
+        filters = [properties.get_filter(i) for i in range(properties.get_nfilters())]
+        self._filters = [code for code, *_ in filters]
+        shuffled_sizes = {settings for code, _, settings, _ in filters if code == _SHUFFLE}
+        # HDF5 looks up the wrong chunk by its place if one later axis alone is unlimited.
+        unlimited = [axis for axis, most in enumerate(dataset.maxshape or ()) if most is None]
+        self._indexed = self._chunked and not (len(unlimited) == 1 and unlimited != [0])
+        self._direct = (
+            self._indexed
+            and self._filters in ([], [_DEFLATE], [_SHUFFLE, _DEFLATE])
+            and shuffled_sizes <= {(self.dtype.itemsize,)}
+            and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)  # no odd bit layout
+        )
+        # Before 3.16 h5py reads stored chunks without its lock, and HDF5 is not thread-safe.
+        self._lock = h5py._objects.phil if h5py.version.version_tuple < (3, 16) else nullcontext()
         self.decode_copies = 2 * bool(self._filters)
+
+    def fill_marker(self) -> float:
+        return float(self.fill_value) if self._fill_marks else math.nan
 
     def _corner(self, index: Index) -> Index:
         return tuple(place * size for place, size in zip(index, self.chunks, strict=True))
@@ -107,32 +137,49 @@ class Hdf5Array(ChunkedArray):
         return f"{self.name}{list(self._corner(index))}"
 
     def fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
-        corner = self._corner(index)
         try:
-            info = self._dataset.id.get_chunk_info_by_coord(corner) if self._chunked else None
-            if not self._written or (info is not None and info.byte_offset is None):
-                return None
-            if info is not None and self._direct and not info.filter_mask:
-                if info.size > 2 * self.chunk_bytes + 4096:
-                    raise DamagedChunkError(
-                        f"Chunk {self.key(index)} of {self.origin} is too large."
-                    )
-                data = scratch.array("stored", (info.size,), np.uint8)
-                self._dataset.id.read_direct_chunk(corner, out=data)
-                return data
-            return self._fetch_decoded(corner, scratch)
+            with self._lock:
+                return self._fetch(index, scratch) if self._written else None
         except _HDF5_ERRORS as error:
             kind = DamagedChunkError if "filter" in str(error) else StorageError
             raise kind(f"Cannot read {self.key(index)} of {self.origin}: {error}.") from error
 
-    def _fetch_decoded(self, corner: Index, scratch: Scratch) -> Bytes:
+    def _fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
+        corner = self._corner(index)
+        if not self._indexed:
+            values = self._read_decoded(corner, scratch)
+            return None if self._chunked and self._is_unwritten(corner, values) else _bytes(values)
+        info = self._dataset.id.get_chunk_info_by_coord(corner)
+        if info.byte_offset is None:
+            return None
+        # A file may keep the chunks at its edges unfiltered, and only their size shows it.
+        unfiltered = info.filter_mask or (self._filters and info.size == self.chunk_bytes)
+        if not self._direct or unfiltered:
+            return _bytes(self._read_decoded(corner, scratch))
+        if info.size > 2 * self.chunk_bytes + 4096:
+            raise DamagedChunkError(f"Chunk {self.key(index)} of {self.origin} is too large.")
+        data = scratch.array("stored", (info.size,), np.uint8)
+        self._dataset.id.read_direct_chunk(corner, out=data)
+        return data
+
+    def _is_unwritten(self, corner: Index, values: NDArray[Any]) -> bool:
+        fill = np.array(self.fill_value, values.dtype)
+        if not ((values == fill) | (np.isnan(values) & np.isnan(fill))).all():
+            return False
+        try:
+            self._dataset.id.read_direct_chunk(corner)
+        except (RuntimeError, OSError):  # it has just been read, so this is no fault of the disk
+            return True
+        return False
+
+    def _read_decoded(self, corner: Index, scratch: Scratch) -> NDArray[Any]:
         values = scratch.array("stored", self.chunks, self._stored_dtype)
         sizes = [min(c, n - at) for at, c, n in zip(corner, self.chunks, self.shape, strict=True)]
-        if tuple(sizes) != self.chunks:
-            values[...] = 0
+        if tuple(sizes) != self.chunks or (self._chunked and not self._indexed):
+            values[...] = self.fill_value
         region = tuple(slice(at, at + size) for at, size in zip(corner, sizes, strict=True))
         self._dataset.read_direct(values, region or None, tuple(map(slice, sizes)) or None)
-        return values.reshape(-1).view(np.uint8).view(_Decoded)
+        return values
 
     def _decode(self, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]:
         flat = buffer.reshape(-1).view(np.uint8)
@@ -150,3 +197,21 @@ class Hdf5Array(ChunkedArray):
 
 class _Decoded(np.ndarray):
     """Bytes whose filters HDF5 has already undone."""
+
+
+def _bytes(decoded: NDArray[Any]) -> _Decoded:
+    return decoded.reshape(-1).view(np.uint8).view(_Decoded)
+
+
+def plain_attributes(item: Any) -> dict[str, Any]:
+    """The attributes of a group or a dataset that are text or numbers, as JSON data."""
+    attributes = {}
+    for name in item.attrs:
+        try:
+            values = np.asarray(item.attrs[name]).ravel().tolist()
+        except _HDF5_ERRORS:  # a type that h5py cannot convert is none of CF's
+            continue
+        values = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
+        if values and all(isinstance(value, str | int | float) for value in values):
+            attributes[name] = values[0] if len(values) == 1 else values
+    return attributes

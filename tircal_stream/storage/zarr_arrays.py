@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream import limits
-from tircal_stream.errors import DamagedChunkError, InputError, StorageError
+from tircal_stream.errors import AbsentOrForbiddenError, DamagedChunkError, InputError, StorageError
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import zarr_metadata
 from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
-from tircal_stream.storage.codecs import DECOMPRESSORS, check_length, strip_crc32c
+from tircal_stream.storage.codecs import DECOMPRESSORS, check_length, is_understood, strip_crc32c
 from tircal_stream.storage.store import Bytes, Store
 from tircal_stream.storage.zarr_metadata import ChunkShape, Document, Metadata, Named
 
@@ -51,7 +51,7 @@ class _Pipeline:
             not rest
             and self.serialiser is not None
             and self.serialiser.configuration.get("endian") in (None, "little", "big")
-            and (self.checksum is None or not self.checksum.configuration.get("location"))
+            and all(is_understood(codec.name, codec.configuration) for codec in codecs)
             and isinstance(self.order, list)
             and sorted(map(repr, self.order)) == [repr(axis) for axis in range(rank)]
         )
@@ -111,6 +111,18 @@ class ZarrArray(ChunkedArray):
         # zlib grows its output in pieces and then joins them.
         self.decode_copies = 2 * inflates if self._pipeline.complete else 5
 
+    def fill_marker(self) -> float:
+        if self.dtype.kind not in "iuf" or self.metadata.document.get("fill_value") is None:
+            return math.nan
+        own = float(self.fill_value)
+        if own < 0 or (self.dtype.kind != "f" and own == np.iinfo(self.dtype).max):
+            return own
+        # In format 2, xarray moves _FillValue into the array's fill value. But zarr-python's
+        # default there is 0, which marks nothing; only xarray also consolidates unasked.
+        if self._format == 2 and self.dimensions and (own or _is_consolidated(self._store)):
+            return own
+        return math.nan
+
     def _look_inside_shards(self) -> None:
         if self._format == 2 or [codec.name for codec in self._codecs] != ["sharding_indexed"]:
             return
@@ -147,15 +159,23 @@ class ZarrArray(ChunkedArray):
 
     def fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
         limit = 2 * self.chunk_bytes + _SLACK_BYTES
-        if self._sharding is None:
-            data = self._store.read(self._stored_key(index), limit, scratch=scratch)
-        else:
-            data = self._fetch_from_shard(index, limit, scratch)
-        # A disk that has gone away looks just like chunks that were never written.
-        document = zarr_metadata.array_document_key(self.name, self._format)
-        if data is None and self._store.read(document, limits.METADATA_BYTES) is None:
-            raise StorageError(f"'{self.name}' has vanished from {self.origin}.")
+        try:
+            if self._sharding is None:
+                data = self._store.read(self._stored_key(index), limit, scratch=scratch)
+            else:
+                data = self._fetch_from_shard(index, limit, scratch)
+        except AbsentOrForbiddenError:
+            self._refuse_vanished()
+            raise
+        if data is None:
+            self._refuse_vanished()
         return data
+
+    def _refuse_vanished(self) -> None:
+        """A disk that has gone away looks just like chunks that were never written."""
+        document = zarr_metadata.array_document_key(self.name, self._format)
+        if self._store.read_if_there(document, limits.METADATA_BYTES) is None:
+            raise StorageError(f"'{self.name}' has vanished from {self.origin}.")
 
     def _fetch_from_shard(self, index: Index, limit: int, scratch: Scratch) -> Bytes | None:
         assert self._sharding is not None
@@ -210,6 +230,21 @@ class ZarrArray(ChunkedArray):
             return zarr.open_array(store, mode="r", zarr_format=self._format)
 
 
+def _is_consolidated(store: Store) -> bool:
+    """Of a group of format 2. A subgroup's consolidated metadata lies at the root."""
+    if store.read_if_there(".zmetadata", limits.METADATA_BYTES) is not None:
+        return True
+    parent = store.parent()
+    try:
+        if parent is None or parent.read_if_there(".zgroup", limits.METADATA_BYTES) is None:
+            return False
+    except StorageError:
+        if store.read_if_there(".zgroup", limits.METADATA_BYTES) is None:
+            raise
+        return False  # what lies around the store is none of our business
+    return _is_consolidated(parent)
+
+
 class ZarrGroup:
     def __init__(self, store: Store) -> None:
         self.store, self.log = store, ReadLog()  # the log is of the small arrays read whole
@@ -217,12 +252,25 @@ class ZarrGroup:
             raise InputError(f"No such store: {store.label} does not exist.")
         root = zarr_metadata.read_root(store)
         if root is None:
-            raise InputError(f"No Zarr group at {store.label}: it has no zarr.json or .zgroup.")
+            doubt = "" if store.can_list else " that these credentials may read"
+            raise InputError(
+                f"No Zarr group at {store.label}: it has no zarr.json or .zgroup{doubt}."
+            )
         self.format, self.attributes = root
 
     def get(self, name: str) -> ZarrArray | None:
         metadata = zarr_metadata.read_array(self.store, name, self.format)
-        return None if metadata is None else ZarrArray(self.store, name, metadata)
+        if metadata is not None:
+            return ZarrArray(self.store, name, metadata)
+        if not self.store.can_list:
+            # Such a store may refuse a member just as it refuses an absent key.
+            listed = zarr_metadata.read_consolidated(self.store, self.format) or {}
+            if (key := zarr_metadata.array_document_key(name, self.format)) in listed:
+                raise InputError(
+                    f"Cannot read {key} in {self.store.label}, though its consolidated metadata "
+                    "lists it. Check the permissions."
+                )
+        return None
 
     def __getitem__(self, name: str) -> ZarrArray:
         if (array := self.get(name)) is None:

@@ -4,9 +4,10 @@ It is read here rather than by zarr-python so that limits apply before anything 
 so that an ordinary run never pays for that library's import and event loop.
 """
 
-import base64
 import json
+import re
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -23,6 +24,7 @@ Shape = Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=8)]
 ChunkShape = tuple[Annotated[int, Meta(ge=1)], ...]
 
 _LONGEST_TEXT = 4096
+_GROUP_FIELDS = ("zarr_format", "node_type", "attributes", "consolidated_metadata")
 _TEXT_TYPES = ("string", "bytes", "variable_length_bytes")
 
 
@@ -59,7 +61,7 @@ class _Format3(msgspec.Struct):
 
 @dataclass(frozen=True)
 class Metadata:
-    document: Document  # as stored
+    document: Document  # as zarr-python should read it
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype[Any]  # native; `object` for text of any length
@@ -73,7 +75,7 @@ class Metadata:
 
 def read_document(store: Store, key: str) -> Document | None:
     try:
-        data = store.read(key, limits.METADATA_BYTES)
+        data = store.read_if_there(key, limits.METADATA_BYTES)
         document = None if data is None else json.loads(bytes(data))
     except TircalError as error:
         raise InputError(str(error)) from error
@@ -90,11 +92,26 @@ def read_root(store: Store) -> tuple[int, Document] | None:
         attributes = root.get("attributes") or {}
         if root.get("node_type") != "group" or not isinstance(attributes, dict):
             raise InputError(f"{store.label} is not a Zarr group. Name the group, not an array.")
+        try:
+            _refuse_extensions(root, _GROUP_FIELDS)
+        except ValueError as error:
+            raise InputError(f"{store.label} is not usable Zarr: {error}.") from error
         return 3, attributes
     attributes = read_document(store, ".zattrs")
     if attributes is None and read_document(store, ".zgroup") is None:
         return None
     return 2, attributes or {}
+
+
+def read_consolidated(store: Store, zarr_format: int) -> dict[str, Any] | None:
+    """The metadata documents that a group has gathered of its members, by their keys."""
+    if zarr_format == 2:
+        listed = (read_document(store, ".zmetadata") or {}).get("metadata")
+        return listed if isinstance(listed, dict) else None
+    inline = (read_document(store, "zarr.json") or {}).get("consolidated_metadata")
+    if not isinstance(inline, dict) or not isinstance(inline.get("metadata"), dict):
+        return None
+    return {f"{name}/zarr.json": document for name, document in inline["metadata"].items()}
 
 
 def array_document_key(name: str, zarr_format: int) -> str:
@@ -123,9 +140,41 @@ def named(entry: str | Named) -> Named:
     return Named(entry) if isinstance(entry, str) else entry
 
 
+def _refuse_extensions(document: Document, known: Sequence[str]) -> None:
+    """Format 3 forbids reading on past an unknown field, unless the field itself allows it."""
+    for name, value in document.items():
+        optional = isinstance(value, dict) and value.get("must_understand") is False
+        if name not in known and not optional:
+            raise ValueError(f"it has the field '{name}', which a reader must understand")
+
+
+def _standard_codec(codec: Document, dtype: np.dtype[Any]) -> Document:
+    """netCDF-C writes numbers as text, and a shuffle of size 0 for one of the type's size."""
+    settings = {
+        name: int(value) if isinstance(value, str) and re.fullmatch(r"-?\d+", value) else value
+        for name, value in codec.items()
+    }
+    if settings.get("id") == "shuffle" and settings.get("elementsize") == 0:
+        settings["elementsize"] = dtype.itemsize
+    return settings
+
+
+def _nczarr_names(document: Document, attributes: Document) -> list[str] | None:
+    """In a subgroup, netCDF-C names an array's dimensions only in its own metadata."""
+    for name, own in (*attributes.items(), *document.items()):
+        if name.lower() == "_nczarr_array" and isinstance(own, dict):
+            paths = own.get("dimension_references") or own.get("dimrefs") or []
+            if len(paths) == len(document["shape"]):
+                return [str(path).rpartition("/")[2] for path in paths]
+    return None
+
+
 def _from_format_2(document: Document, attributes: Document) -> Metadata:
     array = msgspec.convert(document, _Format2)
     stored = _checked(np.dtype(array.dtype))
+    array.filters = [_standard_codec(step, stored) for step in array.filters or []] or None
+    array.compressor = array.compressor and _standard_codec(array.compressor, stored)
+    document = {**document, "filters": array.filters, "compressor": array.compressor}
     codecs = [Named(str(step["id"]), step) for step in array.filters or []]
     if array.order == "F":
         codecs.insert(0, Named("transpose", {"order": list(range(len(array.shape)))[::-1]}))
@@ -134,7 +183,9 @@ def _from_format_2(document: Document, attributes: Document) -> Metadata:
     if array.compressor is not None:
         codecs.append(Named(str(array.compressor["id"]), array.compressor))
     dtype = stored.newbyteorder("=")
-    dimensions = _dimensions(attributes.get("_ARRAY_DIMENSIONS"))
+    dimensions = _dimensions(
+        attributes.get("_ARRAY_DIMENSIONS") or _nczarr_names(document, attributes)
+    )
     fill, separator = _fill(array.fill_value, dtype), array.dimension_separator or "."
     return Metadata(
         document,
@@ -151,6 +202,7 @@ def _from_format_2(document: Document, attributes: Document) -> Metadata:
 
 
 def _from_format_3(document: Document) -> Metadata:
+    _refuse_extensions(document, _Format3.__struct_fields__)
     array = msgspec.convert(document, _Format3)
     if array.chunk_grid.name != "regular":
         raise ValueError(
@@ -212,14 +264,3 @@ def _fill(value: Any, dtype: np.dtype[Any]) -> Any:
         return np.frombuffer(bytes.fromhex(value[2:]), dtype.newbyteorder(">"))[0]
     with np.errstate(over="ignore"):
         return dtype.type(float(value or 0) if dtype.kind == "f" else int(value or 0))
-
-
-def attribute_number(value: Any) -> float:
-    """A numeric attribute, also as xarray writes floats (base64) and missions write codes (hex)."""
-    if isinstance(value, list) and len(value) == 1:
-        value = value[0]
-    if isinstance(value, str) and len(value) == 12 and value.endswith("="):
-        return float(struct.unpack("<d", base64.b64decode(value))[0])
-    if isinstance(value, str) and value.lower().startswith("0x"):
-        return float(int(value, 16))
-    return float(value)
