@@ -212,13 +212,14 @@ def crosscal(
 @lab.command("fit-response")
 @click.argument("tables", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.option("--nodes", type=click.IntRange(2, 24), default=10, show_default=True)
-def fit_response(tables: tuple[Path, ...], nodes: int) -> None:
+@click.option("--band", metavar="NAME", default="", help="The band, if a table holds several.")
+def fit_response(tables: tuple[Path, ...], nodes: int, band: str) -> None:
     """Condense measured spectral responses to the `quadrature` key of an instrument file."""
-    from tircal_stream.instrument.tables import read_response
+    from tircal_stream.instrument.responses import read_response
     from tircal_stream.spectral.model import condense_response
 
     for path in tables:
-        pairs, error = condense_response(*read_response(path), nodes)
+        pairs, error = condense_response(*read_response(path, band), nodes)
         click.echo(
             f"# {path.name}: within {error * 1000:.3f} mK of the whole response, 150 to 1400 K"
         )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.errors import InputError, suggestion
+from tircal_stream.instrument.flat_fields import read_flat_field
 from tircal_stream.instrument.model import Instrument
-from tircal_stream.instrument.tables import read_flat_field, read_response
+from tircal_stream.instrument.responses import no_data_codes, read_response
 from tircal_stream.spectral.model import response_nodes
 from tircal_stream.text.documents import convert, read_toml
 
@@ -60,7 +61,15 @@ def _load_file(path: Path) -> Instrument:
     for band in bands if isinstance(bands, list) else []:
         if isinstance(band, dict):
             _inline_tables(band, path.parent)
-    return convert(document, Instrument, f"Instrument file {path}")
+    instrument = convert(document, Instrument, f"Instrument file {path}")
+    for band in instrument.bands:
+        response = np.array([value for _, value in band.response or ()])
+        if (codes := response[no_data_codes(response)]).size:
+            raise InputError(
+                f"Instrument file {path}: the response of '{band.name}' holds {codes[0]:g}, which "
+                "looks like a code for no data. Leave that pair out."
+            )
+    return instrument
 
 
 def _inline_tables(band: dict[str, Any], folder: Path) -> None:

@@ -18,7 +18,7 @@ DELIMITERS = (";", "\t", ",", "|")
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 # A spreadsheet's #N/A or #DIV/0! is no comment.
-_COMMENT = re.compile(r'^[\s"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]).*')
+COMMENT = re.compile(r'^[\s"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]).*')
 
 Row = tuple[int, list[str]]  # line number, cells
 
@@ -43,7 +43,6 @@ def split_rows(text: str, delimiter: str) -> list[Row]:
 
 @dataclass(frozen=True)
 class NumericTable:
-    preamble: list[str]  # the title, comment and header lines above the numbers
     names: list[str]  # lower-case column names, where a header gives one for each column
     values: NDArray[np.float64]  # (row, column)
 
@@ -51,19 +50,21 @@ class NumericTable:
 def read_numeric_table(path: Path, what: str, least_columns: int) -> NumericTable:
     """The numeric columns of the table in a file; columns of text are passed over."""
     lines = read_text(path, what, labels_matter=False).split("\n")
-    bare = [_COMMENT.sub("", line) for line in lines]
+    bare = [COMMENT.sub("", line) for line in lines]
 
     def numeric(cells: list[str]) -> tuple[int, ...]:
         places = tuple(index for index, cell in enumerate(cells) if parse_number(cell) is not None)
         return places if len(places) >= least_columns else ()
 
     def score(delimiter: str) -> float:
-        sample = (_cells(line, delimiter) for line in bare[:: len(bare) // 200 + 1])
+        sample = (split_line(line, delimiter) for line in bare[:: len(bare) // 200 + 1])
         return sum(len(numeric(cells)) / sum(map(bool, cells)) for cells in sample if any(cells))
 
     delimiter = max((*DELIMITERS, " "), key=score)
     # Line by line, so that a stray quotation mark in a title cannot swallow the table.
-    rows = [(n, cells) for n, line in enumerate(bare, 1) if any(cells := _cells(line, delimiter))]
+    rows = [
+        (n, cells) for n, line in enumerate(bare, 1) if any(cells := split_line(line, delimiter))
+    ]
     patterns = [numeric(cells) for _, cells in rows]
     if not any(patterns):
         raise InputError(f"{what} {path} has no rows of {least_columns} or more numbers.")
@@ -82,13 +83,13 @@ def read_numeric_table(path: Path, what: str, least_columns: int) -> NumericTabl
                 f"{what} {path}, line {number}: expected {len(columns)} numbers, "
                 f"found {lines[number - 1].strip()[:60]!r}."
             )
-    preamble = [line for line in lines[: rows[first][0] - 1] if any(_cells(line, delimiter))]
+    preamble = [line for line in lines[: rows[first][0] - 1] if any(split_line(line, delimiter))]
     heading = preamble[-1].lstrip("#%!/ ") if preamble else ""
     # Among spaces, a unit in brackets belongs to the name before it.
-    header = _cells(re.sub(r" +([(\[])", r"\1", heading), delimiter)
+    header = split_line(re.sub(r" +([(\[])", r"\1", heading), delimiter)
     width = len(rows[first][1])
     named = len(header) > columns[-1] and not any(header[width:])
-    return NumericTable(preamble, [header[c].lower() for c in columns] if named else [], values)
+    return NumericTable([header[c].lower() for c in columns] if named else [], values)
 
 
 def _belongs(
@@ -104,7 +105,7 @@ def _belongs(
     return False
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [cell.strip('"') for cell in line.split()]
     rows = split_rows(line, delimiter)
