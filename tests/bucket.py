@@ -4,6 +4,8 @@ import threading
 from contextlib import contextmanager
 
 import s3fs
+from moto.core import DEFAULT_ACCOUNT_ID
+from moto.s3 import s3_backends
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
@@ -15,11 +17,20 @@ class Server:
 
     def __init__(self):
         self.gate = lambda environ: None
-        self.refused = 0
+        self.refused, self.listable = 0, True
         self._moto = DomainDispatcherApplication(create_backend_app)
 
+    def forbid_listing(self):
+        """As S3 does without s3:ListBucket, which also makes it refuse keys that are absent."""
+        self.listable = False
+
     def __call__(self, environ, respond):
-        if not (status := self.gate(environ)):
+        status = self.gate(environ)
+        if not self.listable and environ["REQUEST_METHOD"] in ("GET", "HEAD"):
+            _, bucket, *key = environ["PATH_INFO"].split("/")
+            if not s3_backends[DEFAULT_ACCOUNT_ID]["aws"].get_object(bucket, "/".join(key)):
+                status = "403 AccessDenied"
+        if not status:
             return self._moto(environ, respond)
         self.refused += 1
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
@@ -47,7 +58,7 @@ def serving(granule):
         app.fs.mkdir(bucket)
     app.fs.put(str(granule), "raw/g.zarr", recursive=True)
     yield app
-    app.gate = lambda environ: None
+    app.gate, app.listable = lambda environ: None, True
     for bucket in ("raw", "products"):
         app.fs.rm(bucket, recursive=True)
     server.shutdown()

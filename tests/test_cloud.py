@@ -1,4 +1,8 @@
 import itertools
+import shutil
+
+import pytest
+import zarr
 
 import tircal_stream as tc
 from tests import granules
@@ -69,3 +73,106 @@ def test_mission_files_and_shards_in_a_bucket(s3, tmp_path, tircal):
         remote = tc.iter_scans(f"s3://raw/in/{local.name}", instrument, storage_options=s3.options)
         for found, expected in zip(remote, tc.iter_scans(local, instrument), strict=True):
             assert_same(vars(found), vars(expected), ["radiance"])
+
+
+def refusing(method, part, status):
+    def gate(environ):
+        return (
+            status if environ["REQUEST_METHOD"] == method and part in environ["PATH_INFO"] else None
+        )
+
+    return gate
+
+
+@pytest.fixture
+def small(s3, tmp_path):
+    """A small granule on disk and at s3://raw/small, and the keywords that calibrate it."""
+    granules.write(tmp_path / "small", granules.arrays(), counts={"chunks": (3, 40, 8, 2)})
+    s3.fs.put(str(tmp_path / "small"), "raw/small", recursive=True)
+    return {"instrument": granules.toy(), "storage_options": s3.options}
+
+
+def test_a_write_answered_with_404_has_failed(s3, small):
+    s3.gate = refusing("PUT", "/radiance/c/", "404 NoSuchKey")
+    with pytest.raises(tc.ProcessingError, match=r"Cannot write .*radiance/c/"):
+        tc.calibrate("s3://raw/small", "s3://products/p", **small)
+
+
+@pytest.mark.parametrize("status", ["403 AccessDenied", "404 NoSuchKey", "204 Ignored"])
+def test_a_failed_delete_is_reported(s3, small, status):
+    tc.calibrate("s3://raw/small", "s3://products/p", **small)
+    s3.gate = refusing("DELETE", "/brightness_temperature/c/", status)
+    with pytest.raises(tc.ProcessingError, match=r"Cannot delete .*brightness_temperature/c/"):
+        tc.calibrate("s3://raw/small", "s3://products/p", overwrite=True, **small)
+
+
+@pytest.mark.parametrize("name", ["run[1]", "run?1"])
+def test_a_name_in_a_bucket_is_never_a_pattern(s3, small, name):
+    for other in ("run1", "run_1"):
+        s3.fs.pipe_file(f"products/{other}/radiance/zarr.json", b"theirs")
+    for overwrite in (False, True):
+        tc.calibrate("s3://raw/small", f"s3://products/{name}", overwrite=overwrite, **small)
+    assert len([key for key in s3.fs.find("products") if key.endswith("radiance/zarr.json")]) == 3
+
+
+def test_zarrs_own_store_for_a_bucket(s3, small, tmp_path):
+    def opened(url):
+        return zarr.storage.FsspecStore.from_url(url, s3.options)
+
+    tc.calibrate(tmp_path / "small", tmp_path / "local", **small)
+    tc.calibrate(opened("s3://raw/small"), opened("s3://products/p"), instrument=granules.toy())
+    assert_same(read(opened("s3://products/p")), read(tmp_path / "local"))
+
+
+def test_hdf5_and_zip_files_are_read_through_503s(s3, small, tmp_path, tircal):
+    call = ("synth", tmp_path / "in", "--layout", "ecostress-raw", "--scans", 1, "--columns", 9)
+    pixels = tmp_path / tircal(*call).out.splitlines()[0]
+    shutil.make_archive(tmp_path / "in/small", "zip", tmp_path, "small")
+    s3.fs.put(str(tmp_path / "in"), "raw/in", recursive=True)
+    requests = itertools.count()
+    s3.gate = lambda environ: "503 SlowDown" if next(requests) % 2 else None
+    for local, instrument in ((pixels, None), (tmp_path / "in/small.zip", granules.toy())):
+        remote = tc.iter_scans(f"s3://raw/in/{local.name}", instrument, storage_options=s3.options)
+        for found, expected in zip(remote, tc.iter_scans(local, instrument), strict=True):
+            assert_same(vars(found), vars(expected), ["radiance"])
+    s3.gate = lambda environ: None
+    s3.forbid_listing()
+    assert tircal("info", f"s3://raw/in/{pixels.name}", *s3.flags).code == 0
+
+
+def test_buckets_that_cannot_be_listed(s3, small, tmp_path, tircal, small_chunks):
+    def interrupt(done, total):
+        if done >= total / 2:
+            raise KeyboardInterrupt
+
+    call = ("s3://raw/small", "s3://products/p")
+    s3.forbid_listing()
+    with pytest.raises(KeyboardInterrupt):
+        tc.calibrate(*call, progress=interrupt, workers=1, **small)
+    with pytest.raises(tc.InputError, match="exists"):
+        tc.calibrate(*call, **small)
+    summary = tc.calibrate(*call, resume=True, **small)
+    assert 0 < summary.pixels_computed < summary.pixels
+    assert tircal("verify", call[1], *s3.flags).code == 0
+    tc.calibrate(*call, overwrite=True, products="temperature", **small)
+    s3.listable = True
+    assert not [key for key in s3.fs.find("products") if "radiance" in key or "journal" in key]
+    tc.calibrate(tmp_path / "small", tmp_path / "local", products="temperature", **small)
+    assert_same(read(call[1], storage_options=s3.options), read(tmp_path / "local"))
+
+
+def test_without_a_listing_a_refusal_is_not_taken_for_absence(s3, small, tmp_path):
+    s3.fs.rm_file("raw/small/counts/c/1/0/0/0")
+    s3.forbid_listing()
+    with pytest.raises(tc.ProcessingError, match="absent, or access to it is denied"):
+        tc.calibrate("s3://raw/small", tmp_path / "out", **small)
+    summary = tc.calibrate(
+        "s3://raw/small", tmp_path / "out", resume=True, on_error="flag", **small
+    )
+    assert summary.flag_counts["missing"] == summary.pixels / 2
+
+    zarr.consolidate_metadata(tmp_path / "small")
+    s3.fs.pipe_file("raw/small/zarr.json", (tmp_path / "small/zarr.json").read_bytes())
+    s3.gate = refusing("GET", "/hot_temperature/", "403 AccessDenied")
+    with pytest.raises(tc.InputError, match=r"hot_temperature.* consolidated metadata lists it"):
+        tc.calibrate("s3://raw/small", tmp_path / "other", **small)

@@ -65,6 +65,7 @@ def assert_no_false_good(out, expected):
 def test_killed_at_any_point_then_resumed(
     ecostress_raw, whole, tmp_path, tircal, zarr_format, replacing
 ):
+    tc.calibrate(ecostress_raw, whole, overwrite=True, zarr_format=zarr_format)
     expected, out, flags = read(whole), tmp_path / "out", ["--zarr-format", zarr_format]
     counting = "import atexit; atexit.register(lambda: print(1 - left))"
 

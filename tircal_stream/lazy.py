@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -23,8 +24,7 @@ from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options, ReadKeywords, parse_options
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import image_of
-from tircal_stream.product.layout import COEFFICIENTS, MARKER
-from tircal_stream.product.writer import IDENTITY
+from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER
 from tircal_stream.radiometry.block import Images
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.arrays import consecutive_runs
@@ -39,9 +39,16 @@ class _Granule:
     """The job behind a dataset. It pickles as its path and options, and reopens where it lands."""
 
     def __init__(
-        self, raw: Location, options: Options, identity: str, job: Job | None = None
+        self,
+        raw: Location,
+        options: Options,
+        identity: str,
+        job: Job | None = None,
+        token: str = "",
     ) -> None:
         self._raw, self._options, self._identity = raw, options, identity
+        # Dask names chunks after the pickle, and nothing else in it covers the counts.
+        self._token = token or uuid.uuid4().hex
         self._reset(job)
 
     def _reset(self, job: Job | None = None) -> None:
@@ -52,7 +59,7 @@ class _Granule:
         self._reported: set[object] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Granule, (self._raw, self._options, self._identity)
+        return _Granule, (self._raw, self._options, self._identity, None, self._token)
 
     @property
     def job(self) -> Job:

@@ -15,6 +15,7 @@ from tircal_stream.product.layout import MARKER
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import members
 from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.locations import StorageOptions, open_store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
@@ -74,7 +75,7 @@ def open_reference(
         return kelvin + 273.15 * (celsius and not stated)
 
     return Reference(
-        group.store.label, array.shape, read, None if names is None else members.read_names(names)
+        group.store.label, array.shape, read, None if names is None else read_names(names)
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from tircal_stream.instrument import Band
@@ -46,6 +47,21 @@ class Outcome:
 def cut(segment: Segment, start: int, scans: range, bands: Sequence[Band]) -> list[Coefficients]:
     """The coefficients of some scans, from a segment that begins at scan `start`."""
     return [segment[band.name][scans.start - start : scans.stop - start] for band in bands]
+
+
+def made_with(
+    settings: Settings, coefficients: Sequence[Coefficients], index: int, part: slice
+) -> str:
+    """A digest of all but the counts that some scans of one band's images depend on.
+
+    Views that arrive later can change the coefficients of any scan, so a resume compares these.
+    """
+    bounds = settings.repair_bounds.get(coefficients[index].band.name) if settings.repair else None
+    digest = xxhash.xxh3_64(repr(bounds).encode())
+    for each in coefficients if settings.repair else [coefficients[index]]:
+        for array in each.arrays().values():
+            digest.update(array[part].tobytes())
+    return digest.hexdigest()
 
 
 def _earlier_frames(source: Source, frames: range, scratch: Scratch) -> NDArray[Any]:
@@ -155,8 +171,11 @@ def run_task(
     keep_freed_blocks(2 * writer.layout.chunk_pixels * np.dtype(np.float32).itemsize)
     block = LoadedBlock(source, settings, task.scans, coefficients, scratch, record)
     for row, wanted in task.wanted:
-        for index, images in block.calibrate(writer.layout.row_scans(row, row + 1), wanted):
+        scans = writer.layout.row_scans(row, row + 1)
+        for index, images in block.calibrate(scans, wanted):
             if stopping():
                 break
             writer.write_images(task.bands[index], row, images, scratch, record)
+            flags = writer.image_keys(task.bands[index], row)[-1]
+            record.made_with[flags] = made_with(settings, coefficients, index, task.part(scans))
     return Outcome(task, record, time.perf_counter() - started, dict(scratch.seconds))

@@ -15,8 +15,7 @@ from tircal_stream.pipeline.blocks import Outcome, Settings, run_task
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.plan import Task
 from tircal_stream.product.chunks import ChunkWriter
-from tircal_stream.product.layout import Layout
-from tircal_stream.product.writer import IDENTITY
+from tircal_stream.product.layout import IDENTITY, Layout
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source, open_source

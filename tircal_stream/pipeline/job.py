@@ -22,13 +22,18 @@ from tircal_stream.pipeline.first_pass import (
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.reading import band_rules
 from tircal_stream.product import journal
-from tircal_stream.product.layout import FORMAT, MARKER, Layout, Small, coordinates, small
-from tircal_stream.product.writer import IDENTITY
+from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Layout, Small, coordinates, small
 from tircal_stream.radiometry.history import GainHistory
 from tircal_stream.radiometry.packing import Reach, pack_range, pack_temperature
 from tircal_stream.sources import open_source
 from tircal_stream.storage.locations import Location, is_url, portable
 from tircal_stream.storage.zarr_metadata import Document
+
+# Keys of a product's identity.
+INPUT_DIGEST = "input digest"
+INSTRUMENT_DIGEST = "instrument digest"
+CUT_DIGEST = "input's chunking or range digest"
+SCANS_OPTION = "option --scans"
 
 
 class Job:
@@ -163,10 +168,10 @@ class Job:
             members.append(small("scan_time", along, times, **source.time_attributes))
         return members
 
-    def attributes(self) -> Document:
-        source, options, layout = self.source, self.options, self.layout
-        definition = json.dumps(source.instrument.definition())
-        used: dict[str, Any] = {
+    def _options_used(self) -> dict[str, Any]:
+        """Those that shape the product."""
+        options, layout = self.options, self.layout
+        return {
             "products": list(options.products) or ["coefficients"],
             "bands": [band.name for band in layout.bands],
             "scans": [layout.scans.start, layout.scans.stop],
@@ -175,17 +180,22 @@ class Job:
                 for name in ("planck", "repair", "packed", "compressor", "zarr_format")
             },
         }
-        calibration = self.calibration
-        identity = {
-            "input digest": source.identity(),
-            "instrument digest": journal.checksum(definition.encode()),
-            "calibration digest": calibration and calibration.checksum,
+
+    def identity(self) -> dict[str, Any]:
+        """What a resume compares, but for the counts and the views."""
+        layout, used = self.layout, self._options_used()
+        definition = json.dumps(self.source.instrument.definition())
+        return {
+            INPUT_DIGEST: self.source.identity(),
+            INSTRUMENT_DIGEST: journal.checksum(definition.encode()),
+            "calibration digest": self.calibration and self.calibration.checksum,
             **{f"option --{name.replace('_', '-')}": value for name, value in used.items()},
-            "input's chunking or range digest": repr(
-                (layout.chunk_scans, layout.segment_scans, layout.packing)
-            ),
+            CUT_DIGEST: repr((layout.chunk_scans, layout.segment_scans, layout.packing)),
             "software version": provenance.VERSION,
         }
+
+    def attributes(self) -> Document:
+        source, layout, calibration = self.source, self.layout, self.calibration
         attributes: Document = {
             **source.metadata,
             "Conventions": "CF-1.11",
@@ -198,9 +208,9 @@ class Job:
             "instrument": source.instrument.name,
             "source_metadata_keys": json.dumps(list(source.metadata)),
             "columns": layout.columns,
-            "instrument_definition": definition,
-            "options": json.dumps({**used, "on_error": options.on_error}),
-            IDENTITY: json.dumps(identity),
+            "instrument_definition": json.dumps(source.instrument.definition()),
+            "options": json.dumps({**self._options_used(), "on_error": self.options.on_error}),
+            IDENTITY: json.dumps(self.identity()),
         }
         if calibration is not None:
             attributes |= {

@@ -21,6 +21,10 @@ class Task:
     bands: tuple[Band, ...]  # all that are read, guides included
     wanted: tuple[tuple[int, tuple[int, ...]], ...]  # each row, and its positions in `bands`
 
+    def part(self, scans: range) -> slice:
+        """Where some of the scans lie among them all."""
+        return slice(scans.start - self.scans.start, scans.stop - self.scans.start)
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -7,10 +7,6 @@ import numpy as np
 
 from tircal_stream.errors import InputError
 from tircal_stream.pipeline.job import Job
-from tircal_stream.product import journal
-from tircal_stream.product.writer import refuse_resume
-from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source
 from tircal_stream.storage import outputs
 from tircal_stream.storage.locations import Location
 from tircal_stream.storage.store import Store
@@ -25,18 +21,6 @@ def refuse_own_input(job: Job, out: Location, store: Store) -> None:
     nested = store.path is None and (ours.startswith(theirs) or theirs.startswith(ours))
     if nested or out is job.raw:
         raise InputError(f"The output {store.label} overlaps the input. Name another.")
-
-
-def refuse_changed_counts(source: Source, record: journal.Record, store: Store) -> None:
-    """Read again, without decoding, all that an earlier run used."""
-    cubes, scratch = {"counts": source.counts}, Scratch()
-    if source.views:
-        cubes["cold"], cubes["hot"] = source.views
-    for read in record.reads:
-        cube = cubes[read.member]
-        if cube.digest(range(read.start, read.stop), read.bands, scratch) != read.digest:
-            cause = f"its input differs in '{cube.name}', scans {read.start}:{read.stop}"
-            raise refuse_resume(store, cause)
 
 
 def space_warnings(job: Job, store: Store) -> list[str]:

@@ -35,6 +35,8 @@ def band_rules(
 def note_read(
     record: journal.Record, member: str, scans: range, bands: Sequence[int], log: ReadLog
 ) -> None:
-    record.reads.add(journal.Read(member, scans.start, scans.stop, tuple(bands), log.digest))
+    record.reads.add(
+        journal.Read(member, scans.start, scans.stop, tuple(bands), log.digest, log.incomplete)
+    )
     record.absent.update(log.absent)
     record.damaged.update(log.damaged)

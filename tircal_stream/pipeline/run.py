@@ -4,15 +4,16 @@ import json
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import count_flags
-from tircal_stream.pipeline import plan, preflight, summary
-from tircal_stream.pipeline.blocks import Outcome, cut
+from tircal_stream.pipeline import plan, preflight, resuming, summary
+from tircal_stream.pipeline.arrivals import opening_of
+from tircal_stream.pipeline.blocks import Outcome, cut, made_with
 from tircal_stream.pipeline.cluster import Cluster
 from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.job import Job
@@ -22,6 +23,7 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import COEFFICIENTS
 from tircal_stream.product.writer import ProductWriter, existing_product
+from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.sources.opening import before_work
 from tircal_stream.storage import lock, outputs
@@ -68,7 +70,9 @@ class _Run:
         if options.packed:
             job.choose_packing(self._first)
         chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, options.compressor))
-        self._writer = ProductWriter(chunks, job.attributes(), job.small_members())
+        self._writer = ProductWriter(
+            chunks, job.attributes(), job.small_members(), opening_of(job.source)
+        )
         self._pending: set[Future[Outcome]] = set()
         # Entered before the runner, so that the lock outlasts the last write.
         locks = stack.enter_context(ExitStack())
@@ -83,8 +87,7 @@ class _Run:
                 raise disk_error("lock", store.path, error) from error
         self._old = existing_product(store, options.overwrite, options.resume)
         if options.resume and self._old is not None:
-            self._writer.resume(self._old[1])
-            preflight.refuse_changed_counts(job.source, self._writer.record, store)
+            resuming.resume(job, self._writer, self._old)
         self._health = {band.name: DetectorHealth(job.layout.lines) for band in job.layout.bands}
         self._stages: Counter[str] = Counter()
         self._warnings: list[str] = []
@@ -134,25 +137,35 @@ class _Run:
         writer.commit(record)
         for name, health in self._health.items():
             health.add(segment[name])
-        for task in self._unfinished_tasks(scans):
-            writer.open()
-            self._collect(leave=2 * self._runner.workers - 1)
-            coefficients = cut(segment, scans.start, task.scans, task.bands)
-            self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
+        for whole in plan.tasks(job.source, job.layout, job.options, self._plan, scans):
+            coefficients = cut(segment, scans.start, whole.scans, whole.bands)
+            task = self._remainder(whole, coefficients)
+            self._advance(self._pixels(whole) - self._pixels(task))
+            if task.wanted:
+                writer.open()
+                self._collect(leave=2 * self._runner.workers - 1)
+                self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
 
-    def _unfinished_tasks(self, scans: range) -> Iterator[plan.Task]:
+    def _remainder(self, task: plan.Task, coefficients: Sequence[Coefficients]) -> plan.Task:
+        """The task, less the images that an earlier run has made with the same coefficients."""
         job, writer = self._job, self._writer
 
-        def unwritten(task: plan.Task, row: int, wanted: tuple[int, ...]) -> tuple[int, ...]:
-            keys = writer.chunks.image_keys
-            return tuple(i for i in wanted if not writer.has(keys(task.bands[i], row)))
+        def is_kept(row: int, index: int) -> bool:
+            keys = writer.chunks.image_keys(task.bands[index], row)
+            if writer.is_whole or not writer.has(keys):
+                return writer.is_whole
+            part = task.part(job.layout.row_scans(row, row + 1))
+            digest = made_with(job.settings, coefficients, index, part)
+            if writer.record.made_with.get(keys[-1]) == digest:
+                return True
+            writer.discard(keys)
+            return False
 
-        for task in plan.tasks(job.source, job.layout, job.options, self._plan, scans):
-            lacking = [(row, unwritten(task, row, wanted)) for row, wanted in task.wanted]
-            remaining = replace(task, wanted=tuple(pair for pair in lacking if pair[1]))
-            self._advance(self._pixels(task) - self._pixels(remaining))
-            if remaining.wanted:
-                yield remaining
+        lacking = [
+            (row, tuple(index for index in wanted if not is_kept(row, index)))
+            for row, wanted in task.wanted
+        ]
+        return replace(task, wanted=tuple((row, wanted) for row, wanted in lacking if wanted))
 
     def _pixels(self, task: plan.Task) -> int:
         layout = self._job.layout

@@ -3,7 +3,7 @@
 Each finished block adds one small record. A finished product has them merged into one manifest.
 """
 
-import uuid
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,7 +11,7 @@ from contextlib import suppress
 import msgspec
 import xxhash
 
-from tircal_stream.errors import DamagedChunkError, InputError
+from tircal_stream.errors import AbsentOrForbiddenError, DamagedChunkError, InputError
 from tircal_stream.product.layout import MARKER
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.store import Bytes, Store
@@ -24,7 +24,7 @@ _RECORDS = f"{FOLDER}/journal"
 _LARGEST = 1 << 32
 
 
-class Read(msgspec.Struct, frozen=True, array_like=True):
+class Read(msgspec.Struct, frozen=True, array_like=True, order=True):
     """A digest of the input's stored bytes for some scans and bands."""
 
     member: str  # "counts", "cold" or "hot"
@@ -32,6 +32,23 @@ class Read(msgspec.Struct, frozen=True, array_like=True):
     stop: int
     bands: tuple[int, ...]
     digest: int
+    incomplete: bool = False  # some of it may not have arrived
+
+
+class Series(msgspec.Struct, frozen=True):
+    """An array of readings or times, as far as it had arrived."""
+
+    size: int
+    arrived: bytes  # a bit for each value, deflated
+    digest: str  # of the values that had
+
+
+class Opening(msgspec.Struct, frozen=True):
+    """What was read on opening the input."""
+
+    scans: int
+    form: str
+    series: dict[str, Series]
 
 
 class Record(msgspec.Struct):
@@ -41,6 +58,10 @@ class Record(msgspec.Struct):
     absent: set[str] = set()  # input chunks
     damaged: set[str] = set()
     spoilt_frames: set[tuple[str, int]] = set()  # a camera's, each with what is wrong with it
+    made_with: dict[str, str] = {}  # a digest of the coefficients, by the flag chunk's key
+    # Only in the manifest:
+    opening: Opening | None = None
+    comment: str | None = None  # the attribute as the run wrote it, which tells a user's from it
 
     def merge(self, other: "Record") -> None:
         self.reads |= other.reads
@@ -49,6 +70,7 @@ class Record(msgspec.Struct):
         self.absent |= other.absent
         self.damaged |= other.damaged
         self.spoilt_frames |= other.spoilt_frames
+        self.made_with |= other.made_with
 
 
 def checksum(data: Bytes) -> str:
@@ -62,21 +84,29 @@ def _write(store: Store, key: str, record: Record) -> None:
 
 def read_record(store: Store, key: str) -> Record | None:
     """The record, or None if it is absent or damaged."""
-    stated, _, body = bytes(store.read(key, _LARGEST) or b"").partition(b"\n")
+    stated, _, body = bytes(store.read_if_there(key, _LARGEST) or b"").partition(b"\n")
     try:
         return msgspec.json.decode(body, type=Record) if stated == checksum(body).encode() else None
     except msgspec.DecodeError:
         return None
 
 
-def append(store: Store, record: Record) -> None:
-    _write(store, f"{_RECORDS}/{uuid.uuid4().hex}", record)
+def append(store: Store, record: Record, number: int) -> None:
+    """Records are numbered from 0, so that they can be found without listing the store."""
+    _write(store, f"{_RECORDS}/{number}", record)
+
+
+def _record_keys(store: Store) -> list[str]:
+    if store.can_list:
+        return [f"{_RECORDS}/{name}" for name in sorted(store.names(_RECORDS), key=len)]
+    keys = (f"{_RECORDS}/{number}" for number in itertools.count())
+    return list(itertools.takewhile(lambda key: store.read_if_there(key, _LARGEST), keys))
 
 
 def replay(store: Store) -> Record:
     """All that earlier runs recorded."""
-    merged = Record()
-    for key in (MANIFEST, *(f"{_RECORDS}/{name}" for name in store.names(_RECORDS))):
+    merged = read_record(store, MANIFEST) or Record()
+    for key in _record_keys(store):
         merged.merge(read_record(store, key) or Record())
     return merged
 
@@ -84,7 +114,8 @@ def replay(store: Store) -> Record:
 def condense(store: Store, record: Record) -> None:
     """Replace the journal by one manifest."""
     _write(store, MANIFEST, record)
-    store.delete(_RECORDS)
+    for key in [_RECORDS] if store.can_list else reversed(_record_keys(store)):
+        store.delete(key)
 
 
 def audit(store: Store, checksums: dict[str, str]) -> dict[str, str]:
@@ -93,6 +124,8 @@ def audit(store: Store, checksums: dict[str, str]) -> dict[str, str]:
     for key in checksums:
         try:
             data = store.read(key, _LARGEST, scratch=scratch)
+        except AbsentOrForbiddenError:
+            data = None
         except DamagedChunkError:
             data = b""
         if data is None or checksum(data) != checksums[key]:
@@ -113,4 +146,9 @@ def root_is_lost(store: Store) -> bool:
         root = read_root(store)
         if root is not None and MARKER in root[1]:
             return False
-    return FOLDER in store.names() and bool(replay(store).checksums)
+    return (FOLDER in store.names() or not store.can_list) and bool(replay(store).checksums)
+
+
+def zarr_format(store: Store) -> int:
+    """That of a product whose root is lost."""
+    return 3 if store.read_if_there(f"{FOLDER}/.zgroup", _LARGEST) is None else 2

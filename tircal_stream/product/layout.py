@@ -18,6 +18,7 @@ from tircal_stream.storage.zarr_writer import Variable, whole_variable
 
 MARKER = "tircal_format"
 FORMAT = 1
+IDENTITY = "tircal_identity"  # the root attribute that a resume compares
 
 RADIANCE_UNITS = "W m-2 sr-1 um-1"
 _RADIANCE = "toa_outgoing_radiance_per_unit_wavelength"
@@ -70,6 +71,11 @@ COEFFICIENTS = ("gain", "offset", "nedt")
 FLAG_IMAGES = ("quality", "reflective_quality")
 
 
+def is_complete(attributes: Mapping[str, Any]) -> bool:
+    """Stored as 1, since NetCDF has no truth values; older products have true, which equals it."""
+    return bool(attributes.get("complete") == 1)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Images are stored a band and `chunk_scans` scans to a chunk; such a run of scans is a row.
@@ -110,6 +116,11 @@ class Layout:
 
     def row_scans(self, first: int, stop: int) -> range:
         return self.scans[first * self.chunk_scans : stop * self.chunk_scans]
+
+    def rows_of(self, scans: range) -> range:
+        """The rows that hold any of these scans."""
+        first, stop = scans.start - self.scans.start, scans.stop - self.scans.start
+        return range(first // self.chunk_scans, -(-stop // self.chunk_scans))
 
     def segments(self) -> Iterator[range]:
         for start in range(0, len(self.scans), self.segment_scans):

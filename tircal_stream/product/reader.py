@@ -12,13 +12,14 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.product import journal
-from tircal_stream.product.layout import FORMAT, MARKER
+from tircal_stream.product.layout import FORMAT, MARKER, is_complete
+from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 from tircal_stream.storage.zarr_writer import Encoding
 
-UNFINISHED = "is unfinished (complete is not true). Run the same calibrate command with --resume."
+UNFINISHED = "is unfinished. Run the same calibrate command with --resume."
 
 
 Value = TypeVar("Value")
@@ -55,7 +56,7 @@ class Product:
                 f"{self.label} has product format {self.attributes[MARKER]!r}. Upgrade "
                 "tircal-stream."
             )
-        self.complete = self.attributes.get("complete") is True
+        self.complete = is_complete(self.attributes)
         self.paths = [group.store.path] if group.store.path else []
 
     @classmethod
@@ -94,7 +95,7 @@ class Product:
         return self.group.get(name) is not None
 
     def names(self, coordinate: str = "band") -> list[str]:
-        return [str(name) for name in self.read(coordinate)] if self.has(coordinate) else []
+        return read_names(self.group[coordinate], absent="error") if self.has(coordinate) else []
 
     def read(self, name: str, *region: range, unpack: bool = True) -> NDArray[Any]:
         array = self.group[name]

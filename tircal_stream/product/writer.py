@@ -1,39 +1,55 @@
 """A product's life: begun or resumed, filled, and only then marked complete.
 
-The order of writes is what makes a kill at any moment harmless. The root says `complete: false`
-before anything else changes, and says `true` in the very last write.
+The order of writes is what makes a kill at any moment harmless. The root says `complete: 0` before
+anything else changes, and says 1 in the very last write.
 """
 
-import json
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.product import journal
+from tircal_stream.product.additions import Additions
 from tircal_stream.product.chunks import ChunkWriter
-from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, FORMAT, MARKER, Small
+from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, FORMAT, MARKER, Small, is_complete
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import Index
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_metadata import Document
-from tircal_stream.storage.zarr_writer import ROOT_KEYS, Encoding, Variable, is_json, serialise
+from tircal_stream.storage.zarr_writer import (
+    ARRAY_KEYS,
+    ROOT_KEYS,
+    Encoding,
+    Variable,
+    as_characters,
+    serialise,
+)
 
-IDENTITY = "tircal_identity"
+
+class Existing(NamedTuple):
+    """The product that an output already holds."""
+
+    zarr_format: int
+    attributes: Document
 
 
-def existing_product(store: Store, overwrite: bool, resume: bool) -> tuple[int, Document] | None:
-    """The format and attributes of the product already there, if the call allows for one."""
+def existing_product(store: Store, overwrite: bool, resume: bool) -> Existing | None:
+    """Refuses one that the call does not allow for, and anything that is not ours."""
     try:
-        found = outputs.occupant(store, MARKER, "product")
+        root = outputs.occupant(store, MARKER, "product")
     except InputError:
         if not journal.root_is_lost(store):
             raise
-        found = 3, {MARKER: FORMAT, "complete": False}
-    if found is not None and not (overwrite or resume):
-        state = "" if found[1].get("complete") is True else " (unfinished)"
+        root = journal.zarr_format(store), {MARKER: FORMAT, "complete": 0}
+    if root is None:
+        return None
+    found = Existing(*root)
+    if not (overwrite or resume):
+        state = "" if is_complete(found.attributes) else " (unfinished)"
         raise InputError(
             f"The output {store.label} exists{state}. Use --resume to finish or mend it, "
             "or --overwrite to replace it."
@@ -41,68 +57,102 @@ def existing_product(store: Store, overwrite: bool, resume: bool) -> tuple[int, 
     return found
 
 
-def refuse_resume(store: Store, cause: str) -> InputError:
-    return InputError(
-        f"Cannot resume {store.label}: {cause}. Repeat the first run's call, or start again "
-        "with --overwrite."
-    )
-
-
 class ProductWriter:
-    def __init__(self, chunks: ChunkWriter, attributes: Document, small: Sequence[Small]) -> None:
+    def __init__(
+        self,
+        chunks: ChunkWriter,
+        attributes: Document,
+        small: Sequence[Small],
+        opening: journal.Opening,
+    ) -> None:
         self.chunks, self.record = chunks, journal.Record()
         self._store, self._encoding = chunks.store, chunks.encoding
-        self._attributes, self._small = attributes, small
+        self._attributes, self._opening = attributes, opening
+        if self._encoding.zarr_format == 2:
+            small = [as_characters(*each) if each[0].dtype == "str" else each for each in small]
+        self._small = small
         self._variables = [*chunks.layout.variables.values(), *(variable for variable, _ in small)]
+        self._additions = Additions()
         self._open = self._whole = False
+        self._records_written = 0
         self._scratch = Scratch()
 
-    def clear(self, old: tuple[int, Document]) -> None:
+    def clear(self, old: Existing) -> None:
         """Clear away the old product. Files that a user has put beside its members stay."""
-        self._mark_unfinished(Encoding(old[0]), {MARKER: old[1][MARKER]})
-        names = set(self._store.names())
-        for name in dict.fromkeys((journal.FOLDER, *FLAG_IMAGES, *ATTRIBUTES)):
-            if name in names:
-                self._store.delete(name)
+        self._mark_unfinished(Encoding(old.zarr_format), {MARKER: old.attributes[MARKER]})
+        names = list(dict.fromkeys((*FLAG_IMAGES, *ATTRIBUTES)))
+        if self._store.can_list:
+            present = set(self._store.names())
+            doomed = [name for name in (journal.FOLDER, *names) if name in present]
+        else:
+            doomed = self._recorded_chunks(journal.replay(self._store))
+            doomed += [f"{name}/{key}" for name in names for key in ARRAY_KEYS]
+            doomed += [f"{journal.FOLDER}/{key}" for key in ROOT_KEYS]
+        for key in doomed:
+            self._store.delete(key)
 
-    def resume(self, old: Document) -> None:
-        """Take over the record of what is there and intact. If refused, this writes nothing."""
-        if old.keys() == {MARKER, "complete"}:  # nothing says what it was made from
-            self.clear((self._encoding.zarr_format, old))
+    def start_again(self, record: journal.Record) -> None:
+        """Keep nothing of an earlier run but what a user has added to it."""
+        self._keep_additions(record)
+        self._mark_unfinished(self._encoding, {**self._additions.root, MARKER: FORMAT})
+        doomed = self._recorded_chunks(record)
+        if self._store.can_list:
+            names = sorted({v.name for v in self._variables}, key=lambda n: n not in FLAG_IMAGES)
+            inside = ((name, key) for name in names for key in self._store.names(name))
+            doomed = [f"{name}/{key}" for name, key in inside if key not in ARRAY_KEYS]
+        for key in doomed:
+            self._store.delete(key)
+        journal.condense(self._store, self.record)
+
+    @staticmethod
+    def _recorded_chunks(record: journal.Record) -> list[str]:
+        """Flags first, so that none outlasts its values."""
+        chunks = [k for k in record.checksums if k.rpartition("/")[2] not in ROOT_KEYS + ARRAY_KEYS]
+        return sorted(chunks, key=lambda key: key.partition("/")[0] not in FLAG_IMAGES)
+
+    def take_over(self, record: journal.Record, may_be_whole: bool) -> None:
+        """Go on from an earlier run's record, with those of its chunks that are intact."""
+        self.record = record
+        faults = journal.audit(self._store, record.checksums)
+        self._whole = may_be_whole and not faults and bool(record.checksums)
+        if self._whole:
             return
-        try:
-            theirs = dict(json.loads(old[IDENTITY]))
-        except (KeyError, ValueError, TypeError) as error:
-            raise refuse_resume(self._store, "its attributes are damaged") from error
-        for what, ours in json.loads(self._attributes[IDENTITY]).items():
-            if theirs.get(what) != ours:
-                values = "" if "digest" in what else f" ({theirs.get(what)!r} then, {ours!r} now)"
-                raise refuse_resume(
-                    self._store, f"its {what.removesuffix(' digest')} differs{values}"
-                )
-        # A user's own attributes stay, and so does the history of the first run.
-        kept = {
-            key: old[key]
-            for key in ("history", "source", "calibration")
-            if isinstance(old.get(key), str)
+        self._keep_additions(record)
+        # All but the images is small, and is written again from the input as it is now.
+        layout = self.chunks.layout
+        images = {name for band in layout.bands for name in layout.image_names(band)}
+        record.checksums = {
+            key: checksum
+            for key, checksum in record.checksums.items()
+            if key not in faults and key.partition("/")[0] in images
         }
-        self._attributes = {
-            **{k: v for k, v in old.items() if is_json(v)},
-            **self._attributes,
-            **kept,
-        }
-        self.record = journal.replay(self._store)
-        faults = journal.audit(self._store, self.record.checksums)
-        for key in faults:
-            del self.record.checksums[key]
-        self._whole = old.get("complete") is True and not faults and bool(self.record.checksums)
+
+    def _keep_additions(self, record: journal.Record) -> None:
+        names = [variable.name for variable in self._variables]
+        found = Additions.found_in(self._store, self._encoding.zarr_format, names)
+        if found.root.get("comment") == record.comment:  # the earlier run's own warnings
+            found = replace(found, root={k: v for k, v in found.root.items() if k != "comment"})
+        self._additions = found
+        self._variables = [found.applied_to(variable) for variable in self._variables]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a resume has found nothing to do."""
+        return self._whole
 
     def has(self, keys: Sequence[str]) -> bool:
         return all(key in self.record.checksums for key in keys)
 
+    def discard(self, image_keys: Sequence[str]) -> None:
+        """Take back one band's images of one row: without their flags they read as missing."""
+        self.open()
+        self._store.delete(image_keys[-1])
+        self.record.checksums.pop(image_keys[-1], None)
+
     def _mark_unfinished(self, encoding: Encoding, attributes: Document) -> None:
-        self._store.delete(".zmetadata")
-        self._put(encoding.group_documents({**attributes, "complete": False}))
+        if encoding.zarr_format == 2:
+            self._store.delete(".zmetadata")
+        self._put(encoding.group_documents({**attributes, "complete": 0}))
 
     def _put(self, documents: dict[str, Document]) -> None:
         for key, document in documents.items():
@@ -113,7 +163,7 @@ class ProductWriter:
         if self._open:
             return
         self._open, self._whole = True, False
-        self._mark_unfinished(self._encoding, self._attributes)
+        self._mark_unfinished(self._encoding, {**self._attributes, **self._additions.root})
         for key in set(ROOT_KEYS) - set(self._encoding.group_documents({})):
             self._store.delete(key)
         for variable in self._variables:
@@ -121,31 +171,32 @@ class ProductWriter:
         self._put(self._encoding.group_documents({}, f"{journal.FOLDER}/"))
         for key in self._encoding.finished_documents({}, self._variables):
             self.record.checksums.pop(key, None)
-        if self.record.checksums:
-            # One record from here on, so that a chunk written again has no rival checksum.
-            journal.condense(self._store, self.record)
-            self._forget_flags_of_damaged_values()
+        self.record.opening, self.record.comment = self._opening, self._attributes.get("comment")
+        # One record from here on, so that a chunk written again has no rival checksum.
+        journal.condense(self._store, self.record)
+        self._discard_flags_without_values()
 
-    def _forget_flags_of_damaged_values(self) -> None:
+    def _discard_flags_without_values(self) -> None:
         layout = self.chunks.layout
-        for row in range(layout.rows):
+        for row in range(layout.rows if self.record.checksums else 0):
             for band in layout.bands:
                 keys = self.chunks.image_keys(band, row)
                 if self.has(keys[-1:]) and not self.has(keys):
-                    del self.record.checksums[keys[-1]]
-                    self._store.delete(keys[-1])
+                    self.discard(keys)
 
     def write(
         self, variable: Variable, index: Index, values: NDArray[Any], record: journal.Record
     ) -> None:
-        """Write a chunk of a small variable unless it is there already."""
-        if not self.has([self._encoding.chunk_key(variable, index)]):
+        """Write a chunk of a small variable, unless the product is whole."""
+        if not self._whole:
             self.open()
             self.chunks.write(variable, index, values, self._scratch, record)
 
     def commit(self, record: journal.Record) -> None:
-        if record.checksums:
-            journal.append(self._store, record)
+        """What is committed before the product is opened is saved when it is."""
+        if self._open and (record.checksums or record.reads):
+            journal.append(self._store, record, self._records_written)
+            self._records_written += 1
         self.record.merge(record)
 
     def finish(self, findings: Document) -> bool:
@@ -157,9 +208,10 @@ class ProductWriter:
             return False
         self.open()
         for variable, values in self._small:
-            self.write(variable, (0,), values, self.record)
+            self.write(variable, (0,) * values.ndim, values, self.record)
+        attributes = {**self._attributes, **self._additions.root, **findings, "complete": 1}
         documents = self._encoding.finished_documents(
-            {**self._attributes, **findings, "complete": True}, self._variables
+            attributes, self._variables, self._additions.members
         )
         self.record.checksums |= {k: journal.checksum(serialise(v)) for k, v in documents.items()}
         journal.condense(self._store, self.record)

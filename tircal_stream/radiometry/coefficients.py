@@ -49,11 +49,13 @@ class Coefficients:
         """With arrays of their own, which keep no longer run of scans alive."""
         return self._with_arrays(np.copy)
 
-    def _with_arrays(self, change: Callable[[NDArray[Any]], Any]) -> "Coefficients":
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The fields that vary from scan to scan."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(
-            self, **{k: change(v) for k, v in values.items() if isinstance(v, np.ndarray)}
-        )
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    def _with_arrays(self, change: Callable[[NDArray[Any]], Any]) -> "Coefficients":
+        return replace(self, **{name: change(array) for name, array in self.arrays().items()})
 
     @property
     def working(self) -> NDArray[np.bool_]:

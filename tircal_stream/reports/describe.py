@@ -8,8 +8,9 @@ from tircal_stream.flags import count_flags
 from tircal_stream.instrument import InstrumentLike
 from tircal_stream.product import journal, layout
 from tircal_stream.product.reader import Product
-from tircal_stream.sources import members, open_source
+from tircal_stream.sources import open_source
 from tircal_stream.sources.opening import before_work, is_mission_file
+from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
@@ -68,7 +69,7 @@ def describe(
             facts["problem"] = str(error)
     facts.setdefault("instrument", group.attributes.get("instrument"))
     if names := group.get("band"):
-        facts.setdefault("bands", members.read_names(names))
+        facts.setdefault("bands", read_names(names))
     return {**facts, "arrays": _arrays(group, _RAW_MEMBERS)}
 
 

@@ -51,8 +51,8 @@ class Cube(ABC):
     ) -> list[Gap]: ...
 
     @abstractmethod
-    def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
-        """What `read` would add to its log's digest, without decoding anything."""
+    def digests(self, scans: range, bands: Sequence[int], scratch: Scratch) -> dict[str, int]:
+        """What `read` would add to its log's digest for each chunk, without decoding any."""
 
     def form(self) -> list[Any]:
         """All but the number of scans that decides what the stored bytes mean, as JSON data."""
@@ -71,6 +71,7 @@ class Cube(ABC):
         shape = (len(bands), self.stages, len(scans), self.detectors, self.columns)
         reads = scratch.array("reads", shape, self.dtype)
         gaps = self._read_into(reads, scans, bands, scratch, log)
+        log.incomplete |= bool(gaps) or self._is_blank(reads[-1, -1, -1, -1], bands[-1])
         if not gaps:
             return reads, None
         absent = scratch.array("absent", shape, bool)
@@ -80,6 +81,15 @@ class Cube(ABC):
             (absent if len(place) == absent.ndim else by_line)[place] |= mask
         np.copyto(reads, 0, where=absent)
         return reads, absent
+
+    def _is_blank(self, line: NDArray[Any], band: int) -> bool:
+        """Whether a line holds only what an array is filled with before it is written."""
+        unwritten = [0, self.conventions[band].fill]
+        if line.dtype.kind != "f":
+            unwritten += [-1, np.iinfo(line.dtype).max]
+        if float(line[0]) in unwritten:
+            return bool((line == line[0]).all())
+        return bool(np.isnan(line[0]) and np.isnan(line).all())
 
 
 def _chunk_digest(key: str, data: Bytes | None) -> int:
@@ -235,15 +245,16 @@ class StoredCube(Cube):
         scratch.last_chunk = identity, chunk, digest
         return chunk
 
-    def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
-        log = ReadLog()
+    def digests(self, scans: range, bands: Sequence[int], scratch: Scratch) -> dict[str, int]:
+        digests = {}
         for index, _ in self._pieces(scans, bands):
             try:
                 data = self._array.fetch(index, scratch)
             except DamagedChunkError:
                 data = None
-            log.add(_chunk_digest(self._array.key(index), data))
-        return log.digest
+            key = self._array.key(index)
+            digests[key] = _chunk_digest(key, data)
+        return digests
 
 
 class BandStack(Cube):
@@ -281,5 +292,6 @@ class BandStack(Cube):
             gaps += [((layer, *place[1:]), mask) for place, mask in found]
         return gaps
 
-    def digest(self, scans: range, bands: Sequence[int], scratch: Scratch) -> int:
-        return sum(self._cubes[band].digest(scans, [0], scratch) for band in bands) % 2**64
+    def digests(self, scans: range, bands: Sequence[int], scratch: Scratch) -> dict[str, int]:
+        by_band = (self._cubes[band].digests(scans, [0], scratch) for band in bands)
+        return {key: digest for digests in by_band for key, digest in digests.items()}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -124,23 +123,3 @@ def read_seconds(array: ChunkedArray, log: ReadLog, count: int) -> tuple[Floats,
             f"{array.attributes['units']!r}."
         )
     return np.broadcast_to(seconds, count), units.calendar
-
-
-def read_names(array: ChunkedArray) -> list[str]:
-    """Text from strings, bytes, or a (name, character) array."""
-    for size in (*array.shape, *array.chunks):
-        limits.check_limit(f"The length of {array.subject}", size, 16 * limits.DIMENSIONS["band"])
-    if len(array.shape) > 2:
-        raise InputError(f"{array.subject} has shape {array.shape}, but is a list of names.")
-    rows = np.atleast_1d(array.read())
-
-    def text(item: Any) -> str:
-        parts = np.atleast_1d(item).tolist()
-        if parts and isinstance(parts[0], bytes):
-            return b"".join(parts).decode(errors="replace").strip()
-        return "".join(map(str, parts)).strip()
-
-    try:
-        return [text(row) for row in rows]
-    except (ValueError, TypeError, SystemError) as error:
-        raise InputError(f"{array.subject} does not hold readable names.") from error

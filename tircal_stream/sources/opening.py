@@ -42,9 +42,7 @@ def _raw_group(raw: Location, options: StorageOptions) -> Iterator[ZarrGroup]:
         with before_work():
             group = ZarrGroup(store)
             if "tircal_format" in group.attributes:
-                state = (
-                    "a calibrated" if group.attributes.get("complete") is True else "an unfinished"
-                )
+                state = "a calibrated" if group.attributes.get("complete") else "an unfinished"
                 raise InputError(f"{store.label} is {state} product, not raw counts.")
             yield group
     except BaseException:

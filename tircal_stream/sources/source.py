@@ -76,6 +76,20 @@ class Source:
         names = [band.name for band in self.bands]
         return [0 if self.is_camera else names.index(band.name) for band in bands]
 
+    def small_inputs(self) -> dict[str, Floats]:
+        """The arrays that were read whole on opening, each with time along its first axis."""
+        found = {"scan times": self.scan_times, "integration times": self.integration_times}
+        for name, readings in zip(("cold", "hot"), self.readings, strict=True):
+            if readings is not None:
+                found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
+        return {name: values for name, values in found.items() if values is not None}
+
+    def form(self) -> str:
+        """A digest of what stays the same as more of a granule arrives."""
+        forms = [cube.form() for cube in (self.counts, *(self.views or ()))]
+        names = [band.name for band in self.bands]
+        return xxhash.xxh3_64_hexdigest(json.dumps([forms, names]).encode())
+
     def identity(self) -> str:
         """A digest of everything but the counts, whose chunks are digested as they are read."""
         cubes = [self.counts, *(self.views or ())]

@@ -12,6 +12,7 @@ from tircal_stream.sources import members
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.sources.times import time_attributes
 from tircal_stream.spectral.model import Floats
+from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
@@ -45,7 +46,7 @@ def _bands(group: ZarrGroup, instrument: Instrument) -> tuple[Band, ...]:
     names = None if instrument.kind == "frame" else group.get("band")
     if names is None:
         return instrument.bands
-    return named_bands(members.read_names(names), instrument, group.store.label)
+    return named_bands(read_names(names), instrument, group.store.label)
 
 
 def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> Source:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream import limits
-from tircal_stream.errors import DamagedChunkError
+from tircal_stream.errors import DamagedChunkError, InputError
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.store import Bytes
 
@@ -30,6 +30,7 @@ class ReadLog:
     digest: int = 0
     absent: list[str] = field(default_factory=list)
     damaged: list[str] = field(default_factory=list)
+    incomplete: bool = False  # it has gaps, or ends in room that no writer has reached
 
     def add(self, digest: int) -> None:
         self.digest = (self.digest + digest) % 2**64
@@ -145,6 +146,26 @@ class ChunkedArray(ABC):
                 values[place] = chunk[part]
                 lost[place] = chunk.mask[part] if hasattr(chunk, "mask") else False
         return values, lost
+
+
+def read_names(array: ChunkedArray, absent: Literal["fill", "error"] = "fill") -> list[str]:
+    """Text from strings, bytes, or a (name, character) array."""
+    for size in (*array.shape, *array.chunks):
+        limits.check_limit(f"The length of {array.subject}", size, 16 * limits.DIMENSIONS["band"])
+    if len(array.shape) > 2:
+        raise InputError(f"{array.subject} has shape {array.shape}, but is a list of names.")
+    rows = np.atleast_1d(array.read(absent=absent))
+
+    def text(item: Any) -> str:
+        parts = np.atleast_1d(item).tolist()
+        if parts and isinstance(parts[0], bytes):
+            return b"".join(parts).decode(errors="replace").strip()
+        return "".join(map(str, parts)).strip()
+
+    try:
+        return [text(row) for row in rows]
+    except (ValueError, TypeError, SystemError) as error:
+        raise InputError(f"{array.subject} does not hold readable names.") from error
 
 
 class Reinterpreted(ChunkedArray):

@@ -4,10 +4,12 @@ import errno
 import os
 import shutil
 import stat
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,11 +25,29 @@ _REMEDIES = {
     errno.EACCES: "Check its permissions.",
     errno.EPERM: "Check its permissions, and whether it is read-only.",
 }
+# A folder is not empty while a file that was deleted from it is held.
+_HELD = (errno.EACCES, errno.EBUSY, errno.ENOTEMPTY)
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5)  # seconds
+
+Result = TypeVar("Result")
 
 
 def disk_error(action: str, path: object, error: OSError) -> StorageError:
     remedy = _REMEDIES.get(error.errno or 0, "")
     return StorageError(f"Cannot {action} {path}: {error.strerror or error}. {remedy}".strip())
+
+
+def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
+    """Wait for a file that another program holds, as virus scanners and indexers do on Windows
+    and on its network shares. The error is that of a lacking permission."""
+    for pause in _PAUSES:
+        try:
+            return operation(*arguments)
+        except OSError as error:
+            if error.errno not in _HELD:
+                raise
+        time.sleep(pause)
+    return operation(*arguments)
 
 
 class Folder(Store):
@@ -47,7 +67,7 @@ class Folder(Store):
                 raise StorageError(f"Cannot read {path}: it is not a regular file.")
             offset, length = clip_span(span, status.st_size)
             self._check_size(key, length, limit)
-            with open(path, "rb") as file:
+            with patiently(lambda: open(path, "rb")) as file:
                 file.seek(offset)
                 if scratch is None:
                     return file.read(length)
@@ -71,6 +91,8 @@ class Folder(Store):
         except FileNotFoundError:
             return []
         except OSError as error:
+            if folder and os.path.isfile(self.path / folder):
+                return []
             raise disk_error("list", self.path / folder, error) from error
 
     def write(self, key: str, data: Bytes) -> None:
@@ -83,7 +105,7 @@ class Folder(Store):
                     (self.path / folder).mkdir(exist_ok=True)
             with open(partial, "wb") as file:
                 file.write(data)
-            os.replace(partial, path)
+            patiently(os.replace, partial, path)
         except OSError as error:
             with suppress(OSError):
                 partial.unlink()
@@ -93,9 +115,9 @@ class Folder(Store):
         path = self.path / key
         try:
             if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
+                patiently(shutil.rmtree, path)
             else:
-                path.unlink(missing_ok=True)
+                patiently(lambda: path.unlink(missing_ok=True))
         except OSError as error:
             raise disk_error("delete", path, error) from error
 

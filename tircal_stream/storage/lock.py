@@ -9,22 +9,29 @@ from pathlib import Path
 
 from tircal_stream.errors import InputError
 
+LOCK_FILE = ".tircal-lock"
+
 
 def _busy(folder: Path) -> InputError:
     return InputError(f"Another run is writing to {folder}. Wait for it to end, or stop it.")
 
 
 if sys.platform == "win32":
+    import msvcrt
+
+    from tircal_stream.storage.local import patiently
 
     @contextmanager
     def exclusive(folder: Path) -> Iterator[None]:
-        # Windows cannot lock a folder, but deletes an O_TEMPORARY file with its last handle.
-        marker = folder.with_name(f"{folder.name}.lock")
+        # Windows cannot lock a folder. It deletes an O_TEMPORARY file with its last handle, and
+        # one that a power cut has left holds no lock.
+        flags = os.O_CREAT | os.O_RDWR | os.O_TEMPORARY
+        handle = patiently(os.open, folder / LOCK_FILE, flags)
         try:
-            handle = os.open(marker, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
-        except FileExistsError as error:
-            raise _busy(folder) from error
-        try:
+            try:
+                msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)
+            except OSError as error:
+                raise _busy(folder) from error
             yield
         finally:
             os.close(handle)

@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -11,7 +11,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.provenance import SIGNATURE
 from tircal_stream.storage import zarr_metadata
 from tircal_stream.storage.credentials import without_credentials
-from tircal_stream.storage.local import Folder, disk_error
+from tircal_stream.storage.local import Folder, disk_error, patiently
 from tircal_stream.storage.locations import (
     Location,
     StorageOptions,
@@ -20,13 +20,19 @@ from tircal_stream.storage.locations import (
     open_store,
     portable,
 )
+from tircal_stream.storage.lock import LOCK_FILE
 from tircal_stream.storage.store import PARTIAL_SUFFIX, Store
 from tircal_stream.storage.zarr_metadata import Document
 
 Replace = Literal["nothing", "ours", "anything"]
 
 _SIGNED_BYTES = 1 << 16
-_DESKTOP_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
+# What desktops and disks leave in a folder that its owner thinks of as empty.
+_SYSTEM_FILES = {
+    *(".ds_store", ".localized", ".fseventsd", ".spotlight-v100", ".trashes", ".temporaryitems"),
+    *("thumbs.db", "desktop.ini", "$recycle.bin", "system volume information"),
+    *(".directory", "lost+found"),
+}
 
 
 def open_output(location: Location, options: StorageOptions = None) -> Store:
@@ -59,12 +65,17 @@ def refuse_overlap(output: Path | None, inputs: Iterable[Path]) -> None:
             )
 
 
+def is_litter(name: str) -> bool:
+    ours = name.endswith(PARTIAL_SUFFIX) or name == LOCK_FILE
+    return ours or name.lower() in _SYSTEM_FILES or name.startswith("._")
+
+
 def occupant(store: Store, marker: str, what: str) -> tuple[int, Document] | None:
     """The format and attributes of our own group in `store`; None if it is empty.
 
     `marker` is the root attribute that a `what` of ours has. Anything else there is refused.
     """
-    names = [n for n in store.names() if not n.endswith(PARTIAL_SUFFIX) and n not in _DESKTOP_FILES]
+    names = [name for name in store.names() if not is_litter(name)]
     if store.can_list and not names:
         return None
     try:
@@ -131,9 +142,9 @@ def new_file(
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
     try:
         yield partial
-        partial.replace(path)
+        patiently(os.replace, partial, path)
     except OSError as error:
         raise disk_error("write", path, error) from error
     finally:
-        if partial.exists():
-            partial.unlink()
+        with suppress(OSError):
+            patiently(partial.unlink)

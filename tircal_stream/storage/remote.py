@@ -299,7 +299,9 @@ def _kind_of(error: BaseException) -> type[StorageError]:
         if code in ("NoSuchKey", "404"):
             return _AbsentError
         return _ForbiddenError if code in ("AccessDenied", "403") else StorageError
-    if isinstance(error, FileNotFoundError | KeyError) and not _lost_connection(error):
+    if isinstance(
+        error, FileNotFoundError | NotADirectoryError | KeyError
+    ) and not _lost_connection(error):
         return _AbsentError  # archives raise KeyError
     return _ForbiddenError if isinstance(error, PermissionError) else StorageError
 

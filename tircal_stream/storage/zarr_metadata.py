@@ -28,6 +28,10 @@ _GROUP_FIELDS = ("zarr_format", "node_type", "attributes", "consolidated_metadat
 _TEXT_TYPES = ("string", "bytes", "variable_length_bytes")
 
 
+class UnparsableError(InputError):
+    """A metadata document whose bytes were read, and are not a JSON object."""
+
+
 class Named(msgspec.Struct):
     name: str
     configuration: Document = {}
@@ -80,9 +84,9 @@ def read_document(store: Store, key: str) -> Document | None:
     except TircalError as error:
         raise InputError(str(error)) from error
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{key} in {store.label} is not valid JSON: {error}.") from error
+        raise UnparsableError(f"{key} in {store.label} is not valid JSON: {error}.") from error
     if data is not None and not isinstance(document, dict):
-        raise InputError(f"{key} in {store.label} is not Zarr metadata: it is no JSON object.")
+        raise UnparsableError(f"{key} in {store.label} is not Zarr metadata: it is no JSON object.")
     return document
 
 

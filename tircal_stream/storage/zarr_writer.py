@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ Compressor = Literal["lz4", "zstd", "none"]
 BLOSC_LEVEL = 1
 BLOSC_BLOCK_BYTES = 1 << 18
 ROOT_KEYS = (".zmetadata", ".zgroup", ".zattrs", "zarr.json")
+ARRAY_KEYS = (".zarray", ".zattrs", "zarr.json")
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,19 @@ def whole_variable(
 ) -> Variable:
     """The variable that holds `values` in one chunk."""
     dtype = "str" if values.dtype.kind in "UO" else values.dtype.name
+    dtype = "S1" if values.dtype.kind == "S" else dtype
     return Variable(name, dimensions, values.shape, values.shape, dtype, attributes)
+
+
+def as_characters(variable: Variable, texts: NDArray[Any]) -> tuple[Variable, NDArray[Any]]:
+    """A list of texts as CF's array of characters, which xarray turns back into text.
+
+    In format 2 that is the only form that netCDF-C opens and xarray also saves again unharmed.
+    """
+    characters = np.array([text.encode() for text in texts]).view("S1").reshape(len(texts), -1)
+    dimensions = (*variable.dimensions, f"{variable.name}_name_length")
+    attributes = {**variable.attributes, "_Encoding": "utf-8"}
+    return whole_variable(variable.name, dimensions, characters, **attributes), characters
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,8 @@ class Encoding:
 
     def encode(self, variable: Variable, values: NDArray[Any]) -> Bytes:
         """A whole chunk's bytes. The result may share memory with `values`."""
+        if variable.dtype == "S1":
+            return values.tobytes()
         if variable.dtype == "str":
             return numcodecs.VLenUTF8().encode(values.astype(object))
         flat = np.ascontiguousarray(values, np.dtype(variable.dtype).newbyteorder("<")).reshape(-1)
@@ -106,19 +121,18 @@ class Encoding:
         }
 
     def _format_2(self, variable: Variable, finished: bool) -> Document:
-        text = variable.dtype == "str"
         # xarray masks a format 2 array's fill value, which would turn flags into floats. But a
         # null fill reads as 0, "good", so it is set only once every chunk is there.
         keeps_fill = "_FillValue" in variable.attributes or (variable.unwritten and not finished)
         fill = "NaN" if math.isnan(variable.padding) else variable.unwritten if keeps_fill else None
-        plain = text or self.compressor == "none"
+        plain = variable.dtype == "S1" or self.compressor == "none"
         return {
             "zarr_format": 2,
             "shape": variable.shape,
             "chunks": variable.chunks,
-            "dtype": "|O" if text else np.dtype(variable.dtype).newbyteorder("<").str,
+            "dtype": np.dtype(variable.dtype).newbyteorder("<").str,
             "compressor": None if plain else {"id": "blosc", "shuffle": 1, **self._blosc()},
-            "filters": [{"id": "vlen-utf8"}] if text else None,
+            "filters": None,
             "fill_value": fill,
             "order": "C",
             "dimension_separator": ".",
@@ -134,27 +148,24 @@ class Encoding:
         return {f"{path}.zattrs": attributes, f"{path}.zgroup": {"zarr_format": 2}}
 
     def finished_documents(
-        self, attributes: Document, variables: Iterable[Variable]
+        self,
+        attributes: Document,
+        variables: Iterable[Variable],
+        others: Mapping[str, Document] = {},
     ) -> dict[str, Document]:
-        """All of a group's metadata, consolidated, in the order to write it: the root last."""
+        """All of a group's metadata, consolidated, in the order to write it: the root last.
+
+        `others` are the documents of members that are there already, by their keys.
+        """
         arrays = {k: v for each in variables for k, v in self.array_documents(each).items()}
         root = self.group_documents(attributes)
         if self.zarr_format == 2:
-            consolidated = {"metadata": {**root, **arrays}, "zarr_consolidated_format": 1}
+            consolidated = {"metadata": {**root, **others, **arrays}, "zarr_consolidated_format": 1}
             return {**arrays, ".zmetadata": consolidated, **dict(reversed(root.items()))}
-        members = {key.removesuffix("/zarr.json"): value for key, value in arrays.items()}
+        members = {k.removesuffix("/zarr.json"): v for k, v in {**others, **arrays}.items()}
         inline = {"kind": "inline", "must_understand": False, "metadata": members}
         return {**arrays, "zarr.json": {**root["zarr.json"], "consolidated_metadata": inline}}
 
 
 def serialise(document: Document) -> bytes:
-    return json.dumps(document, indent=1, allow_nan=False).encode()
-
-
-def is_json(value: Any) -> bool:
-    """Python reads NaN in JSON, but other readers do not."""
-    try:
-        serialise({"": value})
-    except ValueError:
-        return False
-    return True
+    return json.dumps(document, indent=1).encode()
