@@ -37,7 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("tircal_stream"), WarningHandler()
     logger.addHandler(handler)
     try:
-        return int(tircal.main(arguments, "tircal", standalone_mode=False) or 0)
+        # On Windows click would take a name with [ ] for a pattern, and name another file.
+        code = tircal.main(arguments, "tircal", standalone_mode=False, windows_expand_args=False)
+        return int(code or 0)
     except click.ClickException as error:
         error.show()
         return error.exit_code

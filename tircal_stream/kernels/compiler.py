@@ -70,7 +70,8 @@ class Kernel(Generic[Arguments]):
             code = cache.object_code(compiled.inspect_llvm(), compiled.native_name)
             if code is None:
                 return compiled.address, compiled
-            cache.write(name, code)
+            if numba_backend.has_usual_settings():
+                cache.write(name, code)
         return cache.link(code)
 
 

@@ -1,6 +1,8 @@
 """Turn a kernel into a C function of one pointer, to the arguments that `compiler` packed."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -85,6 +87,32 @@ def _unpacker(arguments: Any) -> Any:
     return intrinsic(lambda _, packed: (arguments(types.voidptr), generate))
 
 
+def has_usual_settings() -> bool:
+    """Whether Numba makes its best code. Its environment variables, its configuration file or a
+    host program can ask for slower code, which must not outlive the process in our cache."""
+    config = numba.config
+    processor = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    return bool(
+        config.OPT == 3
+        and config.LOOP_VECTORIZE
+        and not (config.BOUNDSCHECK or config.DEBUGINFO_DEFAULT or config.DISABLE_JIT)
+        and "NUMBA_ENABLE_AVX" not in os.environ
+        and "NUMBA_SLP_VECTORIZE" not in os.environ
+        and (config.CPU_NAME, config.CPU_FEATURES or None) == (processor[0], processor[1] or None)
+    )
+
+
+@contextmanager
+def _compiling_allowed() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging a host's own functions: kernels cannot run as Python."""
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = disabled
+
+
+@_compiling_allowed()
 def compile_entry(
     function: Callable[..., None], signature: Any, helpers: Sequence[Callable[..., Any]]
 ) -> Any:
