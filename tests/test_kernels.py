@@ -9,6 +9,7 @@ import tircal_stream as tc
 from tests import granules, twins
 from tircal_stream.kernels import counts, output, views
 from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.kernels.validity import Limits
 from tircal_stream.radiometry import neighbours
 
 f32 = np.float32
@@ -127,9 +128,9 @@ def test_tdi_sum(stages, lag):
     random = np.random.default_rng(stages)
     reads = random.integers(12000, 16386, (stages, 30, 333)).astype(np.uint16)
     sums, marks = np.empty((30, 333), f32), np.empty((30, 333), np.uint8)
-    limits = tuple(map(f32, (0, 16383, 12000, 16383, 13000)))
+    limits = Limits(*map(f32, (0, 16383, 12000, 16383, 13000)))
     counts.sum_stages(
-        reads, lag, limits, tuple(map(f32, (-1e30, 1e30, -np.inf, np.inf, np.nan))), sums, marks
+        reads, lag, limits, Limits(*map(f32, (-1e30, 1e30, -np.inf, np.inf, np.nan))), sums, marks
     )
     padded = np.pad(reads.astype(float), ((0, 0), (0, 0), (20, 20)), constant_values=1e9)
     aligned = np.array([padded[k, :, 20 + k * lag :][:, :333] for k in range(stages)])

@@ -55,6 +55,7 @@ def _machine() -> Any:
 def _build_identity() -> bytes:
     here = Path(__file__).parent
     sources = [*sorted(here.glob("*.py")), here.parent / "flags.py"]
+    sources.append(here.parent / "spectral" / "inverse.py")  # the order of the fits' fields
     host = (platform.system(), platform.machine(), _processor(), _llvm().llvm_version_info)
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + repr(host).encode()).digest()
 

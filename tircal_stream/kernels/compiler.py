@@ -11,12 +11,14 @@ import os
 import struct
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
 from tircal_stream.kernels import cache
+from tircal_stream.spectral.inverse import InverseFit
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -78,11 +80,21 @@ class Kernel(Generic[Arguments]):
 kernel = Kernel
 
 
-@lru_cache(maxsize=256)
-def _pack_constant(value: tuple[Any, ...]) -> tuple[Any, bytes]:
-    """A named tuple is a band's fit: many numbers, passed again with every block."""
+@dataclass(frozen=True)
+class NamedFields:
+    """The description of a named tuple, whose fields a kernel may use by name."""
+
+    kind: type
+    fields: tuple[Any, ...]
+
+
+def _pack_named(value: Any) -> tuple[NamedFields, bytes]:
     slots: list[bytes] = []
-    return _pack(tuple(value), slots), b"".join(slots)
+    return NamedFields(type(value), _pack(tuple(value), slots)), b"".join(slots)
+
+
+# A band's fit is many numbers, and is passed again with every block.
+_pack_fit = lru_cache(maxsize=256)(_pack_named)
 
 
 def _pack(value: Any, slots: list[bytes]) -> Any:
@@ -93,7 +105,9 @@ def _pack(value: Any, slots: list[bytes]) -> Any:
         slots.append(struct.pack(f"Q{value.ndim}q", value.ctypes.data, *value.shape))
         return f"{value.dtype.kind}{value.itemsize}:{value.ndim}"
     if hasattr(value, "_fields"):
-        signature, packed = _pack_constant(value)
+        signature, packed = (
+            _pack_fit(value) if isinstance(value, InverseFit) else _pack_named(value)
+        )
         slots.append(packed)
         return signature
     if isinstance(value, tuple):

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
 from tircal_stream.kernels.compiler import inline, kernel
-from tircal_stream.kernels.pixels import MOST_BITS, Limits, all_ordinary, is_clipped, is_valid
 from tircal_stream.kernels.primitives import exact_float, float_bits, multiply_add
+from tircal_stream.kernels.validity import MOST_BITS, Limits, all_ordinary, is_clipped, is_valid
 
 f32 = np.float32
 u8 = np.uint8

@@ -13,6 +13,7 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
 from tircal_stream.kernels import intrinsics, primitives
+from tircal_stream.kernels.compiler import NamedFields
 
 # No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
 # where in a vector its pixel falls. No reference counts, so the code needs no run-time.
@@ -42,6 +43,9 @@ def _register_helper(helper: Callable[..., Any]) -> None:
 def _numba_type(description: Any) -> Any:
     if description is None:
         return types.none
+    if isinstance(description, NamedFields):
+        fields = [_numba_type(item) for item in description.fields]
+        return types.BaseTuple.from_types(fields, description.kind)
     if isinstance(description, tuple):
         return types.BaseTuple.from_types([_numba_type(item) for item in description])
     dtype, _, dimensions = description.partition(":")

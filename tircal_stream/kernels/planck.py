@@ -4,14 +4,10 @@ import numpy as np
 
 from tircal_stream.kernels.compiler import inline
 from tircal_stream.kernels.primitives import bits_float, float_bits, multiply_add
+from tircal_stream.spectral.inverse import LogFit, RationalFit
 
 f32 = np.float32
 i32 = np.int32
-
-# The fields of `spectral.inverse.RationalFit` and `LogFit`, which explain them.
-Rational = tuple[f32, f32, tuple[f32, ...], tuple[f32, ...]]
-Logarithmic = tuple[f32, f32, f32, f32, tuple[f32, ...]]
-Inverse = tuple[Rational, Logarithmic]
 
 _TINY = f32(1e-30)
 
@@ -39,19 +35,18 @@ def _log_ratio(numerator: f32, denominator: f32) -> f32:
 
 
 @inline
-def ordinary_temperature(radiance: f32, fit: Rational) -> f32:
+def ordinary_temperature(radiance: f32, fit: RationalFit) -> f32:
     """The temperature of a radiance within the fit's range, at a third of the logarithm's cost."""
-    below = fit[3]
-    denominator = (
-        radiance + below[1]
-    )  # below[0] is 1, and adders are idle where multipliers are not
+    below = fit.denominator
+    # Its first term is 1, and adders are idle where multipliers are not.
+    denominator = radiance + below[1]
     for term in range(2, len(below)):
         denominator = multiply_add(denominator, radiance, below[term])
-    return _polynomial(radiance, fit[2]) / denominator
+    return _polynomial(radiance, fit.numerator) / denominator
 
 
 @inline
-def any_temperature(radiance: f32, fit: Logarithmic) -> tuple[f32, f32]:
+def any_temperature(radiance: f32, fit: LogFit) -> tuple[f32, f32]:
     """Temperature and dT/dL of any positive radiance. An unused result costs nothing."""
     k1, y_limit, y_scale, cold_slope, coefficients = fit
     radiance = radiance if radiance > _TINY else _TINY

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.kernels.compiler import inline, kernel
-from tircal_stream.kernels.planck import Inverse, any_temperature
+from tircal_stream.kernels.planck import any_temperature
+from tircal_stream.spectral.inverse import InverseFit
 
 f32 = np.float32
 u8 = np.uint8
@@ -250,7 +251,10 @@ def _fill_box(
             if not np.isnan(variance):
                 break
             mask &= mask - 1  # too few pixels have all these guides, so do with one fewer
-        for line in range(box[0], box[1] if mask else box[0]):
+        if mask == 0:
+            available = _next_mask(flags, guide_quality, scan, box, available)
+            continue
+        for line in range(box[0], box[1]):
             for column in range(box[2], box[3]):
                 if not _is_hole(flags[line, column]):
                     continue
@@ -313,7 +317,7 @@ def finish_repairs(
     temperature: Plane,
     errors: tuple[Plane, Plane] | None,
     quality: Flags,
-    inverse: Inverse | None,
+    inverse: InverseFit | None,
     bounds: tuple[float, float],
 ) -> None:
     """Give (line, column) estimates their temperature, and withdraw any outside `bounds`."""
@@ -321,7 +325,9 @@ def finish_repairs(
         raised = u8(0)
         for column in range(quality.shape[1]):
             raised = u8(raised | quality[line, column])
-        for column in range(quality.shape[1] if raised & _REPAIRED else 0):
+        if raised & _REPAIRED == 0:
+            continue
+        for column in range(quality.shape[1]):
             if quality[line, column] & _REPAIRED == 0:
                 continue
             value = radiance[line, column]
@@ -332,7 +338,7 @@ def finish_repairs(
                     errors[0][line, column] = np.nan
             elif inverse is not None:
                 if value > 0:
-                    temperature[line, column], per_unit = any_temperature(value, inverse[1])
+                    temperature[line, column], per_unit = any_temperature(value, inverse.general)
                     if errors is not None:
                         errors[1][line, column] = errors[0][line, column] * per_unit
                 else:

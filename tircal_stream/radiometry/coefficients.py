@@ -11,7 +11,7 @@ from tircal_stream.arraymath import finite_median
 from tircal_stream.errors import InputError
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument import Band, Planck
-from tircal_stream.kernels.pixels import line_terms
+from tircal_stream.kernels.curves import tabulate_curves
 from tircal_stream.radiometry.laboratory import CameraBand, Table
 from tircal_stream.spectral.inverse import InverseFit, fit_inverse
 from tircal_stream.spectral.model import Floats
@@ -63,14 +63,11 @@ class Coefficients:
 
     def kernel_terms(self) -> NDArray[np.float32]:
         """The per-line terms of `calibrate_pixels`."""
-        lines = np.array([self.gain, self.offset, self.floor, self.growth, self.centre]).reshape(
-            5, -1
-        )
+        gain, offset = self.gain, self.offset
         if self.response is not None:
-            lines[0], lines[1] = 1, 0
-        terms = np.empty((lines.shape[1], 8), np.float32)
-        line_terms(lines, self.band.correction, terms)
-        return terms
+            gain, offset = np.ones(gain.shape), np.zeros(gain.shape)
+        variance = self.floor, self.growth, self.centre
+        return tabulate_curves(gain, offset, variance, self.band.correction)
 
 
 def band_inverse(band: Band, planck: Planck) -> InverseFit | None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from tircal_stream.flags import Quality
 from tircal_stream.instrument import Instrument
 from tircal_stream.kernels.counts import sum_stages
-from tircal_stream.kernels.pixels import Limits
+from tircal_stream.kernels.validity import Limits
 from tircal_stream.scratch import Scratch
 
 
@@ -60,7 +60,7 @@ class Range:
     def limits(self, dtype: np.dtype[Any]) -> Limits:
         number = np.promote_types(dtype, np.float32).type
         with np.errstate(over="ignore"):
-            return (
+            return Limits(
                 number(self.lowest),
                 number(self.highest),
                 number(self.clips.floor),
@@ -132,9 +132,9 @@ def sum_counts(
         sums.reshape(-1, columns),
         marks.reshape(-1, columns),
     )
-    for stage in range(stages if absent is not None else 0):
-        assert absent is not None
-        # What wraps round lands on edge columns, which are missing already.
-        lost = np.roll(absent[stage], -stage * rules.lag, axis=-1)
-        np.copyto(marks, np.uint8(Quality.MISSING), where=lost)
+    if absent is not None:
+        for stage in range(stages):
+            # What wraps round lands on edge columns, which are missing already.
+            lost = np.roll(absent[stage], -stage * rules.lag, axis=-1)
+            np.copyto(marks, np.uint8(Quality.MISSING), where=lost)
     return sums, marks
