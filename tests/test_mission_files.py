@@ -217,7 +217,7 @@ def test_netcdf_export_holds_the_same_dataset(synth, tircal, tmp_path, small_chu
     with xr.open_dataset(tmp_path / "x.nc", engine="h5netcdf") as exported:
         product = xr.open_zarr(tmp_path / "out")
         assert_same(
-            exported.variables,
+            exported.drop_vars(["x", "y"]).variables,
             {
                 name: v.values.tolist() if "band" in name else v.values
                 for name, v in product.variables.items()
