@@ -6,8 +6,8 @@ import numpy as np
 import tircal_stream as tc
 from benchmarks import data, peer_maths
 from benchmarks.timing import calling, race, show, target
+from tircal_stream.chain import fused
 from tircal_stream.kernels.pixels import calibrate_pixels
-from tircal_stream.radiometry import block
 
 _REPEATS = 8  # for each of the suite's: a scan takes milliseconds
 
@@ -57,11 +57,11 @@ def plain_numpy_scan(counts, cold, hot, kelvins, instrument, bands, polynomials)
 def recorded_kernel_calls(run):
     """The arguments that `run` gives the fused kernel."""
     calls = []
-    block.calibrate_pixels = lambda *arguments: calls.append(arguments)
+    fused.calibrate_pixels = lambda *arguments: calls.append(arguments)
     try:
         run()
     finally:
-        block.calibrate_pixels = calibrate_pixels
+        fused.calibrate_pixels = calibrate_pixels
     return calls
 
 

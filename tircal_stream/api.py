@@ -13,6 +13,7 @@ from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
 from tircal_stream.pipeline import in_memory, run
 from tircal_stream.pipeline.in_memory import CalibratedScan
 from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.lone_scan import RawScan, calibrate_lone_scan
 from tircal_stream.pipeline.options import ReadKeywords, RunKeywords, parse_options
 from tircal_stream.pipeline.summary import Summary
 from tircal_stream.storage.locations import Location
@@ -61,12 +62,10 @@ def calibrate_scan(
     returned, which saves allocating.
     """
     options = parse_options({"bands": bands, "planck": planck}, ("bands", "planck"))
-    return in_memory.calibrate_arrays(
-        (counts, cold_counts, hot_counts),
-        (cold_temperature, hot_temperature),
+    return calibrate_lone_scan(
+        RawScan(counts, cold_counts, hot_counts, cold_temperature, hot_temperature),
         load_instrument(instrument),
-        options.bands,
-        options.planck,
+        options,
         out,
     )
 

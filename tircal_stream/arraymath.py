@@ -1,6 +1,7 @@
 """Array operations that several layers share."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -34,3 +35,11 @@ def runs(values: NDArray[Any]) -> list[slice]:
     """Each run of equal values, in order."""
     stops = np.cumsum(run_lengths(values)).tolist()
     return [slice(start, stop) for start, stop in itertools.pairwise([0, *stops])]
+
+
+def quadratic_range(terms: Iterable[float], lowest: float, highest: float) -> tuple[float, float]:
+    """The least and the greatest value of c0 + c1 x + c2 x² for x between these."""
+    c0, c1, c2 = terms
+    vertex = min(max(-c1 / (2 * c2), lowest), highest) if c2 else lowest
+    values = [float(c0 + (c1 + c2 * x) * x) for x in (lowest, vertex, highest)]
+    return min(values), max(values)

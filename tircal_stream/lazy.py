@@ -15,17 +15,18 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from tircal_stream.chain.running import run_chain
+from tircal_stream.chain.step import Images
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline import plan, summary
-from tircal_stream.pipeline.blocks import LoadedBlock
-from tircal_stream.pipeline.first_pass import CameraPass
+from tircal_stream.pipeline import summary
+from tircal_stream.pipeline.blocks import read_block
+from tircal_stream.pipeline.in_memory import MemorySink
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options, ReadKeywords, parse_options
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import image_of
 from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER
-from tircal_stream.radiometry.block import Images
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.arrays import consecutive_runs
 from tircal_stream.storage.locations import Location
@@ -98,22 +99,14 @@ class _Granule:
                 if (scans, b.name) in self._recent
             }
         if lacking := [band for band in bands if band.name not in found]:
-            needed = list(dict.fromkeys([*plan.guide_bands(job.source, job.options), *lacking]))
-            record, scratch = (
-                journal.Record(),
-                self._local.__dict__.setdefault("scratch", Scratch()),
-            )
-            segment = job.first_pass.coefficients(scans, needed, record)
-            block = LoadedBlock(
-                job.source, job.settings, scans, list(segment.values()), scratch, record
-            )
+            chain, record = job.chain, journal.Record()
+            scratch = self._local.__dict__.setdefault("scratch", Scratch())
+            segment = job.first_pass.segment(scans, chain.bands_to_read(lacking), record)
+            block = read_block(job.source, chain, segment, scratch, record)
             shape = (len(scans), job.layout.lines, job.layout.columns)
-            for index, images in block.calibrate(
-                scans,
-                [needed.index(band) for band in lacking],
-                lambda _: Images.borrow(Scratch(), shape, job.settings.uncertainty),
-            ):
-                found[needed[index].name] = images
+            sink = MemorySink(lacking, shape, chain.uncertainty, Scratch())
+            record.spoilt_frames |= run_chain(chain, block, scans, lacking, sink, scratch)
+            found |= {band.name: sink.images(band, scans) for band in lacking}
             with self._lock:
                 self._report(record)
                 self._recent.update({(scans, name): images for name, images in found.items()})
@@ -123,16 +116,11 @@ class _Granule:
 
     def coefficients(self, name: str, part: range, bands: Sequence[Band]) -> NDArray[Any]:
         """`part` indexes the product's scans, or a camera's exposures."""
-        first_pass, which = self.job.first_pass, COEFFICIENTS.index(name)
-        if isinstance(first_pass, CameraPass):
-            return np.concatenate([first_pass.exposure(i, bands)[which] for i in part], axis=1)
-        record = journal.Record()
-        segment = first_pass.coefficients(
-            self.job.layout.scans[part.start : part.stop], bands, record
-        )
+        job, record = self.job, journal.Record()
+        arrays = job.first_pass.coefficient_part(job.layout.scans, part, bands, record)
         with self._lock:
             self._report(record)
-        return next(first_pass.stored(0, segment, bands))[1][which]
+        return arrays[name]
 
 
 class _LazyArray(BackendArray):
@@ -198,7 +186,7 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
     except BaseException:
         job.close()
         raise
-    for message in job.first_pass.warnings + summary.input_warnings(job.new_record()):
+    for message in job.opening_warnings() + summary.input_warnings(job.new_record()):
         _log.warning("%s", message)
     variables = {
         variable.name: xarray.Variable(variable.dimensions, values, variable.attributes)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream import provenance
+from tircal_stream.chain.order import transfer_of
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.flags import NO_VALUE
@@ -41,7 +42,7 @@ def _numbered_bands(product: Product) -> dict[int, Band]:
                 f"ecostress-gain holds ECOSTRESS's five thermal bands, and '{band.name}' of "
                 f"'{instrument.name}' is none of them. Use --format netcdf."
             )
-        if band.correction[2] or band.name in tabled:
+        if not transfer_of(band).is_linear or band.name in tabled:
             raise InputError(
                 f"The calibration of '{band.name}' is not linear (a quadratic "
                 "radiance_correction or a "
@@ -57,18 +58,15 @@ def _images(
     band: Band, gain: NDArray[Any], offset: NDArray[Any], lost: NDArray[np.bool_]
 ) -> list[NDArray[np.float32]]:
     """One scan's gain and offset, with the corrections folded in and the fill codes set."""
-    c0, c1, _ = band.correction
-    start, step = band.column_offset
-    shifted = offset[:, None] + start + step * np.arange(lost.shape[1])
     lost = lost | np.isnan(gain)[:, None]
-    images = [
-        np.where(lost, BAD_OR_MISSING, v).astype(np.float32)
-        for v in (c1 * gain[:, None], c0 + c1 * shifted)
-    ]
-    # A scan or a band that never arrived is missing, stripes and all.
-    for _, run in consecutive_runs(sorted(set(band.bad_detectors))) if not lost.all() else ():
-        for image in images if len(run) >= _STRIPE_LINES else ():
-            image[run.start : run.stop] = STRIPE
+    folded = transfer_of(band).folded_line(gain, offset, lost.shape[1])
+    images = [np.where(lost, BAD_OR_MISSING, values).astype(np.float32) for values in folded]
+    if lost.all():  # a scan or a band that never arrived is missing, stripes and all
+        return images
+    for _, run in consecutive_runs(sorted(set(band.bad_detectors))):
+        if len(run) >= _STRIPE_LINES:
+            for image in images:
+                image[run.start : run.stop] = STRIPE
     return images
 
 

@@ -11,6 +11,8 @@ from numpy.polynomial import Polynomial
 
 from tircal_stream import provenance
 from tircal_stream.calibration.store import Calibration, load
+from tircal_stream.chain.order import transfer_of
+from tircal_stream.chain.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab.assessment import robust_sigma
@@ -117,12 +119,11 @@ def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit
             "same time, and less than half cloud."
         )
     before = model.temperature(ours[kept]) - kelvin[kept]
-    c0, c1, c2 = band.correction
     return CrossFit(
         gain,
         offset,
         fit_gain,
-        [offset + gain * c0, gain * c1, gain * c2],
+        list(RadianceCorrection(band.correction).renewed(offset, gain).curve),
         len(ours),
         int((~kept).sum()),
         float(before.mean()),
@@ -189,15 +190,15 @@ def updated_calibration(
     """A camera's calibration with each band's line renewed."""
     arrays = {name: values.copy() for name, values in calibration.arrays.items()}
     for band, fit in fits.items():
-        c0, c1, c2 = band.correction
-        if c2 or any(band.column_offset):
+        transfer = transfer_of(band)
+        if not transfer.is_plain_line:
             raise InputError(
                 f"Band '{band.name}' has a column_offset or a quadratic radiance_correction, "
                 "which a "
                 "new line cannot pass through. Leave out --output, and use the radiance_correction."
             )
         # The instrument file's correction will still follow, so move the line to before it.
-        gain, offset = fit.gain, (fit.offset + (fit.gain - 1) * c0) / c1
+        offset, gain = transfer.moved_before(fit.offset, fit.gain)
         index = calibration.index(band)
         arrays["slope"][index] *= gain
         arrays["intercept"][index] = offset + gain * arrays["intercept"][index]

@@ -11,7 +11,7 @@ from tircal_stream import provenance
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
 from tircal_stream.lab import camera_fit, measuring
-from tircal_stream.pipeline.first_pass import integration_times
+from tircal_stream.pipeline.camera_pass import integration_times
 from tircal_stream.pipeline.reading import band_rules
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source

@@ -8,15 +8,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from tircal_stream.chain.building import Chain
 from tircal_stream.errors import InputError, ProcessingError, TircalError
 from tircal_stream.extras import require
 from tircal_stream.instrument import Instrument
-from tircal_stream.pipeline.blocks import Outcome, Settings, run_task
+from tircal_stream.pipeline.blocks import Outcome, run_task
+from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.plan import Task
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import IDENTITY, Layout
-from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source, open_source
 from tircal_stream.storage import zarr_metadata
@@ -39,7 +40,8 @@ class _Recipe:
     output_storage_options: StorageOptions
     layout: Layout
     encoding: Encoding
-    settings: Settings
+    chain: Chain
+    tolerate_damage: bool
     identity: str
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -59,13 +61,12 @@ def _opened(recipe: _Recipe) -> tuple[Source, ChunkWriter, Scratch]:
                 f"A Dask worker does not see this run's product at {store.label}. Every worker "
                 "needs the input and the output at the same paths: use a shared disk or a bucket."
             )
-        # The thermometers have been dealt with already.
         source = open_source(
             recipe.raw,
             recipe.instrument,
             recipe.blackbody,
             recipe.storage_options,
-            tolerate_damage=True,
+            recipe.tolerate_damage,
         )
         _open_runs[key] = source, ChunkWriter(store, recipe.layout, recipe.encoding), Scratch()
     return _open_runs[key]
@@ -110,9 +111,7 @@ class Cluster:
         # An adaptive cluster grows only when it sees work waiting.
         self.workers = self.workers or options.workers or 4
 
-    def submit(
-        self, writer: ChunkWriter, task: Task, coefficients: Sequence[Coefficients]
-    ) -> Future[Outcome]:
+    def submit(self, writer: ChunkWriter, task: Task, segment: Segment) -> Future[Outcome]:
         job, options = self._job, self._job.options
         recipe = self._recipe or _Recipe(
             job.raw,
@@ -123,13 +122,12 @@ class Cluster:
             options.output_storage_options or options.storage_options,
             writer.layout,
             writer.encoding,
-            job.settings,
+            job.chain,
+            job.source.tolerate_damage,
             job.attributes()[IDENTITY],
         )
         self._recipe = recipe
-        remote = self._client.submit(
-            _Call(recipe, task, coefficients), key=f"tircal-{uuid.uuid4().hex}"
-        )
+        remote = self._client.submit(_Call(recipe, task, segment), key=f"tircal-{uuid.uuid4().hex}")
         return _Relay(remote)
 
     def close(self, pending: Sequence[Future[Outcome]]) -> None:
@@ -150,11 +148,11 @@ class _Call:
 
     recipe: _Recipe
     task: Task
-    coefficients: Sequence[Coefficients]
+    segment: Segment
 
     def __call__(self) -> Outcome:
         source, writer, scratch = _opened(self.recipe)
-        return run_task(source, writer, self.recipe.settings, self.task, self.coefficients, scratch)
+        return run_task(source, writer, self.recipe.chain, self.task, self.segment, scratch)
 
 
 class _Relay(Future[Outcome]):

@@ -9,22 +9,20 @@ import numpy as np
 
 from tircal_stream import provenance
 from tircal_stream.calibration import store as calibration_store
+from tircal_stream.chain.building import Chain
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import memory, plan, summary
-from tircal_stream.pipeline.blocks import Settings
-from tircal_stream.pipeline.first_pass import (
-    CameraPass,
-    FirstPass,
-    ScannerPass,
-    Segment,
-)
+from tircal_stream.pipeline.camera_pass import CameraPass
+from tircal_stream.pipeline.first_pass import FirstPass, Segment
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.reading import band_rules
+from tircal_stream.pipeline.scanner_pass import ScannerPass
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Layout, Small, coordinates, small
+from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
 from tircal_stream.radiometry.history import GainHistory
-from tircal_stream.radiometry.packing import Reach, pack_range, pack_temperature
+from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.sources import open_source
 from tircal_stream.storage.locations import Location, is_url, portable
 from tircal_stream.storage.zarr_metadata import Document
@@ -66,11 +64,11 @@ class Job:
             self.calibration = calibration_store.load(options.calibration, options.storage_options)
             stages = counts.stages if counts.has_tdi else None
             self.calibration.check_fits(source.instrument, counts.columns, stages, options.planck)
-        self.first_pass: FirstPass = (
-            CameraPass(source, bands, scans, options, self.calibration)
-            if source.is_camera
-            else ScannerPass(source, bands, options, self.calibration)
-        )
+        self.first_pass: FirstPass
+        if source.is_camera:
+            self.first_pass = CameraPass(source, bands, scans, options.planck, self.calibration)
+        else:
+            self.first_pass = ScannerPass(source, bands, options, self.calibration)
         exposures = self.first_pass.exposures
         self.layout = Layout(
             bands,
@@ -80,11 +78,16 @@ class Job:
             options.products,
             None if exposures is None else len(exposures),
         )
-        self.needed_bands = tuple(dict.fromkeys([*bands, *plan.guide_bands(source, options)]))
-        rules = band_rules(source, counts, self.calibration)
-        self.settings = Settings(
-            rules, options.repair, options.uncertainty, options.on_error == "flag", {}
+        self.chain = Chain.build(
+            wanted=bands,
+            available=[band for band in source.instrument.bands if band in source.bands],
+            rules=band_rules(source, counts, self.calibration),
+            responses=self.first_pass.responses,
+            planck=options.planck,
+            uncertainty=options.uncertainty,
+            repair=options.repair and bool(options.products),
         )
+        self.needed_bands = self.chain.bands_to_read(bands)
         self.warnings: list[str] = []
 
     def _chosen_bands(self) -> tuple[Band, ...]:
@@ -104,7 +107,7 @@ class Job:
     def plan(self, remote_output: bool = False) -> plan.Plan:
         remote = remote_output or is_url(self.raw) or not isinstance(self.raw, str)
         stored = sum(a.nbytes for a in self.calibration.arrays.values()) if self.calibration else 0
-        return memory.make_plan(self.source, self.layout, self.options, remote, stored)
+        return memory.make_plan(self.source, self.layout, self.chain, self.options, remote, stored)
 
     def new_record(self) -> journal.Record:
         """A record that starts with what opening the source met."""
@@ -113,7 +116,7 @@ class Job:
         )
 
     def segment(self, scans: range, record: journal.Record) -> Segment:
-        return self.first_pass.coefficients(scans, self.needed_bands, record)
+        return self.first_pass.segment(scans, self.needed_bands, record)
 
     @property
     def histories(self) -> dict[str, GainHistory]:
@@ -121,22 +124,28 @@ class Job:
         known = self.first_pass.histories
         return {band.name: known[band.name] for band in self.layout.bands if band.name in known}
 
+    def opening_warnings(self) -> list[str]:
+        return [*self.first_pass.warnings, *self.first_pass.advice]
+
     def gain_warnings(self) -> list[str]:
         return summary.gain_warnings(self.histories, self.layout.scans, self.source.instrument)
 
     def choose_packing(self, first: Segment) -> None:
         """Find 16-bit encodings that no count can overflow; what has none stays float32."""
         layout, counts = self.layout, self.source.counts
-        reaches = {band: Reach() for band in layout.bands}
+        ranges = {band.name: BandRange() for band in layout.bands}
         for number, scans in enumerate(layout.segments()):
             segment = self.segment(scans, journal.Record()) if number else first
-            for band, reach in reaches.items():
-                extremes = self.settings.rules[band.name].extremes(counts.dtype, counts.stages)
-                reach.add(segment[band.name], extremes, layout.columns, counts.dtype.kind != "f")
-        thermal = [reaches[band] for band in layout.thermal]
-        reflective = [reach for band, reach in reaches.items() if not band.thermal]
+            for name, band_range in ranges.items():
+                if (lines := segment.bands[name]).working.any():
+                    band_range.include(
+                        self.chain.value_range(lines, counts.dtype, counts.stages, layout.columns)
+                    )
+        thermal = [ranges[band.name] for band in layout.thermal]
+        reflective = [ranges[band.name] for band in layout.bands if not band.thermal]
         kelvin = [
-            b.model(self.options.planck).temperature(reaches[b].highest) for b in layout.thermal
+            band.model(self.options.planck).temperature(ranges[band.name].highest)
+            for band in layout.thermal
         ]
         found = {
             "radiance": pack_range(thermal),
@@ -145,8 +154,9 @@ class Job:
         }
         found = {name: packing for name, packing in found.items() if name in layout.variables}
         self.layout = replace(layout, packing={name: p for name, p in found.items() if p})
-        bounds = {band.name: (reach.lowest, reach.highest) for band, reach in reaches.items()}
-        self.settings = replace(self.settings, repair_bounds=bounds)
+        self.chain = self.chain.repairing_within(
+            {name: (each.lowest, each.highest) for name, each in ranges.items()}
+        )
         self.warnings += [
             f"{name} stays float32: 16 bits cannot hold the range of its valid counts finely "
             "enough."
@@ -217,14 +227,11 @@ class Job:
                 "calibration": calibration.label,
                 "calibration_checksum": calibration.checksum,
             }
-            tabled = [
-                b.name
-                for b in layout.thermal
-                if not source.is_camera and b.prefers_table and calibration.for_scanner(b)
-            ]
+            tables = self.first_pass.responses
+            tabled = [b.name for b in layout.thermal if isinstance(tables.get(b.name), Table)]
             attributes["table_bands"] = json.dumps(tabled)
-        if self.first_pass.warnings:
-            attributes["comment"] = "\n".join(self.first_pass.warnings)
+        if self.opening_warnings():
+            attributes["comment"] = "\n".join(self.opening_warnings())
         return attributes
 
     def close(self) -> None:

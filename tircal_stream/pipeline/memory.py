@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
+from tircal_stream.chain.building import Chain
+from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError
 from tircal_stream.pipeline.options import Options, available_processors
-from tircal_stream.pipeline.plan import Plan, guide_bands
+from tircal_stream.pipeline.plan import Plan
 from tircal_stream.pipeline.survey import block_scans
 from tircal_stream.pipeline.view_reader import view_piece_scans
 from tircal_stream.product.layout import Layout
-from tircal_stream.radiometry.frames import EARLIER_FRAMES, SAMPLE_BLOCKS
 from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
@@ -26,7 +25,8 @@ _SEGMENT_LINE_BYTES = 200  # coefficients, of this segment and the last
 _KEPT_LINE_BYTES = 100  # reduced views, with those that are being read
 _SCREENING_LINE_BYTES = 600  # temporaries, of one band at a time
 _HISTORY_SCAN_BYTES = 160  # for each band
-_JUDGED_PIXEL_BYTES = 64  # temporaries, for the sample of each of a camera's frames
+_IMAGE_BYTES = 9  # for each pixel: radiance, temperature and flags
+_ENCODER_BYTES = 8  # for each pixel: the encoder's output, which it copies once
 _BLOCK_LINE_BYTES = 160
 _SCAN_BYTES = 600  # thermometers, times and their temporaries
 _RECORD_BYTES = 1500  # the journal, for each band of each row
@@ -75,42 +75,32 @@ def _shared_bytes(
 
 
 def _worker_bytes(
-    source: Source, layout: Layout, options: Options, rows: int, bands: int, tabled: bool
+    source: Source, layout: Layout, chain: Chain, options: Options, rows: int, bands: int
 ) -> int:
-    counts, guides = source.counts, len(guide_bands(source, options))
-    lines = layout.chunk_scans * layout.lines
-    sums = np.promote_types(counts.dtype, np.float32).itemsize + 1
-    per_pixel = (
-        9  # radiance, temperature and flags
-        + 8 * options.uncertainty
-        + sums
-        + 4 * tabled
-        + 2 * options.packed
-        + 4 * bool(len(layout.scans) % layout.chunk_scans)  # padding the last row
-        + 8  # the encoder's output, which it copies once
-        + (5 * guides + 4 if guides else 10 * options.repair)
-    )
-    if source.is_camera or (rows > 1 and counts.stages > 1):  # the row's reads are copied out
-        per_pixel += (
-            max(bands, len(layout.bands) * source.is_camera)
-            * counts.stages
-            * (counts.dtype.itemsize + 1)
-        )
+    counts = source.counts
+    row = BlockShape(layout.chunk_scans, layout.lines, layout.columns, counts.dtype)
+    per_pixel = _IMAGE_BYTES + _ENCODER_BYTES
+    if chain.uncertainty:
+        per_pixel += 8
+    if options.packed:
+        per_pixel += 2
+    if len(layout.scans) % layout.chunk_scans:
+        per_pixel += 4  # to pad the last row
+    if source.is_camera or (rows > 1 and counts.stages > 1):
+        per_pixel += counts.stages * (counts.dtype.itemsize + 1)  # the row's reads are copied out
     reads = _read_bytes(counts, rows * layout.chunk_scans, bands)
-    if source.is_camera:
-        frame = counts.detectors * counts.columns
-        judging = min(frame, 4 * SAMPLE_BLOCKS) * _JUDGED_PIXEL_BYTES
-        reads += (
-            rows * layout.chunk_scans * judging + 2 * EARLIER_FRAMES * frame * counts.dtype.itemsize
-        )
-    return _THREAD_BYTES + reads + lines * (layout.columns * per_pixel + _BLOCK_LINE_BYTES)
+    earlier = 2 * chain.earlier_scans * counts.detectors * counts.columns * counts.dtype.itemsize
+    lines = row.scans * row.lines * _BLOCK_LINE_BYTES
+    return (
+        _THREAD_BYTES + reads + earlier + lines + row.pixels * per_pixel + chain.scratch_bytes(row)
+    )
 
 
 def make_plan(
-    source: Source, layout: Layout, options: Options, remote: bool = False, stored_bytes: int = 0
+    source: Source, layout: Layout, chain: Chain, options: Options, remote: bool, stored_bytes: int
 ) -> Plan:
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
-    counts, guides = source.counts, guide_bands(source, options)
+    counts, guides = source.counts, chain.guides
     shared = _shared_bytes(source, layout, options, remote, stored_bytes)
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
     rows = -(-step // layout.chunk_scans)
@@ -120,7 +110,7 @@ def make_plan(
     def cost() -> int:
         if not layout.rows:
             return 0
-        return _worker_bytes(source, layout, options, rows, bands, stored_bytes > 0)
+        return _worker_bytes(source, layout, chain, options, rows, bands)
 
     while shared + cost() > options.max_memory and (rows > 1 or (bands > 1 and not guides)):
         rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))

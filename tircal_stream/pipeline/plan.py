@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from tircal_stream.chain.building import Chain
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline.options import Options
 from tircal_stream.product.layout import Layout
 from tircal_stream.sources import Source
 
@@ -19,11 +19,7 @@ class Task:
 
     scans: range
     bands: tuple[Band, ...]  # all that are read, guides included
-    wanted: tuple[tuple[int, tuple[int, ...]], ...]  # each row, and its positions in `bands`
-
-    def part(self, scans: range) -> slice:
-        """Where some of the scans lie among them all."""
-        return slice(scans.start - self.scans.start, scans.stop - self.scans.start)
+    wanted: tuple[tuple[int, tuple[Band, ...]], ...]  # each row, with its bands
 
 
 @dataclass(frozen=True)
@@ -51,43 +47,33 @@ def chunking(source: Source, scans: range) -> tuple[int, int]:
     return chunk, max(most - most % unit, unit)
 
 
-def guide_bands(source: Source, options: Options) -> list[Band]:
-    """The bands that repairs learn from: all thermal ones, whichever are asked for."""
-    if not options.repair or source.is_camera or not options.products:
-        return []
-    names = {band.name for band in source.bands}
-    return [band for band in source.instrument.bands if band.thermal and band.name in names]
-
-
 def tasks(
-    source: Source, layout: Layout, options: Options, plan: Plan, segment: range
+    source: Source, layout: Layout, chain: Chain, plan: Plan, segment: range
 ) -> Iterator[Task]:
     """The blocks of one segment."""
-    first = (segment.start - layout.scans.start) // layout.chunk_scans
-    stop = min(first + layout.segment_scans // layout.chunk_scans, layout.rows)
+    if not layout.rows:
+        return
+    all_rows, groups = layout.rows_of(segment), _band_groups(source, layout, chain, plan)
     # With one scan to a row, blocks can start on the input's chunks even in a subset of scans.
-    lead = layout.scans.start // layout.chunk_scans
-    groups = list(_band_groups(source, layout, options, plan))
-    for start in range(first - (first + lead) % plan.block_rows, stop, plan.block_rows):
-        rows = range(max(start, first), min(start + plan.block_rows, stop))
-        for bands, wanted in groups if rows else ():
-            yield Task(
-                layout.row_scans(rows.start, rows.stop), bands, tuple((r, wanted) for r in rows)
-            )
+    lead = (all_rows.start + layout.scans.start // layout.chunk_scans) % plan.block_rows
+    for start in range(all_rows.start - lead, all_rows.stop, plan.block_rows):
+        rows = range(max(start, all_rows.start), min(start + plan.block_rows, all_rows.stop))
+        scans = layout.row_scans(rows.start, rows.stop)
+        for bands in groups:
+            yield Task(scans, chain.bands_to_read(bands), tuple((row, bands) for row in rows))
 
 
 def _band_groups(
-    source: Source, layout: Layout, options: Options, plan: Plan
-) -> Iterator[tuple[tuple[Band, ...], tuple[int, ...]]]:
-    if guides := guide_bands(source, options):
-        bands = (*guides, *(band for band in layout.bands if not band.thermal))
-        yield bands, tuple(bands.index(band) for band in layout.bands)
-        return
+    source: Source, layout: Layout, chain: Chain, plan: Plan
+) -> list[tuple[Band, ...]]:
+    """The bands to make from one read: those that share their guides, or else a stored chunk."""
+    if chain.guides or source.is_camera:
+        return [layout.bands]
     by_chunk: dict[int, list[Band]] = {}
     for band, index in zip(layout.bands, source.stored_indices(layout.bands), strict=True):
         by_chunk.setdefault(index // source.counts.band_step, []).append(band)
-    for sharing in by_chunk.values():
-        size = len(sharing) if source.is_camera else plan.block_bands
-        for start in range(0, len(sharing), size):
-            group = sharing[start : start + size]
-            yield tuple(group), tuple(range(len(group)))
+    return [
+        tuple(sharing[start : start + plan.block_bands])
+        for sharing in by_chunk.values()
+        for start in range(0, len(sharing), plan.block_bands)
+    ]

@@ -17,7 +17,6 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import IDENTITY, is_complete
 from tircal_stream.product.writer import Existing, ProductWriter
-from tircal_stream.radiometry.frames import EARLIER_FRAMES
 from tircal_stream.storage.store import Store
 
 
@@ -84,13 +83,14 @@ def _forget(job: Job, chunks: ChunkWriter, record: journal.Record, reread: arriv
         if read.member != "counts":
             continue
         # A frame is judged against those before it.
-        stop = min(read.stop + (EARLIER_FRAMES if source.is_camera else 0), layout.scans.stop)
+        stop = min(read.stop + job.chain.earlier_scans, layout.scans.stop)
         rows = layout.rows_of(range(read.start, stop))
         redone = layout.row_scans(rows.start, rows.stop)
         record.spoilt_frames = {each for each in record.spoilt_frames if each[1] not in redone}
         for band, index in zip(layout.bands, source.stored_indices(layout.bands), strict=True):
-            for row in rows if index in read.bands else ():
-                record.checksums.pop(chunks.image_keys(band, row)[0], None)
+            if index in read.bands:
+                for row in rows:
+                    record.checksums.pop(chunks.image_keys(band, row)[0], None)
 
 
 def _differs(store: Store, what: str, then: object, now: object) -> InputError:

@@ -4,16 +4,17 @@ import json
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import count_flags
+from tircal_stream.instrument import Band
 from tircal_stream.pipeline import plan, preflight, resuming, summary
 from tircal_stream.pipeline.arrivals import opening_of
-from tircal_stream.pipeline.blocks import Outcome, cut, made_with
+from tircal_stream.pipeline.blocks import Outcome, made_with
 from tircal_stream.pipeline.cluster import Cluster
 from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.job import Job
@@ -21,12 +22,11 @@ from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.runners import Runner, Threads
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
-from tircal_stream.product.layout import COEFFICIENTS
 from tircal_stream.product.writer import ProductWriter, existing_product
-from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.sources.opening import before_work
 from tircal_stream.storage import lock, outputs
+from tircal_stream.storage.arrays import chunk_at
 from tircal_stream.storage.local import disk_error
 from tircal_stream.storage.locations import Location
 from tircal_stream.storage.store import Store
@@ -100,7 +100,7 @@ class _Run:
 
     def execute(self, started: tuple[float, float]) -> summary.Summary:
         job = self._job
-        self._warn(job.first_pass.warnings + job.gain_warnings() + job.warnings)
+        self._warn(job.opening_warnings() + job.gain_warnings() + job.warnings)
         try:
             if self._old is not None and job.options.overwrite:
                 self._writer.clear(self._old)
@@ -130,42 +130,44 @@ class _Run:
         job, writer = self._job, self._writer
         record = journal.Record() if number else self._first_record
         segment, self._first = self._first or job.segment(scans, record), None
-        for index, arrays in job.first_pass.stored(number, segment, job.layout.thermal):
-            for name, values in zip(COEFFICIENTS, arrays, strict=True):
-                place = (0, index, *(0,) * (values.ndim - 2))
-                writer.write(job.layout.variables[name], place, values, record)
+        for index, arrays in job.first_pass.coefficient_chunks(number, segment, job.layout.thermal):
+            for name, values in arrays.items():
+                writer.write(
+                    job.layout.variables[name], chunk_at(values.ndim, 0, index), values, record
+                )
         writer.commit(record)
         for name, health in self._health.items():
-            health.add(segment[name])
-        for whole in plan.tasks(job.source, job.layout, job.options, self._plan, scans):
-            coefficients = cut(segment, scans.start, whole.scans, whole.bands)
-            task = self._remainder(whole, coefficients)
+            health.add(segment.bands[name])
+        for whole in plan.tasks(job.source, job.layout, job.chain, self._plan, scans):
+            task = self._remainder(whole, segment)
             self._advance(self._pixels(whole) - self._pixels(task))
             if task.wanted:
                 writer.open()
                 self._collect(leave=2 * self._runner.workers - 1)
+                coefficients = segment.cut(task.scans, task.bands)
                 self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
 
-    def _remainder(self, task: plan.Task, coefficients: Sequence[Coefficients]) -> plan.Task:
+    def _remainder(self, task: plan.Task, segment: Segment) -> plan.Task:
         """The task, less the images that an earlier run has made with the same coefficients."""
         job, writer = self._job, self._writer
 
-        def is_kept(row: int, index: int) -> bool:
-            keys = writer.chunks.image_keys(task.bands[index], row)
-            if writer.is_whole or not writer.has(keys):
-                return writer.is_whole
-            part = task.part(job.layout.row_scans(row, row + 1))
-            digest = made_with(job.settings, coefficients, index, part)
+        def is_kept(row: int, band: Band) -> bool:
+            if writer.is_whole:
+                return True
+            keys = writer.chunks.image_keys(band, row)
+            if not writer.has(keys):
+                return False
+            digest = made_with(job.chain, segment, band, job.layout.row_scans(row, row + 1))
             if writer.record.made_with.get(keys[-1]) == digest:
                 return True
             writer.discard(keys)
             return False
 
         lacking = [
-            (row, tuple(index for index in wanted if not is_kept(row, index)))
-            for row, wanted in task.wanted
+            (row, tuple(band for band in bands if not is_kept(row, band)))
+            for row, bands in task.wanted
         ]
-        return replace(task, wanted=tuple((row, wanted) for row, wanted in lacking if wanted))
+        return replace(task, wanted=tuple((row, bands) for row, bands in lacking if bands))
 
     def _pixels(self, task: plan.Task) -> int:
         layout = self._job.layout

@@ -6,19 +6,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol
 
 from tircal_stream.pipeline.blocks import Outcome, run_task
+from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.plan import Task
 from tircal_stream.product.chunks import ChunkWriter
-from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.scratch import Scratch
 
 
 class Runner(Protocol):
     workers: int
 
-    def submit(
-        self, writer: ChunkWriter, task: Task, coefficients: Sequence[Coefficients]
-    ) -> Future[Outcome]: ...
+    def submit(self, writer: ChunkWriter, task: Task, segment: Segment) -> Future[Outcome]: ...
 
     def close(self, pending: Sequence[Future[Outcome]]) -> None: ...
 
@@ -29,14 +27,12 @@ class Threads:
         self._pool = ThreadPoolExecutor(workers, thread_name_prefix="tircal")
         self._local, self._stop = threading.local(), threading.Event()
 
-    def submit(
-        self, writer: ChunkWriter, task: Task, coefficients: Sequence[Coefficients]
-    ) -> Future[Outcome]:
+    def submit(self, writer: ChunkWriter, task: Task, segment: Segment) -> Future[Outcome]:
         def work() -> Outcome:
             scratch = self._local.__dict__.setdefault("scratch", Scratch())
             job = self._job
             return run_task(
-                job.source, writer, job.settings, task, coefficients, scratch, self._stop.is_set
+                job.source, writer, job.chain, task, segment, scratch, self._stop.is_set
             )
 
         return self._pool.submit(work)

@@ -36,11 +36,9 @@ class _Kept(NamedTuple):
 class ViewReader:
     """Neighbouring segments need many of the same scans, so each band's last run is kept."""
 
-    def __init__(
-        self, source: Source, calibration: Calibration | None, tolerate_damage: bool
-    ) -> None:
+    def __init__(self, source: Source, calibration: Calibration | None) -> None:
         assert source.views is not None
-        self._source, self._cubes, self._tolerate_damage = source, source.views, tolerate_damage
+        self._source, self._cubes = source, source.views
         self._rules = [band_rules(source, cube, calibration) for cube in source.views]
         self._kept: dict[str, _Kept] = {}
 
@@ -100,7 +98,7 @@ class ViewReader:
         for which, member in enumerate(("cold", "hot")):
             cube, scratch, done = self._cubes[which], Scratch(), 0
             for piece in _pieces(runs, view_piece_scans(cube)):
-                log = ReadLog(self._tolerate_damage)
+                log = ReadLog(source.tolerate_damage)
                 reads, absent = cube.read(piece, ascending, scratch, log)
                 note_read(record, member, piece, ascending, log)
                 for position, index in enumerate(ascending):

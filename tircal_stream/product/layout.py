@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from tircal_stream.flags import FLAG_MASKS, Quality
 from tircal_stream.instrument import Band
 from tircal_stream.kernels.output import PACKED_FILL
+from tircal_stream.product.packing import Packing
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN
-from tircal_stream.radiometry.packing import Packing
-from tircal_stream.storage.arrays import Index
+from tircal_stream.storage.arrays import Index, chunk_at
 from tircal_stream.storage.zarr_writer import Variable, whole_variable
 
 MARKER = "tircal_format"
@@ -139,14 +139,16 @@ class Layout:
 
     def image_index(self, band: Band, row: int) -> Index:
         peers = [other.name for other in self.bands if other.thermal == band.thermal]
-        return (peers.index(band.name), row, *(0,) * (1 + self.is_camera))
+        return chunk_at(4 if self.is_camera else 3, peers.index(band.name), row)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """The images and the coefficients."""
         variables = {n: self._image(n, band) for band in self.bands for n in self.image_names(band)}
         bands, scans = len(self.thermal), len(self.scans)
-        for name in COEFFICIENTS if bands else ():
+        if not bands:
+            return variables
+        for name in COEFFICIENTS:
             if self.exposures is None:
                 dimensions: tuple[str, ...] = ("band", "scan", "detector")
                 shape: Index = (bands, scans, self.lines)

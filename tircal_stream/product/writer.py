@@ -17,7 +17,7 @@ from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, FORMAT, MARKER, Small, is_complete
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import outputs
-from tircal_stream.storage.arrays import Index
+from tircal_stream.storage.arrays import Index, chunk_at
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_metadata import Document
 from tircal_stream.storage.zarr_writer import (
@@ -174,11 +174,12 @@ class ProductWriter:
         self.record.opening, self.record.comment = self._opening, self._attributes.get("comment")
         # One record from here on, so that a chunk written again has no rival checksum.
         journal.condense(self._store, self.record)
-        self._discard_flags_without_values()
+        if self.record.checksums:
+            self._discard_flags_without_values()
 
     def _discard_flags_without_values(self) -> None:
         layout = self.chunks.layout
-        for row in range(layout.rows if self.record.checksums else 0):
+        for row in range(layout.rows):
             for band in layout.bands:
                 keys = self.chunks.image_keys(band, row)
                 if self.has(keys[-1:]) and not self.has(keys):
@@ -208,7 +209,7 @@ class ProductWriter:
             return False
         self.open()
         for variable, values in self._small:
-            self.write(variable, (0,) * values.ndim, values, self.record)
+            self.write(variable, chunk_at(values.ndim), values, self.record)
         attributes = {**self._attributes, **self._additions.root, **findings, "complete": 1}
         documents = self._encoding.finished_documents(
             attributes, self._variables, self._additions.members

@@ -7,7 +7,7 @@ import numpy as np
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument import Band, Blackbody, Planck
-from tircal_stream.radiometry.laboratory import FlatField, Table
+from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.spectral.model import BandModel, Floats
 
 
@@ -16,17 +16,15 @@ class ThermalBands:
     """Thermal bands, with each one's model and its laboratory table if it has one."""
 
     bands: Sequence[Band]
-    planck: Planck
     models: Sequence[BandModel]
     tables: Sequence[Table | None]
 
     @classmethod
     def of(
-        cls, bands: Sequence[Band], planck: Planck, stored: Mapping[str, Table | FlatField | None]
+        cls, bands: Sequence[Band], planck: Planck, stored: Mapping[str, Table]
     ) -> "ThermalBands":
-        responses = [stored.get(band.name) for band in bands]
-        tables = [each if isinstance(each, Table) else None for each in responses]
-        return cls(bands, planck, [band.model(planck) for band in bands], tables)
+        tables = [stored.get(band.name) for band in bands]
+        return cls(bands, [band.model(planck) for band in bands], tables)
 
     @property
     def has_table(self) -> Mask:

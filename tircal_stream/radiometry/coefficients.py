@@ -8,12 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import finite_median
-from tircal_stream.errors import InputError
 from tircal_stream.flags import NO_VALUE, Quality
-from tircal_stream.instrument import Band, Planck
-from tircal_stream.kernels.curves import tabulate_curves
-from tircal_stream.radiometry.laboratory import CameraBand, Table
-from tircal_stream.spectral.inverse import InverseFit, fit_inverse
+from tircal_stream.instrument import Band
+from tircal_stream.radiometry.laboratory import CameraBand
 from tircal_stream.spectral.model import Floats
 
 NEDT_KELVIN = 300.0
@@ -24,23 +21,25 @@ _UNCALIBRATED, _FALLBACK = np.uint8(Quality.UNCALIBRATED), np.uint8(Quality.FALL
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Arrays are (scan, detector). Linear radiance L is offset + gain * count, unless `response`
-    gives it. Its variance is floor + growth * (L - centre)^2, of which noise^2 is the detector's.
+    """Arrays are (scan, detector). Linear radiance L is offset + gain * count, unless a
+    laboratory's response gives it. Its variance is
+
+        least_variance + variance_growth * (L - surest_radiance)^2
     """
 
     band: Band
-    inverse: InverseFit | None
     gain: Floats
     offset: Floats
-    noise: Floats
-    floor: Floats
-    growth: Floats
-    centre: Floats
+    noise: Floats  # the detector's own, as radiance; its square is part of `least_variance`
+    least_variance: Floats
+    variance_growth: Floats
+    surest_radiance: Floats
     flags: NDArray[np.uint8]
     unresponsive: NDArray[np.bool_]
-    response: Table | CameraBand | None = None
-    setting: Floats | None = None  # a table's shift in counts, or each frame's integration time
-    table_scale: Floats | None = None  # counts = setting + table_scale * the table's counts
+    # With a table, counts = table_shift + table_scale * the table's counts.
+    table_shift: Floats | None = None
+    table_scale: Floats | None = None
+    integration_time: Floats | None = None  # (scan,): of a camera's frames
 
     def __getitem__(self, scans: slice) -> "Coefficients":
         return self._with_arrays(lambda array: array[scans])
@@ -61,20 +60,9 @@ class Coefficients:
     def working(self) -> NDArray[np.bool_]:
         return is_working(self.flags)
 
-    def kernel_terms(self) -> NDArray[np.float32]:
-        """The per-line terms of `calibrate_pixels`."""
-        gain, offset = self.gain, self.offset
-        if self.response is not None:
-            gain, offset = np.ones(gain.shape), np.zeros(gain.shape)
-        variance = self.floor, self.growth, self.centre
-        return tabulate_curves(gain, offset, variance, self.band.correction)
-
-
-def band_inverse(band: Band, planck: Planck) -> InverseFit | None:
-    try:
-        return fit_inverse(band.model(planck)) if band.thermal else None
-    except (InputError, np.linalg.LinAlgError) as error:
-        raise InputError(f"Band '{band.name}': {error}") from error
+    def for_linear_radiance(self) -> "Coefficients":
+        """For values that a laboratory's response has turned into linear radiance already."""
+        return replace(self, gain=np.ones(self.gain.shape), offset=np.zeros(self.gain.shape))
 
 
 def is_working(flags: NDArray[np.uint8]) -> NDArray[np.bool_]:
@@ -93,17 +81,7 @@ def line_flags(
     return flags
 
 
-def noise_to_nedt(noise: Floats, band: Band, planck: Planck) -> Floats:
-    """Noise in linear radiance, as kelvin at NEDT_KELVIN."""
-    c0, c1, c2 = band.correction
-    model = band.model(planck)
-    steepness = np.sqrt(max(c1 * c1 + 4 * c2 * (model.radiance(NEDT_KELVIN) - c0), 0))
-    return np.asarray(noise * steepness / model.slope(NEDT_KELVIN))
-
-
-def camera_coefficients(
-    band: Band, planck: Planck, maps: CameraBand, seconds: Floats
-) -> Coefficients:
+def camera_coefficients(band: Band, maps: CameraBand, seconds: Floats) -> Coefficients:
     """For frames with these integration times; a frame whose time is NaN is uncalibrated."""
     shape = (len(seconds), len(maps.bad))
     timed = np.broadcast_to(np.isfinite(seconds)[:, None], shape)
@@ -112,15 +90,13 @@ def camera_coefficients(
     zeros, never = np.zeros(shape), np.zeros(shape, bool)
     return Coefficients(
         band=band,
-        inverse=band_inverse(band, planck),
         gain=np.ones(shape),
         offset=zeros,
         noise=noise,
-        floor=noise * noise,
-        growth=zeros,
-        centre=zeros,
+        least_variance=noise * noise,
+        variance_growth=zeros,
+        surest_radiance=zeros,
         flags=line_flags([band], timed[:, None], never[:, None])[:, 0],
         unresponsive=never,
-        response=maps,
-        setting=seconds,
+        integration_time=seconds,
     )

@@ -72,7 +72,7 @@ class FrameFaults:
         return replace(
             coefficients,
             flags=np.where(coefficients.working, flag, coefficients.flags),
-            floor=coefficients.floor + self.imprint[:, None] ** 2,
+            least_variance=coefficients.least_variance + self.imprint[:, None] ** 2,
         )
 
 
@@ -81,11 +81,11 @@ def judge_frames(
     absent: Mask | None,
     earlier: NDArray[Any],
     valid: Range,
+    maps: CameraBand,
     coefficients: Coefficients,
 ) -> FrameFaults:
     """Judge one band's (frame, y, x) counts. `earlier` are the frames just before them."""
-    maps, seconds = coefficients.response, coefficients.setting
-    assert isinstance(maps, CameraBand)
+    seconds = coefficients.integration_time
     assert seconds is not None
     pixels = _sample_blocks(maps.bad)
     counts = np.concatenate([_take(earlier, pixels), _take(frames, pixels)])

@@ -40,13 +40,12 @@ def reflective_coefficients(
     zeros = np.zeros_like(gain)
     return Coefficients(
         band=band,
-        inverse=None,
         gain=gain,
         offset=-dark[:, 0] * gain,
         noise=gain * np.sqrt(noise_variance[:, 0]),
-        floor=zeros,
-        growth=zeros,
-        centre=zeros,
+        least_variance=zeros,
+        variance_growth=zeros,
+        surest_radiance=zeros,
         flags=flags,
         unresponsive=stuck[:, 0],
     )

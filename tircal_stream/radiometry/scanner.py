@@ -14,7 +14,7 @@ from tircal_stream.instrument import Blackbody, Instrument
 from tircal_stream.radiometry import screening
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.borrowing import Lenders, Point, borrow
-from tircal_stream.radiometry.coefficients import Coefficients, band_inverse, is_working, line_flags
+from tircal_stream.radiometry.coefficients import Coefficients, is_working, line_flags
 from tircal_stream.radiometry.gain_test import GainTest
 from tircal_stream.radiometry.held_readings import Doubt
 from tircal_stream.radiometry.history import GainHistory
@@ -264,17 +264,15 @@ def _by_band(group: ThermalBands, result: _Calibration) -> list[Coefficients]:
     return [
         Coefficients(
             band=band,
-            inverse=band_inverse(band, group.planck),
             gain=gain[:, index],
             offset=offset[:, index],
             noise=noise[:, index],
-            floor=floor[:, index],
-            growth=line.growth[:, index],
-            centre=line.centre[:, index],
+            least_variance=floor[:, index],
+            variance_growth=line.growth[:, index],
+            surest_radiance=line.centre[:, index],
             flags=flags[:, index],
             unresponsive=result.dead[:, index],
-            response=None if shift is None else group.tables[index],
-            setting=None if shift is None else shift[:, index],
+            table_shift=None if shift is None else shift[:, index],
             table_scale=None if scale is None else scale[:, index],
         )
         for index, band in enumerate(group.bands)

@@ -62,6 +62,11 @@ class Source:
             raise InputError(f"A tdi_lag of {instrument.tdi_lag} leaves {self.label} no columns.")
 
     @property
+    def tolerate_damage(self) -> bool:
+        """Whether a chunk that cannot be decoded counts as missing."""
+        return self.log.tolerate_damage
+
+    @property
     def is_camera(self) -> bool:
         return self.instrument.kind == "frame"
 

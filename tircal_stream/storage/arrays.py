@@ -209,3 +209,8 @@ def consecutive_runs(indices: Sequence[int]) -> Iterator[tuple[int, range]]:
     for _, run in itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
         pairs = list(run)
         yield pairs[0][0], range(pairs[0][1], pairs[-1][1] + 1)
+
+
+def chunk_at(rank: int, *leading: int) -> Index:
+    """The index of a chunk that is first along every axis but the leading ones."""
+    return (*leading, *[0] * (rank - len(leading)))

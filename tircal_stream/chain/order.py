@@ -1,0 +1,49 @@
+"""The chain, in order. Each line's gain and offset come to it from the first pass."""
+
+from tircal_stream.chain.column_offset import ColumnOffset
+from tircal_stream.chain.fused import CalibratePixels
+from tircal_stream.chain.maps import ApplyMaps
+from tircal_stream.chain.radiance_correction import RadianceCorrection
+from tircal_stream.chain.repair import FillAlongRows, FillFromGuides, FillShortGaps, FinishRepairs
+from tircal_stream.chain.spoilt_frames import FlagSpoiltFrames
+from tircal_stream.chain.step import Step
+from tircal_stream.chain.sum_stages import SumStages
+from tircal_stream.chain.table import LookUpTable
+from tircal_stream.chain.transfer import Transfer
+from tircal_stream.instrument import Band
+from tircal_stream.radiometry.laboratory import CameraBand, Table
+from tircal_stream.spectral.inverse import InverseFit
+
+
+def steps_for(
+    band: Band,
+    response: Table | CameraBand | None,
+    inverse: InverseFit | None,
+    repair_bounds: tuple[float, float] | None,
+    guide_count: int,
+) -> list[Step]:
+    """One band's steps. `response` is what a laboratory measured, if that replaces the line."""
+    steps: list[Step] = [SumStages()]
+    if isinstance(response, Table):
+        steps += [LookUpTable(response)]
+    if isinstance(response, CameraBand):
+        steps += [FlagSpoiltFrames(response), ApplyMaps(response)]
+    steps += [CalibratePixels(transfer_of(band), inverse)]
+    if repair_bounds is not None:
+        steps += [FillShortGaps()]
+        if isinstance(response, CameraBand):
+            steps += [FillAlongRows()]
+        elif band.thermal:
+            steps += [FillFromGuides(guide_count)]
+        steps += [FinishRepairs(inverse, repair_bounds)]
+    return steps
+
+
+def transfer_of(band: Band) -> Transfer:
+    """The corrections that follow a band's gain and offset."""
+    return Transfer.of(
+        [
+            ColumnOffset(*band.column_offset),
+            RadianceCorrection(band.correction),
+        ]
+    )

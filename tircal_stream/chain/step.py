@@ -1,0 +1,133 @@
+"""What a step of the chain is, and what it works on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tircal_stream.arraymath import Mask
+from tircal_stream.radiometry.coefficients import Coefficients
+from tircal_stream.radiometry.counts import CountRules, sum_counts
+from tircal_stream.scratch import Scratch
+
+Plane = NDArray[np.float32]
+Flags = NDArray[np.uint8]
+
+
+def by_line(array: NDArray[Any]) -> NDArray[Any]:
+    """(scan, detector, column) as (line, column)."""
+    return array.reshape(-1, array.shape[-1])
+
+
+class Errors(NamedTuple):
+    """One standard error of each."""
+
+    radiance: Plane
+    temperature: Plane
+
+
+@dataclass(frozen=True)
+class Images:
+    """One band's results, each (scan, detector, column).
+
+    A reflective band's `radiance` is its corrected counts, and its other floats mean nothing.
+    """
+
+    radiance: Plane
+    temperature: Plane
+    quality: Flags
+    errors: Errors | None = None
+
+    @classmethod
+    def borrow(cls, scratch: Scratch, shape: tuple[int, ...], uncertainty: bool) -> "Images":
+        def plane(name: str) -> Plane:
+            return scratch.array(name, shape, np.float32)
+
+        errors = None
+        if uncertainty:
+            errors = Errors(plane("radiance error"), plane("temperature error"))
+        quality = scratch.array("quality", shape, np.uint8)
+        return cls(plane("radiance"), plane("temperature"), quality, errors)
+
+    def for_kernels(self) -> tuple[Plane, Plane, tuple[Plane, Plane] | None, Flags]:
+        """Each as (line, column), in the order that the kernels take them."""
+        errors = self.errors and (by_line(self.errors.radiance), by_line(self.errors.temperature))
+        return by_line(self.radiance), by_line(self.temperature), errors, by_line(self.quality)
+
+
+class Guides(NamedTuple):
+    """The thermal bands' unrepaired images, each (band, scan, detector, column)."""
+
+    radiance: Plane
+    quality: Flags
+
+
+@dataclass
+class Work:
+    """Some scans of one band on their way down the chain. Each step changes it in place."""
+
+    scans: range  # of the source
+    reads: NDArray[Any]  # (stage, scan, detector, column)
+    absent: Mask | None  # reads that the store lacks
+    earlier: NDArray[Any]  # (scan, detector, column): as many of those before as the steps ask for
+    rules: CountRules
+    coefficients: Coefficients
+    images: Images
+    guides: Callable[[], Guides]
+    scratch: Scratch
+    signal: NDArray[Any] | None = None  # what the line applies to; None while that is the one read
+    marks: Flags | None = None  # flags raised on the way to `signal`
+    spoilt_frames: set[tuple[str, int]] = field(default_factory=set)  # each with its cause
+
+    def counts(self) -> NDArray[Any]:
+        """The (scan, detector, column) signal so far, as floats that a step may change in place.
+
+        The reads are judged first, since their limits mean nothing once the values have changed.
+        """
+        if self.signal is None:
+            self.signal, self.marks = sum_counts(self.reads, self.absent, self.rules, self.scratch)
+        return self.signal
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """What some scans of one band can hold after a step, in the units of that step's result."""
+
+    lowest: float
+    highest: float
+    count_size: float  # what one step of the counts is worth
+    coefficients: Coefficients
+    columns: int
+    noise: float = 0.0  # of the median detector, once the values are radiance
+
+
+class BlockShape(NamedTuple):
+    scans: int
+    lines: int  # in one scan of one band
+    columns: int
+    dtype: np.dtype[Any]  # of the reads
+
+    @property
+    def pixels(self) -> int:
+        return self.scans * self.lines * self.columns
+
+
+class Step(ABC):
+    """A frozen dataclass of its settings. It holds no handles, so it can travel to a worker."""
+
+    earlier_scans: ClassVar[int] = 0  # that it needs besides those it works on
+    repairs: ClassVar[bool] = False  # so it is left out of a band that only serves as a guide
+
+    @abstractmethod
+    def run(self, work: Work) -> None: ...
+
+    def value_range(self, before: ValueRange) -> ValueRange:
+        """What its results can be. 16-bit packing relies on this to hold every value."""
+        return before
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        """The memory that it takes on each worker, for the memory plan."""
+        return 0

@@ -1,0 +1,22 @@
+"""The sum of the TDI stages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tircal_stream.chain.step import BlockShape, Step, Work
+from tircal_stream.radiometry.counts import Range
+
+
+@dataclass(frozen=True)
+class SumStages(Step):
+    """One missing read makes the sum missing, and one saturated read makes it saturated."""
+
+    def run(self, work: Work) -> None:
+        # A lone read that the store holds goes to the fused kernel as it is, which saves a pass.
+        if len(work.reads) > 1 or work.rules.total != Range() or work.absent is not None:
+            work.counts()
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        sums, marks = np.promote_types(shape.dtype, np.float32).itemsize, 1
+        return shape.pixels * (sums + marks)

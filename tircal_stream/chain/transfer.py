@@ -1,0 +1,95 @@
+"""The corrections of a band's radiance, folded into the one form that the fused kernel evaluates.
+
+Whatever else needs their algebra, such as packing or the export of gains, asks a `Transfer`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tircal_stream.arraymath import quadratic_range
+from tircal_stream.errors import InputError
+from tircal_stream.spectral.model import Floats
+
+Quadratic = tuple[float, float, float]  # constant term first
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """radiance = c0 + c1 x + c2 x², where x = linear radiance + start + per_column * column."""
+
+    start: float = 0.0
+    per_column: float = 0.0
+    curve: Quadratic = (0.0, 1.0, 0.0)
+
+    @classmethod
+    def of(cls, corrections: Iterable["Correction"]) -> "Transfer":
+        transfer = cls()
+        for correction in corrections:
+            transfer = correction.fold_into(transfer)
+        return transfer
+
+    def plus(self, start: float, per_column: float = 0.0) -> "Transfer":
+        """This, and then start + per_column * column is added."""
+        c0, c1, c2 = self.curve
+        if c2 and per_column:
+            raise InputError("An offset that varies along the line cannot follow a quadratic.")
+        if c2:
+            return replace(self, curve=(c0 + start, c1, c2))
+        return Transfer(self.start + start / c1, self.per_column + per_column / c1, self.curve)
+
+    def followed_by(self, curve: Quadratic) -> "Transfer":
+        """This, and then a polynomial of its result."""
+        (a0, a1, a2), (c0, c1, c2) = curve, self.curve
+        if a2 and c2:
+            raise InputError("A band can have only one quadratic correction.")
+        constant = a0 + (a1 + a2 * c0) * c0
+        return replace(self, curve=(constant, (a1 + 2 * a2 * c0) * c1, a1 * c2 + a2 * c1 * c1))
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.curve[2]
+
+    @property
+    def is_plain_line(self) -> bool:
+        """Whether it is one straight line for every column, which gain and offset can take in."""
+        return self.is_linear and not (self.start or self.per_column)
+
+    @property
+    def slope_at_zero(self) -> float:
+        return self.curve[1]
+
+    def slope_at(self, radiance: float) -> float:
+        """Radiance for each unit of linear radiance, where the result is `radiance`."""
+        c0, c1, c2 = self.curve
+        return float(np.sqrt(max(c1 * c1 + 4 * c2 * (radiance - c0), 0)))
+
+    def column_offsets(self, columns: int) -> Floats:
+        return self.start + self.per_column * np.arange(columns, dtype=np.float64)
+
+    def value_range(self, lowest: float, highest: float, columns: int) -> tuple[float, float]:
+        """The least and the greatest result of any linear radiance between these."""
+        offsets = self.column_offsets(columns)
+        return quadratic_range(self.curve, lowest + offsets.min(), highest + offsets.max())
+
+    def folded_line(self, gain: Floats, offset: Floats, columns: int) -> tuple[Floats, Floats]:
+        """The (line, column) gain and offset that give the result straight from counts."""
+        assert self.is_linear
+        c0, c1, _ = self.curve
+        folded_offset = c0 + c1 * (offset[:, None] + self.column_offsets(columns))
+        return np.broadcast_to(c1 * gain[:, None], folded_offset.shape), folded_offset
+
+    def moved_before(self, offset: float, gain: float) -> tuple[float, float]:
+        """The offset and gain that, applied before this, do what these would do after it."""
+        assert self.is_plain_line
+        c0, c1, _ = self.curve
+        return (offset + (gain - 1) * c0) / c1, gain
+
+
+class Correction(ABC):
+    """A correction of each pixel's radiance. It costs nothing, since it is folded in."""
+
+    @abstractmethod
+    def fold_into(self, transfer: Transfer) -> Transfer: ...

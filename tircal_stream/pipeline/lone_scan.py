@@ -1,0 +1,199 @@
+"""One scan from the caller's own arrays."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tircal_stream.arraymath import Mask
+from tircal_stream.chain.building import Chain
+from tircal_stream.chain.running import BandInput, Block, run_chain
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band, Instrument, Planck
+from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.pipeline.in_memory import CalibratedScan, MemorySink
+from tircal_stream.pipeline.options import Options
+from tircal_stream.radiometry.blackbodies import ThermalBands
+from tircal_stream.radiometry.coefficients import Coefficients
+from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.radiometry.reflective import reflective_coefficients
+from tircal_stream.radiometry.scanner import lone_scan_coefficients
+from tircal_stream.radiometry.thermometers import Readings, Temperatures, blackbody_temperatures
+from tircal_stream.radiometry.views import Levels, reduce_views
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources.source import named_bands
+
+_log = logging.getLogger("tircal_stream")
+_ONE_SCAN = range(1)
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """As the caller gave them: see `calibrate_scan`."""
+
+    counts: ArrayLike
+    cold_counts: ArrayLike
+    hot_counts: ArrayLike
+    cold_temperature: ArrayLike | None
+    hot_temperature: ArrayLike | None
+
+
+def calibrate_lone_scan(
+    raw: RawScan, instrument: Instrument, options: Options, out: CalibratedScan | None
+) -> CalibratedScan:
+    if instrument.kind != "scanner":
+        raise InputError(
+            f"'{instrument.name}' is a frame camera. Use iter_scans, with a calibration."
+        )
+    bands = instrument.bands  # in the order of the arrays
+    if options.bands is not None:
+        bands = named_bands(options.bands, instrument, "counts")
+    counts = _checked("counts", raw.counts, instrument.detectors, len(bands))
+    cold = _checked("cold_counts", raw.cold_counts, instrument.detectors, len(bands))
+    hot = _checked("hot_counts", raw.hot_counts, instrument.detectors, len(bands))
+    if not counts.shape[3] == cold.shape[3] == hot.shape[3]:
+        raise InputError("counts, cold_counts and hot_counts differ in their number of tdi stages.")
+    if options.uncertainty and max(len(cold), len(hot)) < 2:
+        raise InputError("One view of each blackbody shows no noise, and so gives no uncertainty.")
+    has_tdi, shape = np.ndim(raw.counts) == 4, (1, instrument.detectors, len(counts))
+    if out is not None:
+        _check_out(out, bands, shape, options.uncertainty)
+    scratch = Scratch() if out is None else out._scratch
+
+    views = _levels(cold, instrument, has_tdi, scratch), _levels(hot, instrument, has_tdi, scratch)
+    temperatures = _temperatures(raw, instrument)
+    coefficients = _coefficients(instrument, bands, options.planck, views, temperatures)
+    # As (band, stage, scan, detector, column). A band at a time is dense enough for the kernels.
+    reads = counts.transpose(2, 3, 1, 0)[:, :, None]
+    dense, mask = _dense("counts", reads, reads[0].flags.c_contiguous, scratch), _mask(reads)
+    inputs = {
+        band.name: BandInput(
+            dense[index], None if mask is None else mask[index], coefficients[index]
+        )
+        for index, band in enumerate(bands)
+    }
+    wanted = tuple(band for band in instrument.bands if band.name in inputs)
+    rules = CountRules.of(instrument, counts.dtype, has_tdi)
+    chain = _chain(wanted, rules, options.planck, options.uncertainty, options.repair)
+    sink = MemorySink(wanted, shape, options.uncertainty, scratch)
+    run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
+    scan = replace(sink.scan(0, 0), _scratch=scratch)
+    # A scan from `iter_scans` does not own its memory, and so has not been written to.
+    return out if out is not None and np.may_share_memory(out.quality, scan.quality) else scan
+
+
+@lru_cache(maxsize=16)
+def _chain(
+    bands: tuple[Band, ...], rules: CountRules, planck: Planck, uncertainty: bool, repair: bool
+) -> Chain:
+    by_band = dict.fromkeys((band.name for band in bands), rules)
+    return Chain.build(bands, bands, by_band, {}, planck, uncertainty, repair)
+
+
+def _checked(name: str, values: Any, detectors: int, bands: int) -> NDArray[Any]:
+    """As (column or view, detector, band, tdi). A masked array stays one."""
+    try:
+        array: NDArray[Any] = values if hasattr(values, "filled") else np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array: {error}") from error
+    if array.dtype.kind not in "iuf" or array.ndim not in (3, 4) or not array.size:
+        raise InputError(
+            f"{name} must be numbers of shape ({'column' if name == 'counts' else 'view'}, "
+            f"detector, band[, tdi]), not {array.dtype} of shape {array.shape}."
+        )
+    if array.shape[1:3] != (detectors, bands):
+        raise InputError(
+            f"{name} has {array.shape[1]} detectors and {array.shape[2]} bands, but the instrument "
+            f"has {detectors} and {bands}. If it holds only some bands, name them with bands=."
+        )
+    return array if array.ndim == 4 else array[..., None]
+
+
+def _check_out(out: object, bands: Sequence[Band], shape: tuple[int, ...], errors: bool) -> None:
+    if not isinstance(out, CalibratedScan):
+        raise InputError(
+            f"out must be an earlier result of calibrate_scan, not {type(out).__name__}."
+        )
+    same_bands = {*out.bands, *out.reflective_bands} == {band.name for band in bands}
+    if out.radiance.shape[1:] != shape[1:] or not same_bands:
+        raise InputError(
+            f"out holds images of shape {out.radiance.shape}, which do not fit these counts. "
+            "Pass the result of an earlier call with the same shape, or None."
+        )
+    if errors and out.radiance_uncertainty is None:
+        raise InputError("out has no uncertainty. Pass the result of a call that gave it, or None.")
+
+
+def _dense(name: str, array: NDArray[Any], in_order: bool, scratch: Scratch) -> NDArray[Any]:
+    """The values as kernels take them, copied only if need be."""
+    values, code = np.asarray(array), f"{array.dtype.kind}{array.itemsize}"
+    dtype = np.dtype({"f2": "f4", "f16": "f8"}.get(code, code))
+    if in_order and values.flags.aligned and values.dtype == dtype:
+        return values
+    copy = scratch.array(name, values.shape, dtype)
+    copy_reordered(values, copy)
+    return copy
+
+
+def _mask(array: Any) -> Mask | None:
+    return array.mask if hasattr(array, "mask") and np.any(array.mask) else None
+
+
+def _levels(views: NDArray[Any], instrument: Instrument, has_tdi: bool, scratch: Scratch) -> Levels:
+    reads = views.T[:, None]  # (stage, scan, band, detector, view)
+    dense = _dense("views", reads, reads.flags.c_contiguous, scratch)
+    rules = CountRules.of(instrument, views.dtype, has_tdi)
+    reduced = reduce_views(dense, _mask(reads), rules, instrument.view_statistic, scratch)
+    return Levels.of(reduced, whole_counts=views.dtype.kind != "f")
+
+
+def _readings(name: str, kelvin: ArrayLike | None) -> Readings | None:
+    if kelvin is None:
+        return None
+    try:
+        values = np.where(getattr(kelvin, "mask", False), np.nan, np.asarray(kelvin, float))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be a number or one for each sensor: {error}") from error
+    if values.ndim > 1:
+        raise InputError(
+            f"{name} must be a number or one for each sensor, not shape {values.shape}."
+        )
+    return Readings(values.reshape(1, -1))
+
+
+def _temperatures(raw: RawScan, instrument: Instrument) -> tuple[Temperatures, Temperatures]:
+    cold = _readings("cold_temperature", raw.cold_temperature)
+    hot = _readings("hot_temperature", raw.hot_temperature)
+    temperatures = blackbody_temperatures(instrument, cold, hot, scans=1)
+    for known in temperatures:
+        if not known.measured:
+            _log.warning("%s", known.warning)
+    return temperatures
+
+
+def _coefficients(
+    instrument: Instrument,
+    bands: Sequence[Band],
+    planck: Planck,
+    views: tuple[Levels, Levels],
+    temperatures: tuple[Temperatures, Temperatures],
+) -> dict[int, Coefficients]:
+    """By the band's place in `bands`."""
+
+    def views_of(indices: list[int]) -> tuple[Levels, Levels]:
+        return views[0].bands(indices), views[1].bands(indices)
+
+    found = {
+        index: reflective_coefficients(instrument, band, views_of([index]), None, np.zeros(1, int))
+        for index, band in enumerate(bands)
+        if not band.thermal
+    }
+    if thermal := [index for index, band in enumerate(bands) if band.thermal]:
+        group = ThermalBands.of([bands[index] for index in thermal], planck, {})
+        lines = lone_scan_coefficients(instrument, group, views_of(thermal), temperatures)
+        found.update(zip(thermal, lines, strict=True))
+    return found

@@ -1,0 +1,175 @@
+"""A scanner's first pass. After one survey of all the views, it holds only the scans that bear on
+those asked for."""
+
+import threading
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tircal_stream.calibration.store import Calibration
+from tircal_stream.chain.building import noise_to_nedt
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band
+from tircal_stream.pipeline.first_pass import CoefficientArrays, FirstPass, Segment
+from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.survey import survey
+from tircal_stream.pipeline.view_reader import ViewReader, Views
+from tircal_stream.product import journal
+from tircal_stream.product.layout import Small, small
+from tircal_stream.radiometry.blackbodies import ThermalBands
+from tircal_stream.radiometry.clock import follows_gap
+from tircal_stream.radiometry.coefficients import Coefficients
+from tircal_stream.radiometry.history import GainHistory
+from tircal_stream.radiometry.laboratory import FlatField, Table
+from tircal_stream.radiometry.reflective import reflective_coefficients
+from tircal_stream.radiometry.scanner import granule_coefficients, neighbours_needed
+from tircal_stream.radiometry.smoothing import running_mean
+from tircal_stream.radiometry.thermometers import Temperatures, blackbody_temperatures
+from tircal_stream.sources import Source
+
+
+class ScannerPass(FirstPass):
+    def __init__(
+        self,
+        source: Source,
+        bands: Sequence[Band],
+        options: Options,
+        calibration: Calibration | None,
+    ) -> None:
+        self._source, self._planck = source, options.planck
+        stored = {b.name: calibration.for_scanner(b) for b in source.bands} if calibration else {}
+        tables = {name: each for name, each in stored.items() if isinstance(each, Table)}
+        self._flat_fields = {n: each for n, each in stored.items() if isinstance(each, FlatField)}
+        self.responses = {
+            b.name: tables[b.name] for b in source.bands if b.prefers_table and b.name in tables
+        }
+        thermal = [band for band in bands if band.thermal]
+        needs_thermometers = bool(thermal) and not any(band.name in tables for band in thermal)
+        self._temperatures = _blackbody_temperatures(source, needs_thermometers)
+        self.warnings = [known.warning for known in self._temperatures if known.warning and thermal]
+        self.advice = _lacking_tables([band for band in thermal if band.name not in tables])
+        if options.uncertainty:
+            _refuse_single_views(source)
+
+        self._reader = ViewReader(source, calibration)
+        self._follows_gap = follows_gap(source.scan_times, source.counts.scans)
+        self._between_gaps = np.cumsum(self._follows_gap, dtype=np.int64)
+        self._thermal = {
+            band.name: ThermalBands.of([band], options.planck, tables)
+            for band in source.bands
+            if band.thermal
+        }
+        self.histories: dict[str, GainHistory] = {}
+        self._surveyed: set[str] = set()
+        self._lock = threading.Lock()  # a lazy dataset is read from several threads
+
+    def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
+        halo = neighbours_needed(self._source.instrument)
+        window = range(
+            max(scans.start - halo, 0), min(scans.stop + halo, self._source.counts.scans)
+        )
+        with self._lock:
+            self._survey([band for band in bands if band.name not in self._surveyed], record)
+            # The survey has recorded every view already.
+            views = self._reader.run(window, bands, journal.Record())
+        wanted = slice(scans.start - window.start, scans.stop - window.start)
+        coefficients = {}
+        for band, band_views in zip(bands, views, strict=True):
+            # A band at a time, which keeps the temporaries small.
+            coefficients[band.name] = self._coefficients(band, band_views, window)[wanted].copy()
+        return Segment(scans, coefficients)
+
+    def _survey(self, bands: Sequence[Band], record: journal.Record) -> None:
+        if bands:
+            self.histories |= survey(
+                self._reader,
+                self._source.instrument,
+                bands,
+                self._thermal,
+                self._temperatures,
+                self._follows_gap,
+                record,
+            )
+            self._surveyed.update(band.name for band in bands)
+
+    def _coefficients(self, band: Band, views: Views, window: range) -> Coefficients:
+        instrument, scans = self._source.instrument, slice(window.start, window.stop)
+        if not band.thermal:
+            flat_field = self._flat_fields.get(band.name)
+            return reflective_coefficients(
+                instrument, band, views, flat_field, self._between_gaps[scans]
+            )
+        cold, hot = self._temperatures
+        return granule_coefficients(
+            instrument,
+            self._thermal[band.name],
+            views,
+            (cold[scans], hot[scans]),
+            self.histories[band.name][scans],
+        )
+
+    def members(self, scans: range) -> list[Small]:
+        def smoothed(name: str, temperatures: Temperatures) -> Small:
+            width = self._source.instrument.smooth_scans
+            kelvin = running_mean(temperatures.kelvin, self._between_gaps, width)
+            return small(name, "scan", kelvin[scans.start : scans.stop])
+
+        cold, hot = self._temperatures
+        return [smoothed("cold_temperature", cold), smoothed("hot_temperature", hot)]
+
+    def coefficient_chunks(
+        self, number: int, segment: Segment, bands: Sequence[Band]
+    ) -> Iterator[tuple[int, CoefficientArrays]]:
+        if bands:
+            yield number, self._arrays(segment, bands)
+
+    def coefficient_part(
+        self, scans: range, part: range, bands: Sequence[Band], record: journal.Record
+    ) -> CoefficientArrays:
+        return self._arrays(self.segment(scans[part.start : part.stop], bands, record), bands)
+
+    def _arrays(self, segment: Segment, bands: Sequence[Band]) -> CoefficientArrays:
+        chosen = [segment.bands[band.name] for band in bands]
+        return {
+            "gain": np.stack([each.gain for each in chosen]),
+            "offset": np.stack([each.offset for each in chosen]),
+            "nedt": np.stack(
+                [noise_to_nedt(each.noise, each.band, self._planck) for each in chosen]
+            ),
+        }
+
+
+def _blackbody_temperatures(source: Source, required: bool) -> tuple[Temperatures, Temperatures]:
+    try:
+        return blackbody_temperatures(
+            source.instrument,
+            *source.readings,
+            source.counts.scans,
+            source.scan_times,
+            may_lack=not required,
+        )
+    except InputError as error:
+        if not source.log.absent:
+            raise
+        raise InputError(
+            f"{error} Chunk {source.log.absent[0]} is absent; zarr-python leaves out a chunk "
+            "of zeros unless write_empty_chunks is set."
+        ) from error
+
+
+def _lacking_tables(bands_without: Sequence[Band]) -> list[str]:
+    names = [band.name for band in bands_without if band.laboratory_table]
+    if not names:
+        return []
+    return [
+        f"No laboratory table for {', '.join(names)}: the two-point line is extrapolated, and may "
+        "be kelvins off for scenes far hotter than the blackbodies. Give --calibration."
+    ]
+
+
+def _refuse_single_views(source: Source) -> None:
+    if all(view.columns < 2 for view in source.views or ()):
+        raise InputError(
+            f"{source.label} holds one view of each blackbody, which shows no noise, so no "
+            "uncertainty can be stated. Leave it out of --products."
+        )
