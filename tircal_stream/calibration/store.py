@@ -18,12 +18,14 @@ from tircal_stream.instrument.loading import from_definition
 from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, FlatField, Table
 from tircal_stream.storage import outputs
+from tircal_stream.storage.arrays import chunk_at
+from tircal_stream.storage.contents import CALIBRATION_MARKER, wrong_kind
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variable
 
-MARKER = "tircal_calibration"
+MARKER = CALIBRATION_MARKER
 FORMAT = 2  # 1 lacks `band_clips`, and is still written when the bands need none
 
 _MODEL_KELVIN = np.array([220.0, 260.0, 300.0, 350.0, 500.0])
@@ -192,7 +194,7 @@ def save(calibration: Calibration, store: Store, overwrite: bool) -> None:
     for name, values in calibration.arrays.items():
         variables.append(variable := whole_variable(name, DIMENSIONS[name], values))
         store.write(
-            encoding.chunk_key(variable, (0,) * values.ndim), encoding.encode(variable, values)
+            encoding.chunk_key(variable, chunk_at(values.ndim)), encoding.encode(variable, values)
         )
     attributes = {
         MARKER: version,
@@ -219,7 +221,7 @@ def load(location: Location, options: StorageOptions = None) -> Calibration:
 def from_group(group: ZarrGroup) -> Calibration:
     label, attributes = group.store.label, group.attributes
     if MARKER not in attributes:
-        raise InputError(f"{label} is not a calibration. Make one with `tircal lab fit`.")
+        raise wrong_kind(group, "calibration")
     if attributes[MARKER] not in (1, FORMAT):
         raise InputError(
             f"{label} has calibration format {attributes[MARKER]!r}. Upgrade tircal-stream."

@@ -54,13 +54,13 @@ def verify(product: str, storage_options: Any, as_json: bool) -> int:
     if as_json:
         common.echo_json(
             {
-                "ok": verdict.sound,
+                "ok": verdict.ok,
                 "complete": verdict.complete,
                 "checked": verdict.checked,
                 "faults": verdict.faults,
             }
         )
-        return int(not verdict.sound)
+        return int(not verdict.ok)
     for key, fault in sorted(verdict.faults.items()):
         click.echo(f"{fault}: {key}")
     if not verdict.complete:
@@ -71,7 +71,7 @@ def verify(product: str, storage_options: Any, as_json: bool) -> int:
         )
     else:
         click.echo(f"{store.label} is complete and undamaged: {verdict.checked} checksums hold.")
-    return int(not verdict.sound)
+    return int(not verdict.ok)
 
 
 @click.command()

@@ -25,7 +25,15 @@ def preset_names() -> list[str]:
 
 
 def load_instrument(instrument: InstrumentLike) -> Instrument:
-    """An instrument from a preset's name (in any case) or the path of a TOML file."""
+    """Load an instrument, and check every key of its file. This is `tircal instrument FILE`.
+
+    Args:
+        instrument: A preset's name in any case ("ecostress", "otter" or "lisr"), the path of a
+            TOML file, or an `Instrument`, which is returned as it is.
+
+    Returns:
+        The frozen description, with the tables that its file names read in.
+    """
     if isinstance(instrument, Instrument):
         return instrument
     if not isinstance(instrument, str | os.PathLike):
@@ -40,6 +48,14 @@ def load_instrument(instrument: InstrumentLike) -> Instrument:
 
 
 def preset_text(name: str) -> str:
+    """The instrument file of a preset, to save and edit. This is `tircal instrument PRESET`.
+
+    Args:
+        name: "ecostress", "otter" or "lisr", in any case.
+
+    Returns:
+        The file's TOML text.
+    """
     if name.lower() not in preset_names():
         raise InputError(f"There is no preset '{name}'. {suggestion(name, preset_names())}")
     return (_PRESETS / f"{name.lower()}.toml").read_text(encoding="utf-8")
@@ -57,10 +73,12 @@ def _load_preset(name: str) -> Instrument:
 
 def _load_file(path: Path) -> Instrument:
     document = read_toml(path, "Instrument file")
-    bands = document.get("bands")
-    for band in bands if isinstance(bands, list) else []:
+    bands = document["bands"] if isinstance(document.get("bands"), list) else []
+    for band in bands:
         if isinstance(band, dict):
             _inline_tables(band, path.parent)
+            if document.get("kind") == "frame" and len(bands) == 1 and "detectors" in document:
+                band.setdefault("rows", [0, document["detectors"]])
     instrument = convert(document, Instrument, f"Instrument file {path}")
     for band in instrument.bands:
         response = np.array([value for _, value in band.response or ()])

@@ -66,6 +66,8 @@ class Blackbody(_Section, frozen=True):
 
 
 class Band(_Section, frozen=True):
+    """One band of an `Instrument`. Its attributes are the keys of a `[[bands]]` table."""
+
     name: Name
     wavelength: Positive
     kind: Literal["thermal", "reflective"] = "thermal"
@@ -138,7 +140,7 @@ class Band(_Section, frozen=True):
         return _band_model(self, planck)
 
     def radiance(self, kelvin: ArrayLike) -> Any:
-        """The band's radiance (W m-2 sr-1 um-1) of a blackbody, for a scalar or an array."""
+        """A blackbody's radiance in this band, in W m-2 sr-1 um-1, for a scalar or an array."""
         return self.model().radiance(kelvin)
 
     def brightness_temperature(self, radiance: ArrayLike) -> Any:
@@ -172,6 +174,11 @@ class Nominal(_Section, frozen=True):
 
 
 class Instrument(_Section, frozen=True):
+    """A checked and frozen description of an instrument, from `load_instrument`.
+
+    Its attributes are the keys of an instrument file, and `bands` holds a `Band` for each band.
+    """
+
     name: Name
     detectors: Annotated[int, Meta(ge=1, le=limits.DIMENSIONS["detector"])]
     bands: Annotated[tuple[Band, ...], Meta(min_length=1, max_length=limits.DIMENSIONS["band"])]
@@ -219,12 +226,16 @@ class Instrument(_Section, frozen=True):
             f"the flat_field of {subject} needs one value for each of {self.detectors} detectors.",
         )
         if self.kind == "scanner":
-            _require(band.rows is None, f'the rows of {subject} need kind = "frame".')
+            _require(
+                band.rows is None,
+                f'{subject} has rows, which are for a camera. Put kind = "frame" at the top.',
+            )
             return
         _require(band.thermal, f"{subject} of a frame camera must be thermal.")
         _require(
             band.rows and band.rows[0] < band.rows[1] <= self.detectors,
-            f"{subject} needs rows = [first, past_last] within the {self.detectors} detectors.",
+            f"{subject} needs rows = [first, past_last]: the rows of the frame that lie behind its "
+            f"filter, within the frame's {self.detectors} (the key detectors).",
         )
 
     @property

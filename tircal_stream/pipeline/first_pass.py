@@ -12,6 +12,7 @@ from types import MappingProxyType
 from tircal_stream.instrument import Band
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Small
+from tircal_stream.product.verdict import BlackbodyEvidence
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.history import GainHistory
 from tircal_stream.radiometry.laboratory import CameraBand, Table
@@ -43,6 +44,12 @@ class FirstPass(ABC):
 
     @abstractmethod
     def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment: ...
+
+    def blackbodies(
+        self, scans: range, bands: Sequence[Band], counts_arrived: bool
+    ) -> dict[str, BlackbodyEvidence]:
+        """For the verdict. `counts_arrived`: also in scans that could not be calibrated."""
+        return {}
 
     @abstractmethod
     def members(self, scans: range) -> list[Small]:

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 
 from tircal_stream.errors import ProcessingError, TircalError
-from tircal_stream.flags import count_flags
+from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import plan, preflight, resuming, summary
 from tircal_stream.pipeline.arrivals import opening_of
@@ -22,6 +22,7 @@ from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.runners import Runner, Threads
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
+from tircal_stream.product.verdict import Evidence, Finding, judge, worst
 from tircal_stream.product.writer import ProductWriter, existing_product
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.sources.opening import before_work
@@ -110,12 +111,14 @@ class _Run:
             for number, scans in enumerate(job.layout.segments()):
                 self._run_segment(number, scans)
             self._collect(leave=0)
-            suspects = json.dumps(summary.suspect_detectors(self._health))
+            findings = judge(self._evidence())
             excursions = summary.gain_excursions(job.histories, job.layout.scans)
             changed = self._writer.finish(
                 {
-                    "suspect_detectors": suspects,
+                    "suspect_detectors": json.dumps(summary.suspect_detectors(self._health)),
                     "gain_excursions": json.dumps(excursions, default=asdict),
+                    "verdict": worst(findings),
+                    "findings": json.dumps(findings, default=asdict),
                 }
             )
         except (TircalError, MemoryError) as error:
@@ -124,7 +127,7 @@ class _Run:
             )
             kind = type(error) if isinstance(error, ProcessingError) else ProcessingError
             raise kind(f"{cause} The product is unfinished; --resume will finish it.") from error
-        return self._summarise(started, changed)
+        return self._summarise(started, changed, findings)
 
     def _run_segment(self, number: int, scans: range) -> None:
         job, writer = self._job, self._writer
@@ -196,16 +199,49 @@ class _Run:
             if len(self._pending) <= leave:
                 return
 
-    def _summarise(self, started: tuple[float, float], changed: bool) -> summary.Summary:
-        job, layout, record = self._job, self._job.layout, self._writer.record
-        tallies = {
+    def _tallies(self) -> dict[str, dict[int, int]]:
+        """How many of each band's pixels have each flag byte."""
+        layout, writer = self._job.layout, self._writer
+        if not layout.rows:
+            return {}
+        return {
             band.name: journal.add_up(
-                record.tallies[self._writer.chunks.image_keys(band, row)[-1]]
+                writer.record.tallies[writer.chunks.image_keys(band, row)[-1]]
                 for row in range(layout.rows)
             )
-            for band in (layout.bands if layout.rows else ())
+            for band in layout.bands
         }
+
+    def _evidence(self) -> Evidence:
+        job, layout = self._job, self._job.layout
+        tallies = self._tallies() or {n: dict(h.line_flags) for n, h in self._health.items()}
+        counts_arrived = any(
+            flags & Quality.UNCALIBRATED and not flags & Quality.MISSING
+            for flags in journal.add_up(tallies.values())
+        )
+        suspects = summary.suspect_detectors(self._health)
+        return Evidence(
+            tallies=tallies,
+            thermal_bands=[band.name for band in layout.thermal],
+            dead_detectors=suspects["dead"],
+            noisy_detectors=suspects["noisy"],
+            blackbodies=job.first_pass.blackbodies(layout.scans, layout.thermal, counts_arrived),
+            excursions=summary.gain_excursions(job.histories, layout.scans)
+            if job.histories
+            else None,
+            input_warnings=job.first_pass.warnings + summary.input_warnings(self._writer.record),
+            advice=job.first_pass.advice,
+            unit="pixel" if layout.rows else "line",
+        )
+
+    def _summarise(
+        self, started: tuple[float, float], changed: bool, findings: list[Finding]
+    ) -> summary.Summary:
+        job, layout, record = self._job, self._job.layout, self._writer.record
+        tallies = self._tallies()
         warnings, notes = summary.flag_remarks(tallies)
+        if not changed:
+            notes.append("The product was already whole: nothing was written.")
         dead, noisy = summary.suspect_detectors(self._health).values()
         warnings += summary.detector_warnings(self._health, job.source.instrument)
         self._warn(summary.input_warnings(record) + warnings)
@@ -229,7 +265,9 @@ class _Run:
             absent_chunks=sorted(record.absent),
             damaged_chunks=sorted(record.damaged),
             warnings=self._warnings,
-            notes=notes + ["The product was already whole: nothing was written."] * (not changed),
+            notes=notes,
+            verdict=worst(findings),
+            findings=findings,
             stage_seconds=dict(self._stages),
             gain_excursions=summary.gain_excursions(job.histories, layout.scans),
         )

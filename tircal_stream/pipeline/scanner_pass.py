@@ -16,6 +16,7 @@ from tircal_stream.pipeline.survey import survey
 from tircal_stream.pipeline.view_reader import ViewReader, Views
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Small, small
+from tircal_stream.product.verdict import BlackbodyEvidence
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.clock import follows_gap
 from tircal_stream.radiometry.coefficients import Coefficients
@@ -107,6 +108,20 @@ class ScannerPass(FirstPass):
             (cold[scans], hot[scans]),
             self.histories[band.name][scans],
         )
+
+    def blackbodies(
+        self, scans: range, bands: Sequence[Band], counts_arrived: bool
+    ) -> dict[str, BlackbodyEvidence]:
+        if not bands:
+            return {}
+        part = slice(scans.start, scans.stop)
+        seen = np.any([self.histories[band.name][part].seen for band in bands], axis=0)
+        # A scan with nothing in it, such as pads a short scene, says nothing of the blackbodies.
+        sent = seen.any(axis=0) | counts_arrived
+        return {
+            name: BlackbodyEvidence(known.kelvin[part], known.measured, int((sent & ~own).sum()))
+            for name, known, own in zip(("cold", "hot"), self._temperatures, seen, strict=True)
+        }
 
     def members(self, scans: range) -> list[Small]:
         def smoothed(name: str, temperatures: Temperatures) -> Small:

@@ -8,6 +8,7 @@ from tircal_stream.errors import counted
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Instrument
 from tircal_stream.product import journal
+from tircal_stream.product.verdict import Finding, Verdict
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.radiometry.history import Excursion, GainHistory
 
@@ -24,16 +25,42 @@ _SPOILT_FRAMES = {
 
 @dataclass(frozen=True)
 class Summary:
-    """The result of `calibrate`. Counts cover the whole product, also after a resume."""
+    """The result of `calibrate`. Its counts cover the whole product, also after a resume.
+
+    Attributes:
+        output: The product's path or URL.
+        instrument: The instrument's name.
+        bands: The names of the product's bands.
+        scans: The number of scans, or of a camera's frames.
+        pixels: The number of pixels, over all bands.
+        pixels_computed: How many of those this run computed. A resume computes fewer.
+        seconds: The wall time.
+        cpu_seconds: The CPU time of this process.
+        mpixels_per_second: Millions of computed pixels for each second of wall time.
+        workers: The number of threads that ran.
+        planned_memory_bytes: The peak memory that the plan allowed for.
+        flag_counts: How many pixels are "good", and how many have each flag.
+        band_flag_counts: The same for each band.
+        dead_detectors: For each band that has any, the detectors that showed no contrast.
+        noisy_detectors: Likewise, those with over three times their band's noise.
+        absent_chunks: The input's chunks that were not there.
+        damaged_chunks: Those that could not be decoded, with `on_error="flag"`.
+        warnings: Every warning that was logged.
+        notes: Remarks that are no cause for alarm.
+        stage_seconds: The workers' time in each stage, such as "read" and "encode".
+        gain_excursions: For each band that has any, its `Excursion`s.
+        verdict: "healthy", "attention" or "failed": the worst level among the findings.
+        findings: The `Finding` of each check, the worst first, as in the report.
+    """
 
     output: str
     instrument: str
     bands: list[str]
     scans: int
     pixels: int
-    pixels_computed: int  # by this run
+    pixels_computed: int
     seconds: float
-    cpu_seconds: float  # of this process
+    cpu_seconds: float
     mpixels_per_second: float
     workers: int
     planned_memory_bytes: int
@@ -46,15 +73,17 @@ class Summary:
     warnings: list[str]
     notes: list[str]
     stage_seconds: dict[str, float] = field(repr=False)
-    gain_excursions: dict[str, list[Excursion]] = field(default_factory=dict)  # by band
+    gain_excursions: dict[str, list[Excursion]] = field(default_factory=dict)
+    verdict: Verdict = "healthy"
+    findings: list[Finding] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary as JSON data."""
+        """What `--json` prints."""
         return asdict(self)
 
 
 def flag_totals(tallies: Mapping[str, Mapping[int, int]]) -> dict[str, int]:
-    return count_flags(journal.add_up(dict(tally) for tally in tallies.values()))
+    return count_flags(journal.add_up(tallies.values()))
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -172,4 +201,4 @@ def flag_remarks(tallies: Mapping[str, Mapping[int, int]]) -> tuple[list[str], l
     empty = [name for name, tally in tallies.items() if all(f & Quality.MISSING for f in tally)]
     if empty and len(empty) == len(tallies):
         return [*warnings, "Every pixel is missing: fill, outside valid_counts, or not stored."], []
-    return warnings, [f"No data in {', '.join(empty)}: all fill."] * bool(empty)
+    return warnings, [f"No data in {', '.join(empty)}: all fill."] if empty else []

@@ -25,6 +25,8 @@ _OUR_ROOT_ATTRIBUTES = (
     "source_metadata_keys",
     "calibration_checksum",
     "table_bands",
+    "verdict",
+    "findings",
 )
 _OUR_ARRAY_ATTRIBUTES = (
     "standard_name",

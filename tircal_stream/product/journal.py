@@ -5,7 +5,7 @@ Each finished block adds one small record. A finished product has them merged in
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 import msgspec
@@ -133,7 +133,7 @@ def audit(store: Store, checksums: dict[str, str]) -> dict[str, str]:
     return faults
 
 
-def add_up(tallies: Iterable[dict[int, int]]) -> dict[int, int]:
+def add_up(tallies: Iterable[Mapping[int, int]]) -> dict[int, int]:
     total: Counter[int] = Counter()
     for tally in tallies:
         total.update(tally)

@@ -14,9 +14,10 @@ from tircal_stream.kernels.output import PACKED_FILL
 from tircal_stream.product.packing import Packing
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN
 from tircal_stream.storage.arrays import Index, chunk_at
+from tircal_stream.storage.contents import PRODUCT_MARKER
 from tircal_stream.storage.zarr_writer import Variable, whole_variable
 
-MARKER = "tircal_format"
+MARKER = PRODUCT_MARKER
 FORMAT = 1
 IDENTITY = "tircal_identity"  # the root attribute that a resume compares
 

@@ -1,7 +1,9 @@
 """Read a product a piece at a time, and check it."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import msgspec
@@ -13,11 +15,12 @@ from tircal_stream.instrument import Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
+from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
 from tircal_stream.storage.arrays import read_names
+from tircal_stream.storage.contents import wrong_kind
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
-from tircal_stream.storage.zarr_writer import Encoding
 
 UNFINISHED = "is unfinished. Run the same calibrate command with --resume."
 
@@ -34,23 +37,36 @@ class UsedOptions(msgspec.Struct):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verification:
+    """The result of `verify`.
+
+    Attributes:
+        store: The path or URL that was checked.
+        complete: Whether the run that wrote it had finished.
+        checked: The number of checksums that were tested.
+        faults: "missing" or "altered", by the key of each file that is.
+    """
+
+    store: str
     complete: bool
     checked: int
-    faults: dict[str, str]  # "missing" or "altered", by key
+    faults: dict[str, str]
 
     @property
-    def sound(self) -> bool:
+    def ok(self) -> bool:
+        """Whether it is complete and undamaged."""
         return self.complete and not self.faults
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"ok": self.ok, **asdict(self)}
 
 
 class Product:
     def __init__(self, group: ZarrGroup) -> None:
         self.group, self.attributes, self.label = group, group.attributes, group.store.label
         if MARKER not in self.attributes:
-            raise InputError(
-                f"{self.label} is not a calibrated product. Run `tircal calibrate` first."
-            )
+            raise wrong_kind(group, "product")
         if self.attributes[MARKER] != FORMAT:
             raise InputError(
                 f"{self.label} has product format {self.attributes[MARKER]!r}. Upgrade "
@@ -58,6 +74,7 @@ class Product:
             )
         self.complete = is_complete(self.attributes)
         self.paths = [group.store.path] if group.store.path else []
+        self._names: dict[str, list[str]] = {}
 
     @classmethod
     def open(cls, location: Location, options: StorageOptions = None) -> Self:
@@ -87,7 +104,7 @@ class Product:
     def options(self) -> UsedOptions:
         return self.document("options", UsedOptions)
 
-    @property
+    @cached_property
     def instrument(self) -> Instrument:
         return from_definition(self.document("instrument_definition", dict))
 
@@ -95,7 +112,10 @@ class Product:
         return self.group.get(name) is not None
 
     def names(self, coordinate: str = "band") -> list[str]:
-        return read_names(self.group[coordinate], absent="error") if self.has(coordinate) else []
+        if coordinate not in self._names:
+            array = self.group.get(coordinate)
+            self._names[coordinate] = [] if array is None else read_names(array, absent="error")
+        return self._names[coordinate]
 
     def read(self, name: str, *region: range, unpack: bool = True) -> NDArray[Any]:
         array = self.group[name]
@@ -118,25 +138,50 @@ class Product:
 
     def tallies(self) -> dict[str, dict[int, int]]:
         """For each band, how many pixels have each flag byte, as the run recorded."""
-        recorded, result = journal.replay(self.group.store).tallies, {}
-        for image, coordinate in (("quality", "band"), ("reflective_quality", "reflective_band")):
-            for index, name in enumerate(self.names(coordinate) if self.has(image) else []):
-                prefix = Encoding(self.group.format).key_prefix(image, index)
-                result[name] = journal.add_up(
-                    v for k, v in recorded.items() if k.startswith(prefix)
-                )
-        return result
+        by_band: dict[tuple[str, int], list[dict[int, int]]] = {}
+        for key, tally in journal.replay(self.group.store).tallies.items():
+            image, band, *_ = re.split(r"/c/|[/.]", key)
+            by_band.setdefault((image, int(band)), []).append(tally)
+        return {
+            name: journal.add_up(by_band.get((image, index), []))
+            for image, coordinate in (
+                ("quality", "band"),
+                ("reflective_quality", "reflective_band"),
+            )
+            if self.has(image)
+            for index, name in enumerate(self.names(coordinate))
+        }
+
+    def findings(self) -> list[Finding]:
+        """Those of the run that made it. The first release stored none, so its are made here."""
+        if "findings" in self.attributes:
+            return self.document("findings", list[Finding])
+        suspects = self.document("suspect_detectors", dict[str, dict[str, list[int]]])
+        evidence = Evidence(
+            tallies=self.tallies(),
+            thermal_bands=self.names(),
+            dead_detectors=suspects["dead"],
+            noisy_detectors=suspects["noisy"],
+            blackbodies={
+                name: BlackbodyEvidence(self.read(f"{name}_temperature"))
+                for name in ("cold", "hot")
+                if self.has(f"{name}_temperature")
+            },
+            excursions=None,
+            input_warnings=str(self.attributes.get("comment", "")).splitlines(),
+        )
+        return judge(evidence)
 
 
-def verify(store: Store) -> Verdict:
-    root_lost = journal.root_is_lost(store)
-    complete = root_lost or Product(ZarrGroup(store)).complete
-    manifest = (
-        journal.read_record(store, journal.MANIFEST)
-        if complete and not root_lost
-        else journal.replay(store)
-    )
-    if manifest is None:
-        return Verdict(True, 0, {journal.MANIFEST: "missing or altered"})
-    faults = journal.audit(store, manifest.checksums)
-    return Verdict(complete and (bool(faults) or not root_lost), len(manifest.checksums), faults)
+def verify(store: Store) -> Verification:
+    if journal.root_is_lost(store):
+        checksums = journal.replay(store).checksums
+        faults = journal.audit(store, checksums)
+        # Only a finished product's record covers its root, which is then among the faults.
+        return Verification(store.label, bool(faults), len(checksums), faults)
+    complete = Product(ZarrGroup(store)).complete
+    record = journal.read_record(store, journal.MANIFEST) if complete else journal.replay(store)
+    if record is None:
+        return Verification(store.label, True, 0, {journal.MANIFEST: "missing or altered"})
+    faults = journal.audit(store, record.checksums)
+    return Verification(store.label, complete, len(record.checksums), faults)

@@ -1,5 +1,7 @@
 """Which detectors look dead or noisy over a granule."""
 
+from collections import Counter
+
 import numpy as np
 
 from tircal_stream.arraymath import finite_median
@@ -13,10 +15,13 @@ class DetectorHealth:
 
     def __init__(self, detectors: int) -> None:
         self.falling = False  # whether counts mostly fall as radiance rises
+        self.line_flags: Counter[int] = Counter()  # how many lines have each flag byte
         self._unresponsive, self._measured, self._variance = np.zeros((3, detectors))
 
     def add(self, coefficients: Coefficients) -> None:
         self.falling |= bool((coefficients.gain < 0).sum() > (coefficients.gain > 0).sum())
+        tally = np.bincount(coefficients.flags.ravel())
+        self.line_flags.update({int(flags): int(tally[flags]) for flags in np.flatnonzero(tally)})
         unlisted = np.ones(len(self._measured), bool)
         if coefficients.band.rows is None:
             unlisted[list(coefficients.band.bad_detectors)] = False

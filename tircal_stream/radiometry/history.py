@@ -22,11 +22,17 @@ _EXCURSION_ERRORS = 3.0
 
 @dataclass(frozen=True)
 class Excursion:
-    """Scans, first and last included, in which a band's gain strays from its median."""
+    """A stretch of scans in which a band's gain strays from its median over the granule.
+
+    Attributes:
+        first_scan: The index of its first scan in the granule.
+        last_scan: The index of its last scan, which is included.
+        departure: The greatest departure, as a share of the gain.
+    """
 
     first_scan: int
     last_scan: int
-    departure: float  # the greatest, as a share of the gain
+    departure: float
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class GainHistory:
     doubts: tuple[Doubt, Doubt]  # against the cold and the hot temperature
     denied: Mask  # the gain is measured, and speaks against a temperature
     excursions: tuple[Excursion, ...]
+    seen: tuple[Mask, Mask]  # the cold and the hot blackbody gave usable views
 
     def __getitem__(self, scans: slice) -> "GainHistory":
         cold, hot = (Doubt(d.flagged[scans], d.excess[scans], d.error[scans]) for d in self.doubts)
@@ -55,6 +62,7 @@ class GainHistory:
             (cold, hot),
             self.denied[scans],
             self.excursions,
+            (self.seen[0][scans], self.seen[1][scans]),
         )
 
 
@@ -80,6 +88,7 @@ def gain_history(
         doubts=(cold, hot),
         excursions=_excursions(changes, level, gain_tolerance or _REPORTED_EXCURSION),
         denied=measured & (cold.flagged | hot.flagged),
+        seen=(series.cold_seen, series.hot_seen),
     )
 
 

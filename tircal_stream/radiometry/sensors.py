@@ -16,7 +16,7 @@ _LONGEST_SPIKE = 3  # readings of one sensor
 _SPARSE_SCANS = 2.0  # between one sensor's readings
 _LEAST_FROZEN = 4  # identical readings
 _LEAST_CHANGES = 5  # that show how a sensor usually behaves
-_LIVELY_SHARE = 0.8  # of its values, which last for one reading only
+_USUALLY_CHANGING = 0.8  # the share of a sensor's values that last for one reading only
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _frozen(kelvin: Floats) -> Mask:
     A coarsely quantised sensor repeats itself all the time, which proves nothing.
     """
     lengths = run_lengths(kelvin)
-    if len(lengths) < _LEAST_CHANGES or np.mean(lengths == 1) < _LIVELY_SHARE:
+    if len(lengths) < _LEAST_CHANGES or np.mean(lengths == 1) < _USUALLY_CHANGING:
         return np.zeros(len(kelvin), bool)
     return np.repeat(lengths >= _LEAST_FROZEN, lengths)
 

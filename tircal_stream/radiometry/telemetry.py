@@ -87,6 +87,8 @@ class BandSeries:
     dark: Floats  # how far the dark count has moved, as radiance
     cold_radiance: Floats
     span: Floats
+    cold_seen: Mask  # by any detector
+    hot_seen: Mask
 
     @classmethod
     def of(cls, telemetry: Telemetry, usual: UsualLine) -> "BandSeries":
@@ -102,6 +104,8 @@ class BandSeries:
             dark=over_detectors((telemetry.dark_count - usual.dark_count) / usual.responsivity),
             cold_radiance=telemetry.cold_radiance.ravel(),
             span=telemetry.span.ravel(),
+            cold_seen=np.asarray(telemetry.cold.usable.any(axis=(1, 2))),
+            hot_seen=np.asarray(telemetry.hot.usable.any(axis=(1, 2))),
         )
 
     @classmethod

@@ -2,10 +2,11 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tircal_stream.arraymath import Mask
+from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Blackbody, Instrument
 from tircal_stream.radiometry.clock import scan_period, scan_seconds
@@ -71,26 +72,71 @@ def blackbody_temperatures(
             else:
                 measured = _at_scans(name, readings, blackbody, scans, scan_times)
         if measured is None:
-            return _stand_in(name, blackbody, scans, may_lack)
+            lack = _why_unmeasured(name, readings, blackbody, instrument, scan_times)
+            return _stand_in(name, blackbody, scans, may_lack, lack)
         return replace(measured, kelvin=_skin(name, measured.kelvin, blackbody))
 
     return resolve("cold", cold, instrument.cold), resolve("hot", hot, instrument.hot)
 
 
-def _stand_in(name: str, blackbody: Blackbody, scans: int, may_lack: bool) -> Temperatures:
-    cause = f"The {name} blackbody has no valid thermometer reading"
+class _Lack(NamedTuple):
+    cause: str
+    remedy: str
+
+
+def _why_unmeasured(
+    name: str,
+    readings: Readings | None,
+    blackbody: Blackbody,
+    instrument: Instrument,
+    scan_times: Floats | None,
+) -> _Lack:
+    member, none_valid = (
+        f"{name}_temperature",
+        f"The {name} blackbody has no valid thermometer reading",
+    )
+    if readings is None or not np.isfinite(readings.kelvin).any():
+        return _Lack(none_valid, f"{member} is absent or all fill. Supply it")
+    valid = np.where(_in_range(readings.kelvin, blackbody), readings.kelvin, np.nan)
+    if np.isnan(valid).all():
+        return _Lack(
+            none_valid, f"Check the values and units of {member} against valid_temperature"
+        )
+    if instrument.thermometer_rule == "flight":
+        cause = (
+            f"The {name} blackbody's first reading has no three sensors within {_FLIGHT_SPREAD} K"
+        )
+        return _Lack(cause, 'Use thermometer_rule = "median"')
+    if readings.times is not None and (
+        scan_seconds(scan_times) is None or np.isnan(readings.times).all()
+    ):
+        return _Lack(
+            f"The {name} readings cannot be placed in time", "Check `time` and `scan_time`"
+        )
+    by_sensor = finite_median(valid, 0)
+    apart = np.nanmax(by_sensor) - np.nanmin(by_sensor)
+    cause = (
+        f"The {name} blackbody's thermometers lie {apart:.2f} K apart, and none is within the "
+        f"sensor_tolerance of {blackbody.sensor_tolerance:g} K of their median"
+    )
+    return _Lack(cause, "Leave out the sensor at fault, raise sensor_tolerance")
+
+
+def _stand_in(
+    name: str, blackbody: Blackbody, scans: int, may_lack: bool, lack: _Lack
+) -> Temperatures:
     if blackbody.nominal_temperature is not None:
         kelvin = _skin(name, np.full(scans, blackbody.nominal_temperature), blackbody)
     elif may_lack:
         kelvin = np.full(scans, np.nan)
     else:
         raise InputError(
-            f"{cause} in {name}_temperature. Check its values and units against "
-            f"valid_temperature, or set nominal_temperature under [{name}] in the instrument file"
+            f"{lack.cause}. {lack.remedy}, or set nominal_temperature under [{name}] in the "
+            "instrument file"
             + (" (space = true if the cold view is space)." if name == "cold" else ".")
         )
     stand_in = "stored coefficients stand" if may_lack else "nominal_temperature stands"
-    warning = f"{cause}: {stand_in} in."
+    warning = f"{lack.cause}: {stand_in} in."
     return Temperatures(kelvin, _NOMINAL_UNCERTAINTY, np.zeros(scans, bool), False, warning)
 
 
@@ -178,7 +224,7 @@ def _at_scans(
     warnings = []
     if combined.dropped:
         lost = counted(combined.dropped, f"{name} thermometer reading")
-        warnings.append(f"Left out {lost} that disagreed with the rest.")
+        warnings.append(f"Left out {lost} that disagreed with the rest, by the sensor_tolerance.")
     if seconds is not None:
         stale = _distance_to_nearest(seconds, reading_clock[known])
         if stale.min() > _CLOCK_SECONDS:

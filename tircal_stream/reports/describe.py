@@ -9,7 +9,7 @@ from tircal_stream.instrument import InstrumentLike
 from tircal_stream.product import journal, layout
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import open_source
-from tircal_stream.sources.opening import before_work, is_mission_file
+from tircal_stream.sources.opening import before_work, is_zarr
 from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
 from tircal_stream.storage.zarr_arrays import ZarrGroup
@@ -39,7 +39,7 @@ def describe(
     options: StorageOptions,
 ) -> dict[str, Any]:
     location = portable(location)
-    if is_mission_file(location):
+    if not is_zarr(location):
         return _granule(location, instrument, blackbody, options)
     with before_work():
         group = ZarrGroup(open_store(location, options))

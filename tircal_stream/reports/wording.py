@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tircal_stream.storage.arrays import consecutive_runs
+from tircal_stream.errors import index_spans
 
 SETPOINT_HEADER = (
     "set point K",
@@ -18,14 +18,8 @@ SETPOINT_HEADER = (
 _FIGURES = ("nedt", "accuracy", "linearity", "fixed_pattern_before", "fixed_pattern_after")
 
 
-def spans(indices: Sequence[int]) -> str:
-    """Such as "0-1, 32-47, 218"."""
-    runs = [run for _, run in consecutive_runs(indices)]
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-
-
 def by_band(detectors: Mapping[str, Sequence[int]]) -> str:
-    return "; ".join(f"{band}: {spans(indices)}" for band, indices in detectors.items())
+    return "; ".join(f"{band}: {index_spans(indices)}" for band, indices in detectors.items())
 
 
 def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:

@@ -1,5 +1,6 @@
 """Mission HDF5 files: recognise the layout, find the partner file, and name the bands."""
 
+import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -16,12 +17,13 @@ from tircal_stream.sources import mission_layouts as layouts
 from tircal_stream.sources.conventions import RANGE_ATTRIBUTES, Conventions, temperature_unit
 from tircal_stream.sources.cube import BandStack
 from tircal_stream.sources.mission_layouts import Layout
+from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage import locations
 from tircal_stream.storage.arrays import ReadLog
-from tircal_stream.storage.hdf5_arrays import Hdf5Array, Hdf5File
-from tircal_stream.storage.locations import StorageOptions
+from tircal_stream.storage.hdf5_arrays import SIGNATURE, Hdf5Array, Hdf5File
+from tircal_stream.storage.locations import Location
 
 SUFFIXES = (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4")
 
@@ -31,13 +33,20 @@ _SAME_SCENE_SECONDS = 10
 _TIME_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as in the source."}
 
 
-def open_mission(
-    path: str,
-    instrument: Instrument | None,
-    blackbody: str | None,
-    options: StorageOptions,
-    log: ReadLog,
-) -> Source:
+def _can_read(raw: Location) -> bool:
+    if not isinstance(raw, str):
+        return False
+    if not locations.is_url(raw) and os.path.exists(raw):
+        if not os.path.isfile(raw):
+            return False
+        if locations.leading_bytes(raw) == SIGNATURE:
+            return True
+    return raw.lower().endswith(SUFFIXES)
+
+
+def _open(request: Request) -> Source:
+    path, instrument, options = request.raw, request.instrument, request.storage_options
+    blackbody, log = request.blackbody and str(request.blackbody), ReadLog(request.tolerate_damage)
     with ExitStack() as files:
         opened: list[Hdf5File] = []
 
@@ -92,6 +101,9 @@ def open_mission(
         source.paths = [file.folder.path / file.name for file in opened if file.folder.path]
         source.closers = [files.pop_all().close]
         return source
+
+
+READER = Reader(_can_read, _open)
 
 
 def _trusted(array: Hdf5Array) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Raw granules and laboratory series in Zarr."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +11,13 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument, preset_names
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members
+from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.sources.times import time_attributes
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import read_names
+from tircal_stream.storage.contents import Kind, kind_of, wrong_kind
+from tircal_stream.storage.locations import open_store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
@@ -51,6 +56,7 @@ def _bands(group: ZarrGroup, instrument: Instrument) -> tuple[Band, ...]:
 
 def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> Source:
     """The granule's counts, and for a scanner in flight its views."""
+    _refuse_other_kind(group, instrument)
     bands = _bands(group, instrument)
     optional = ["tdi", "band"] if len(bands) == 1 else ["tdi"]
     cubes = [("counts", roles)]
@@ -75,7 +81,53 @@ def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> 
     return source
 
 
-def open_granule(group: ZarrGroup, instrument: Instrument) -> Source:
+@contextmanager
+def _group(request: Request, wanted: Kind) -> Iterator[ZarrGroup]:
+    """The group, closed again only if opening what is in it fails."""
+    store = open_store(request.raw, request.storage_options)
+    try:
+        group = ZarrGroup(store)
+        group.log.tolerate_damage = request.tolerate_damage
+        found = kind_of(group)
+        # Without the names of its dimensions, a series may pass for a granule, and the reverse.
+        is_certain = found in ("product", "calibration") or (found and group["counts"].dimensions)
+        if found != wanted and is_certain:
+            raise wrong_kind(group, wanted)
+        yield group
+    except BaseException:
+        store.close()
+        raise
+
+
+def _open(request: Request) -> Source:
+    with _group(request, "raw") as group:
+        if request.blackbody is not None:
+            raise InputError(
+                "--blackbody goes with an HDF5 file; a Zarr granule holds its own views."
+            )
+        return _granule(group, request.instrument or stated_instrument(group))
+
+
+READER = Reader(lambda raw: True, _open)
+
+
+def _refuse_other_kind(group: ZarrGroup, instrument: Instrument) -> None:
+    names = {name.strip().lower() for name in group["counts"].dimensions or ()}
+    unnamed_frames = not names and len(group["counts"].shape) == 3 and not group.get("temperature")
+    if instrument.kind == "scanner" and ({"y", "x"} <= names or unnamed_frames):
+        if group.get("hot_counts") is None:
+            raise InputError(
+                f"{group.store.label} holds a camera's frames, but '{instrument.name}' is "
+                'described as a scanner. Put kind = "frame" at the top of its instrument file.'
+            )
+    elif instrument.kind == "frame" and names & {"detector", "line"}:
+        raise InputError(
+            f"{group.store.label} holds a scanner's counts, but '{instrument.name}' is a frame "
+            "camera. Give the scanner's --instrument."
+        )
+
+
+def _granule(group: ZarrGroup, instrument: Instrument) -> Source:
     source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
     calendar = None
     if clock := group.get("scan_time"):
@@ -137,7 +189,12 @@ def _readings(
     return Readings(kelvin, times, stated)
 
 
-def open_series(group: ZarrGroup, instrument: Instrument) -> Series:
+def open_series(request: Request) -> Series:
+    with _group(request, "series") as group:
+        return _series(group, request.instrument or stated_instrument(group))
+
+
+def _series(group: ZarrGroup, instrument: Instrument) -> Series:
     source = _source(
         group, instrument, _CAMERA_SERIES if instrument.kind == "frame" else _SCANNER_SERIES
     )

@@ -65,6 +65,11 @@ def open_store(location: Location, options: StorageOptions = None) -> Store:
         return Folder(Path(location))
     if location.lower().endswith(".zip") or leading_bytes(location).startswith(b"PK"):
         return Archive(Path(location), location)
+    if leading_bytes(location).startswith(b"\x89HDF"):
+        raise InputError(
+            f"{location} is an HDF5 or NetCDF file, not a Zarr store. If it holds raw counts, run "
+            "`tircal calibrate` first; if it is an export, name the product that it came from."
+        )
     raise InputError(f"{location} is a file, not a Zarr store (a folder or a .zip).")
 
 

@@ -12,6 +12,8 @@ from tircal_stream.text.files import read_text
 
 Document = TypeVar("Document", bound=msgspec.Struct)
 
+_MEANINGS = {"detectors": " It is the number of lines in one scan, or of rows in a camera's frame."}
+
 
 def read_toml(path: Path, what: str) -> dict[str, Any]:
     text = read_text(path, what)
@@ -51,7 +53,7 @@ def convert(document: Any, kind: type[Document], where: str) -> Document:
             keys = _keys_at(kind, place)
             cause = f"unknown key '{unknown[1]}'. {suggestion(unknown[1], keys)}"
         elif absent := re.fullmatch(r"Object missing required field `(.*)`", cause):
-            cause = f"the key '{absent[1]}' is required."
+            cause = f"the key '{absent[1]}' is required.{_MEANINGS.get(absent[1], '')}"
         elif "matching regex" in cause:
             cause = "a name is one line of text, with no space at either end."
         elif cause.startswith("Invalid enum value"):

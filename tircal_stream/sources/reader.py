@@ -1,0 +1,25 @@
+"""What a reader of one input format is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tircal_stream.instrument import Instrument
+from tircal_stream.sources.source import Source
+from tircal_stream.storage.locations import Location, StorageOptions
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller has said of an input. Paths are absolute."""
+
+    raw: Location
+    instrument: Instrument | None = None  # None: the input has to name a preset
+    blackbody: Location | None = None
+    storage_options: StorageOptions = None
+    tolerate_damage: bool = False
+
+
+@dataclass(frozen=True)
+class Reader:
+    can_read: Callable[[Location], bool]  # by content, wherever that is cheap to see
+    open: Callable[[Request], Source]
