@@ -111,7 +111,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(tircal, tmp_path):
         ("three-band", "radiance", "Healthy"),
         ("ecostress", "coefficients", "Healthy"),
         ("damaged", None, "Needs attention"),
-        ("failed-blackbody", None, "Needs attention"),
+        ("failed-blackbody", None, "Failed: "),
     ],
 )
 def test_report_verdicts(tircal, tmp_path, scenario, products, verdict):
@@ -119,3 +119,12 @@ def test_report_verdicts(tircal, tmp_path, scenario, products, verdict):
     tc.calibrate(tmp_path / "raw", tmp_path / "out", products=products)
     assert tircal("report", tmp_path / "out", tmp_path / "page.html").code == 0
     assert verdict in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_a_report_on_many_bands_draws_a_few_and_lists_all(tmp_path):
+    bands = [{"name": f"b{number}", "wavelength": 8 + number / 10} for number in range(30)]
+    granules.write(tmp_path / "raw", granules.arrays(scans=2, bands=30))
+    tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=granules.toy(bands=bands))
+    page = Tags(tc.report(tmp_path / "out", tmp_path / "page.html").read_text(encoding="utf-8"))
+    assert "12 of the 30 bands" in page.text
+    assert all(band["name"] in page.text for band in bands)

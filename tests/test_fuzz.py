@@ -228,6 +228,6 @@ def test_score_sheets(tmp_path):
     for seed in range(CASES):
         (tmp_path / "s.csv").write_bytes(mangle_text(SHEET, random.Random(seed)))
         with suppress(tc.TircalError):
-            scores.append(score_sheet(tmp_path / "s.csv")["score"])
+            scores.append(score_sheet(tmp_path / "s.csv").score)
     assert scores
     assert all(0 <= score <= 5 for score in scores)

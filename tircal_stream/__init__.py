@@ -9,31 +9,85 @@ from tircal_stream.flags import Quality
 from tircal_stream.provenance import VERSION
 
 if TYPE_CHECKING:
-    from tircal_stream.api import calibrate, calibrate_scan, iter_scans, open_dataset
-    from tircal_stream.instrument import load_instrument
+    from tircal_stream import lab
+    from tircal_stream.api.calibrating import calibrate, calibrate_scan, iter_scans, open_dataset
+    from tircal_stream.api.inspecting import info, verify
+    from tircal_stream.api.presenting import export, quicklook, report
+    from tircal_stream.api.simulating import synth
+    from tircal_stream.instrument import Band, Instrument, load_instrument
+    from tircal_stream.instrument.loading import preset_text
+    from tircal_stream.pipeline.in_memory import CalibratedScan
+    from tircal_stream.pipeline.summary import Summary
+    from tircal_stream.product.reader import Verification
+    from tircal_stream.product.verdict import Finding
+    from tircal_stream.radiometry.history import Excursion
+    from tircal_stream.reports.describe import Info
+    from tircal_stream.trials.bench import Benchmark, bench
+    from tircal_stream.trials.demo import Demo, demo
 
 __version__ = VERSION
 __all__ = [
+    "Band",
+    "Benchmark",
+    "CalibratedScan",
+    "Demo",
+    "Excursion",
+    "Finding",
+    "Info",
     "InputError",
+    "Instrument",
     "ProcessingError",
     "Quality",
+    "Summary",
     "TircalError",
+    "Verification",
+    "bench",
     "calibrate",
     "calibrate_scan",
+    "demo",
+    "export",
+    "info",
     "iter_scans",
+    "lab",
     "load_instrument",
     "open_dataset",
+    "preset_text",
+    "quicklook",
+    "report",
+    "synth",
+    "verify",
 ]
+
+# Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
+_NAMES_BY_MODULE = {
+    "api.calibrating": ("calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
+    "api.inspecting": ("info", "verify"),
+    "api.presenting": ("export", "quicklook", "report"),
+    "api.simulating": ("synth",),
+    "instrument": ("Band", "Instrument", "load_instrument"),
+    "instrument.loading": ("preset_text",),
+    "pipeline.in_memory": ("CalibratedScan",),
+    "pipeline.summary": ("Summary",),
+    "product.reader": ("Verification",),
+    "product.verdict": ("Finding",),
+    "radiometry.history": ("Excursion",),
+    "reports.describe": ("Info",),
+    "trials.bench": ("Benchmark", "bench"),
+    "trials.demo": ("Demo", "demo"),
+}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "instrument" if name == "load_instrument" else "api"
-    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    if name == "lab":
+        return importlib.import_module(f"{__name__}.lab")
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return globals().setdefault(
+                name, getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            )
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

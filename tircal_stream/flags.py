@@ -5,7 +5,11 @@ from enum import IntFlag
 
 
 class Quality(IntFlag):
-    """Why a pixel is not a plain, correctly calibrated measurement. 0 means that it is one."""
+    """Why a pixel is not a plain, correctly calibrated measurement. 0 means that it is one.
+
+    The bits are MISSING (1), SATURATED (2), BAD_DETECTOR (4), UNCALIBRATED (8),
+    FALLBACK_CALIBRATION (16), NONPOSITIVE_RADIANCE (32) and REPAIRED (64).
+    """
 
     MISSING = 1
     SATURATED = 2

@@ -17,13 +17,13 @@ from xarray.core import indexing
 
 from tircal_stream.chain.running import run_chain
 from tircal_stream.chain.step import Images
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import read_block
 from tircal_stream.pipeline.in_memory import MemorySink
 from tircal_stream.pipeline.job import Job
-from tircal_stream.pipeline.options import Options, ReadKeywords, parse_options
+from tircal_stream.pipeline.options import Options, parse_options
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import image_of
 from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER
@@ -34,6 +34,10 @@ from tircal_stream.storage.zarr_writer import Variable
 
 _log = logging.getLogger("tircal_stream")
 _CACHE_PIXELS = 12_000_000
+_KEYWORDS = (
+    *("instrument", "blackbody", "calibration", "products", "bands", "scans", "planck", "repair"),
+    *("on_error", "max_memory", "storage_options"),
+)
 
 
 class _Granule:
@@ -176,7 +180,9 @@ class _LazyArray(BackendArray):
 
 def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
     """The product's variables, not yet CF-decoded."""
-    job = Job(raw, parse_options(keywords, ("instrument", *ReadKeywords.__annotations__)))
+    for name in keywords.keys() - set(_KEYWORDS):
+        raise InputError(f"Unknown option '{name}'. {suggestion(name, _KEYWORDS)}")
+    job = Job(raw, parse_options(**keywords))
     # The instrument itself travels, so that a worker needs no copy of its file.
     granule = _Granule(
         job.raw, replace(job.options, instrument=job.source.instrument), job.fingerprint, job

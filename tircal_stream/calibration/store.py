@@ -12,7 +12,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from tircal_stream.errors import InputError, ProcessingError
+from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.radiometry.counts import Clips
@@ -49,6 +49,10 @@ DIMENSIONS = {
     "dark": ("reflective_band", "detector"),
     "flat": ("reflective_band", "detector"),
 }
+
+
+class DamagedCalibrationError(InputError):
+    """Its values cannot be read, or do not match its checksum."""
 
 
 class BadPixel(IntFlag):
@@ -214,6 +218,8 @@ def load(location: Location, options: StorageOptions = None) -> Calibration:
     store = open_store(location, options)
     try:
         return from_group(ZarrGroup(store))
+    except StorageError as error:
+        raise InputError(str(error)) from error
     finally:
         store.close()
 
@@ -243,6 +249,6 @@ def from_group(group: ZarrGroup) -> Calibration:
         )
         if calibration.checksum != attributes["checksum"]:
             raise ValueError("its values do not match its checksum")
-    except (KeyError, ValueError, TypeError, ProcessingError) as error:
-        raise InputError(f"The calibration {label} is damaged: {error}") from error
+    except (KeyError, ValueError, TypeError, DamagedChunkError, InputError) as error:
+        raise DamagedCalibrationError(f"The calibration {label} is damaged: {error}") from error
     return calibration

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import tircal_stream as tc
 from tircal_stream.cli import common
 from tircal_stream.errors import counted
 
 if TYPE_CHECKING:
     from tircal_stream.pipeline.summary import Summary
+    from tircal_stream.product.verdict import Finding, Verdict
 
 
 @contextmanager
@@ -41,15 +43,18 @@ def _stop_at_once() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def summary_lines(summary: "Summary") -> Iterator[str]:
-    from tircal_stream.reports import wording
+def verdict_lines(verdict: "Verdict", findings: "list[Finding]") -> Iterator[str]:
+    yield f"Verdict: {verdict}"
+    yield from (f"  {finding.text}" for finding in findings if finding.level != "healthy")
 
+
+def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
     yield (
-        f"{summary.output}: {summary.scans} scans of {summary.instrument} "
+        f"{summary.output}: {counted(summary.scans, 'scan')} of {summary.instrument} "
         f"({', '.join(summary.bands)})"
     )
     timing = f"{summary.seconds:.2f} s ({summary.cpu_seconds:.2f} s CPU)"
-    if summary.pixels_computed:
+    if summary.pixels_computed and timed:
         yield (
             f"{summary.pixels_computed / 1e6:,.2f} Mpixel in {timing}: "
             f"{summary.mpixels_per_second:,.1f} Mpixel/s on {counted(summary.workers, 'worker')}"
@@ -59,10 +64,8 @@ def summary_lines(summary: "Summary") -> Iterator[str]:
     for name, count in summary.flag_counts.items():
         if count:
             yield f"  {name:<22}{count:>15,}{count / summary.pixels:>10.3%}"
-    for state, found in (("Dead", summary.dead_detectors), ("Noisy", summary.noisy_detectors)):
-        if found:
-            yield f"{state} detectors: {wording.by_band(found)}"
     yield from summary.notes
+    yield from verdict_lines(summary.verdict, summary.findings)
 
 
 @click.command()
@@ -115,21 +118,33 @@ def summary_lines(summary: "Summary") -> Iterator[str]:
     show_default=True,
     help="What an undecodable input chunk does.",
 )
+@click.option(
+    "--fail-on",
+    type=click.Choice(["attention", "failed"], case_sensitive=False),
+    help="Exit 3 if the verdict is this or worse. The product is still written.",
+)
 @common.json_flag
 @click.option("--quiet", is_flag=True, help="No progress bar and no summary; warnings still show.")
-def calibrate(raw: str, out: str, as_json: bool, quiet: bool, **options: Any) -> None:
+def calibrate(
+    raw: str, out: str, as_json: bool, quiet: bool, fail_on: "Verdict | None", **options: Any
+) -> int:
     """Calibrate the granule RAW into the Zarr product OUT.
 
     RAW is a Zarr store (a folder, a .zip or a URL) or a mission HDF5 file.
     """
-    with _stop_at_once(), common.pixel_progress(quiet) as progress:
-        from tircal_stream import api
-
-        summary = api.calibrate(raw, out, progress=progress, **options)
+    with _stop_at_once(), common.progress_bar("pixel", quiet) as progress:
+        summary = tc.calibrate(raw, out, progress=progress, **options)
     if as_json:
         common.echo_json(summary.to_dict())
     elif not quiet:
         click.echo("\n".join(summary_lines(summary)))
+    from tircal_stream.product.verdict import is_at_least
+
+    if fail_on is None or not is_at_least(summary.verdict, fail_on):
+        return 0
+    if quiet or as_json:
+        click.echo("\n".join(verdict_lines(summary.verdict, summary.findings)), err=True)
+    return common.EXIT_VERDICT
 
 
 COMMANDS = [calibrate]

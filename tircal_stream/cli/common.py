@@ -3,12 +3,13 @@
 import json
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import click
 
+EXIT_VERDICT = 3
 EXIT_INTERRUPTED = 130
 
 
@@ -78,24 +79,17 @@ class WarningHandler(logging.Handler):
 
 
 @contextmanager
-def pixel_progress(quiet: bool) -> Iterator[Callable[[int, int], None] | None]:
+def progress_bar(unit: str, quiet: bool = False) -> Iterator[Callable[[int, int], None] | None]:
     """A callback that draws a bar, on a terminal only."""
     if quiet or not sys.stderr.isatty():
         yield None
         return
     from tqdm import tqdm
 
-    with tqdm(unit="pixel", unit_scale=True, leave=False, delay=0.2) as bar:
+    with tqdm(unit=unit, unit_scale=unit == "pixel", leave=False, delay=0.2) as bar:
 
         def advance(done: int, total: int) -> None:
             bar.total = total
             bar.update(done - bar.n)
 
         yield advance
-
-
-def step_progress(steps: Sequence[Any]) -> Iterable[Any]:
-    from tqdm import tqdm
-
-    bar: Iterable[Any] = tqdm(steps, leave=False, disable=None, unit="block")
-    return bar

@@ -4,7 +4,9 @@ from typing import Any
 
 import click
 
+import tircal_stream as tc
 from tircal_stream.cli import common
+from tircal_stream.errors import counted
 
 
 def _plain(value: Any) -> str:
@@ -23,13 +25,19 @@ def info(
     store: str, instrument: str | None, blackbody: str | None, storage_options: Any, as_json: bool
 ) -> None:
     """Describe a raw granule, a product or a calibration."""
-    from tircal_stream.reports import describe, wording
+    from tircal_stream.reports import wording
 
-    facts = describe.describe(store, instrument, blackbody, storage_options)
+    found = tc.info(
+        store, instrument=instrument, blackbody=blackbody, storage_options=storage_options
+    )
+    facts = found.to_dict()
     if as_json:
         common.echo_json(facts)
         return
     arrays = facts.pop("arrays", {})
+    facts.pop("findings", None)
+    if concerns := [each.text for each in found.findings or () if each.level != "healthy"]:
+        facts["verdict"] += f". {' '.join(concerns)}"
     for key, value in facts.items():
         if value is not None:
             click.echo(f"{key.replace('_', ' ') + ':':<13}{_plain(value)}")
@@ -45,42 +53,38 @@ def info(
 @common.storage_option
 @common.json_flag
 def verify(product: str, storage_options: Any, as_json: bool) -> int:
-    """Check every chunk of PRODUCT. Exit 0 only if it is complete and undamaged."""
-    from tircal_stream.product import reader
-    from tircal_stream.storage.locations import open_store
+    """Check every chunk of PRODUCT, or of a calibration.
 
-    store = open_store(product, storage_options)
-    verdict = reader.verify(store)
+    The exit code is 0 only if it is complete and undamaged.
+    """
+    result = tc.verify(product, storage_options=storage_options)
     if as_json:
-        common.echo_json(
-            {
-                "ok": verdict.ok,
-                "complete": verdict.complete,
-                "checked": verdict.checked,
-                "faults": verdict.faults,
-            }
-        )
-        return int(not verdict.ok)
-    for key, fault in sorted(verdict.faults.items()):
+        common.echo_json(result.to_dict())
+        return 0 if result.ok else 1
+    for key, fault in sorted(result.faults.items()):
         click.echo(f"{fault}: {key}")
-    if not verdict.complete:
-        click.echo(f"{store.label} {reader.UNFINISHED}")
-    elif verdict.faults:
-        click.echo(
-            f"{store.label} is damaged. Run the same calibrate command with --resume to mend it."
-        )
-    else:
-        click.echo(f"{store.label} is complete and undamaged: {verdict.checked} checksums hold.")
-    return int(not verdict.ok)
+    if result.ok:
+        checksums = counted(result.checked, "checksum")
+        click.echo(f"{result.store} is complete and undamaged: {checksums} tested.")
+        return 0
+    remedy = "Run the same calibrate command with --resume to mend it."
+    if result.kind == "calibration":
+        remedy = "Copy it again, or make it again with `tircal lab fit`."
+    click.echo(f"{result.store} is {'damaged' if result.complete else 'unfinished'}. {remedy}")
+    return 1
 
 
 @click.command()
-@click.argument("preset")
-def instrument(preset: str) -> None:
-    """Print a preset's instrument file, to save and edit."""
-    from tircal_stream.instrument.loading import preset_text
+@click.argument("name", metavar="PRESET|FILE")
+def instrument(name: str) -> None:
+    """Print a PRESET's instrument file, to save and edit; or check your own FILE."""
+    from tircal_stream.instrument import preset_names
+    from tircal_stream.reports import wording
 
-    click.echo(preset_text(preset), nl=False)
+    if name.strip().lower() in preset_names():
+        click.echo(tc.preset_text(name.strip()), nl=False)
+    else:
+        click.echo(f"{name} is valid. {wording.instrument_summary(tc.load_instrument(name))}")
 
 
 COMMANDS = [info, verify, instrument]

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import click
 
+import tircal_stream as tc
 from tircal_stream.cli import common
-from tircal_stream.errors import InputError
 
 _LAYOUTS = ("scan", "image", "series", "ecostress-raw", "ecostress-pix", "otter-raw")
 
@@ -26,7 +26,7 @@ def _settings(context: Any, parameter: Any, pairs: tuple[str, ...]) -> dict[str,
 
 
 @click.command()
-@click.argument("out", type=click.Path(path_type=Path))
+@click.argument("out")
 @common.instrument_option
 @click.option("--scans", "--frames", type=int, metavar="N", help="[default: a full granule]")
 @click.option("--columns", type=int, metavar="N", help="[default: the full swath]")
@@ -85,49 +85,11 @@ def _settings(context: Any, parameter: Any, pairs: tuple[str, ...]) -> dict[str,
 @click.option("--truth", is_flag=True, help="Also store true_temperature in a Zarr granule.")
 @click.option("--zarr-format", type=click.Choice(["2", "3"]), default="3", show_default=True)
 @common.overwrite_flag
-def synth(
-    out: Path,
-    scenario: Path | None,
-    settings: dict[str, Any],
-    faults: dict[str, Any],
-    layout: str,
-    pad_to: int,
-    truth: bool,
-    zarr_format: str,
-    overwrite: bool,
-    **changes: Any,
-) -> None:
+def synth(out: str, zarr_format: str, **options: Any) -> None:
     """Simulate a raw granule or a laboratory series."""
-    from tircal_stream import simulate
-    from tircal_stream.simulate import hdf5_output, zarr_output
-    from tircal_stream.simulate.scenario import load_scenario
-
-    if "://" in str(out) or ":/" in str(out)[2:]:
-        raise InputError("synth writes to a local folder, not a URL.")
-    mission = hdf5_output.LAYOUTS.get(layout)
-    if (truth and layout not in ("scan", "image")) or (pad_to and not mission):
-        raise InputError("--truth goes with a Zarr granule, and --pad-to with mission files.")
-    changes["bands"] = changes["bands"] and changes["bands"].split(",")
-    if mission and not scenario:
-        changes["instrument"] = changes["instrument"] or mission.preset
-    if isinstance(faults.get("empty_bands"), str):
-        faults["empty_bands"] = faults["empty_bands"].split(",")
-    settings |= {key: value for key, value in changes.items() if value is not None}
-    model = simulate.build(load_scenario(scenario, faults, **settings))
-    version: Literal[2, 3] = 2 if zarr_format == "2" else 3
-    written = [out]
-    if mission:
-        if not isinstance(model, simulate.Scanner):
-            raise InputError(f"The layout {layout} is for scanners.")
-        written = hdf5_output.write_mission(
-            model, out, mission, pad_to, overwrite, common.step_progress
-        )
-    elif layout == "series":
-        zarr_output.write_series(model, out, version, overwrite, common.step_progress)
-    else:
-        zarr_output.write_granule(
-            model, out, layout == "image", truth, version, overwrite, common.step_progress
-        )
+    with common.progress_bar("block") as progress:
+        version: Literal[2, 3] = 2 if zarr_format == "2" else 3
+        written = tc.synth(out, zarr_format=version, progress=progress, **options)
     click.echo("\n".join(map(str, written)))
 
 

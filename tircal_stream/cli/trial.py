@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import tircal_stream as tc
 from tircal_stream.cli import common
 
 
@@ -16,24 +17,36 @@ def demo(folder: Path) -> None:
     The files go into DIR, by default ./tircal-demo.
     """
     from tircal_stream.cli.calibrate import summary_lines
-    from tircal_stream.errors import InputError
     from tircal_stream.reports import wording
-    from tircal_stream.trials import demo as steps
 
-    click.echo(f"Simulating {steps.SCANS} ECOSTRESS scans...", err=True)
-    model = steps.simulate_granule(folder)
-    click.echo("Calibrating (the first run on a machine also compiles the kernels)...", err=True)
-    click.echo("\n".join(summary_lines(steps.calibrate_granule(folder))))
+    click.echo(
+        "Simulating and calibrating a few ECOSTRESS scans. The first run on a machine also "
+        "compiles the kernels...",
+        err=True,
+    )
+    result = tc.demo(folder)
+    summary, thermometers = result.summary, result.thermometer_errors
+    click.echo("\n".join(summary_lines(summary, timed=False)))
+    rate = summary.pixels / sum(summary.stage_seconds.values()) / 1e6
+    click.echo(
+        f"\nEach worker went at {rate:,.0f} Mpixel/s, from reading to writing. That leaves out "
+        "start-up,\nwhich is most of so short a run. `tircal bench` times a longer one."
+    )
     rows = [
-        [name, *(f"{value:.3f}" for value in figures)]
-        for name, figures in steps.errors(model, folder).items()
+        [name, *(f"{error[key]:.3f}" for key in ("bias", "rms", "noise"))]
+        for name, error in result.errors.items()
     ]
     click.echo("\nError against the simulator's truth, over the good pixels:")
     click.echo(wording.table(("band", "bias K", "rms K", "noise put in K"), rows))
-    try:
-        click.echo(f"\nPicture: {steps.draw(model, folder)}")
-    except InputError as error:
-        click.echo(f"\nNo picture. {error}")
+    click.echo(
+        "The bias comes from the simulated thermometers, which err as real ones do: the cold\n"
+        f"blackbody's by {thermometers['cold']:+.3f} K and the hot one's by "
+        f"{thermometers['hot']:+.3f} K. No calibration can see that."
+    )
+    if result.picture is None:
+        click.echo('\nFor a picture too, install the extra: pip install ".[plot]"')
+    else:
+        click.echo(f"\nPicture: {result.picture}")
 
 
 @click.command()
@@ -55,15 +68,13 @@ def bench(raw: str | None, as_json: bool, **options: Any) -> None:
 
     The product goes to the temporary folder and is deleted. Options are those of calibrate.
     """
-    from tircal_stream.trials.bench import measure
-
-    result = measure(raw, options)
+    result = tc.bench(raw, **options)
     if as_json:
-        common.echo_json(result)
+        common.echo_json(result.to_dict())
         return
-    per_scan = result["ms_per_scan"]
+    per_scan = result.ms_per_scan
     click.echo(
-        f"{result['scans']} scans of {result['instrument']} on {result['workers']} workers, "
+        f"{result.scans} scans of {result.instrument} on {result.workers} workers, "
         "kernels already compiled"
     )
     click.echo(
@@ -71,14 +82,14 @@ def bench(raw: str | None, as_json: bool, **options: Any) -> None:
         "ms 95th percentile"
     )
     click.echo(
-        f"Throughput: {result['mpixels_per_second']:.0f} Mpixel/s, in {result['seconds']:.2f} "
-        f"s ({result['cpu_seconds']:.2f} s CPU)"
+        f"Throughput: {result.mpixels_per_second:.0f} Mpixel/s, in {result.seconds:.2f} "
+        f"s ({result.cpu_seconds:.2f} s CPU)"
     )
     click.echo(
         "Share of the workers' time: "
-        + ", ".join(f"{stage} {share:.0%}" for stage, share in result["shares"].items())
+        + ", ".join(f"{stage} {share:.0%}" for stage, share in result.shares.items())
     )
-    multiple = result["real_time_multiple"]
+    multiple = result.real_time_multiple
     click.echo(
         f"{multiple:.1f} times the instrument's real-time rate"
         if multiple

@@ -14,39 +14,76 @@ _MISFIT_KELVIN = 1.0
 
 @dataclass(frozen=True)
 class SetPoint:
-    """Figures are in kelvin at the set point's temperature; NaN where it was left out."""
+    """How a calibration does at one set point. A figure is NaN if the point was left out.
+
+    Attributes:
+        temperature: The source's temperature, in K.
+        integration_time: In seconds, for a camera.
+        saturated: Whether it was left out because it saturates.
+        held_out: Whether it was judged by a fit that did not see it.
+        mean_counts: The mean of the band's counts.
+        nedt: The noise of one pixel, in K.
+        accuracy: The calibrated temperature minus the true one, as the mean over pixels, in K.
+        linearity: The same for the best straight line, in K.
+        fixed_pattern_before: The scatter from pixel to pixel without the calibration, in K.
+        fixed_pattern_after: The same with it, in K.
+    """
 
     temperature: float
     integration_time: float = math.nan
     saturated: bool = False
-    held_out: bool = False  # judged by a fit that did not see it
+    held_out: bool = False
     mean_counts: float = math.nan
     nedt: float = math.nan
-    accuracy: float = math.nan  # calibrated minus true, the mean over pixels
-    linearity: float = math.nan  # the same for the best straight line
+    accuracy: float = math.nan
+    linearity: float = math.nan
     fixed_pattern_before: float = math.nan
     fixed_pattern_after: float = math.nan
 
 
 @dataclass
 class BandAssessment:
+    """How a calibration does in one band.
+
+    Attributes:
+        setpoints: A `SetPoint` for each of the series'.
+        saturation_temperatures: For each "integration_time" in seconds, the "temperature" in K
+            at which the median pixel saturates.
+        bad: The number of bad pixels or detectors of each kind.
+        flat_field_scatter: A reflective band's fixed pattern before the flat field, as a share.
+    """
+
     setpoints: list[SetPoint] = field(default_factory=list)
     saturation_temperatures: list[dict[str, float]] = field(default_factory=list)
-    bad: dict[str, int] = field(default_factory=dict)  # pixels or detectors of each kind
-    flat_field_scatter: float = math.nan  # of a reflective band
+    bad: dict[str, int] = field(default_factory=dict)
+    flat_field_scatter: float = math.nan
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "BandAssessment":
+        def numbers(entry: dict[str, Any]) -> dict[str, Any]:
+            return {key: math.nan if value is None else value for key, value in entry.items()}
+
+        return cls(
+            [SetPoint(**numbers(point)) for point in stored["setpoints"]],
+            [numbers(entry) for entry in stored["saturation_temperatures"]],
+            stored["bad"],
+            numbers(stored)["flat_field_scatter"],
+        )
+
+
+def json_data(value: Any) -> Any:
+    """With Python's own numbers, and None for NaN."""
+    if isinstance(value, dict):
+        return {key: json_data(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [json_data(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def as_json(bands: dict[str, BandAssessment], warnings: list[str]) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [plain(item) for item in value]
-        value = value.item() if isinstance(value, np.generic) else value
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
     return {
-        "bands": {name: plain(asdict(band)) for name, band in bands.items()},
+        "bands": {name: json_data(asdict(band)) for name, band in bands.items()},
         "left_out": _saturated(bands),
         "warnings": warnings,
     }

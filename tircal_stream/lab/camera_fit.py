@@ -28,7 +28,7 @@ _LEAST_FOR_CURVE = 5  # distinct temperatures
 
 
 @dataclass(frozen=True)
-class Looks:
+class SetPointImages:
     """One band at one integration time. Images are (setpoint, y, x)."""
 
     seconds: float
@@ -116,36 +116,36 @@ def uniformity_maps(low: Floats, high: Floats, good: NDArray[np.bool_]) -> tuple
     return (middle_high - middle_low) / span, (middle_low * high - middle_high * low) / span
 
 
-def _noise(looks: Looks) -> Floats:
-    return np.asarray(np.sqrt(np.mean(looks.sigmas[looks.kept].astype(np.float64) ** 2, axis=0)))
+def _noise(images: SetPointImages) -> Floats:
+    return np.asarray(np.sqrt(np.mean(images.sigmas[images.kept].astype(np.float64) ** 2, axis=0)))
 
 
-def _corrected(looks: Looks, gain: Floats, offset: Floats) -> Floats:
+def _corrected(images: SetPointImages, gain: Floats, offset: Floats) -> Floats:
     """The kept set points after the maps, NaN where they clip."""
-    return np.where(looks.clipped[looks.kept], np.nan, gain * looks.levels[looks.kept] + offset)
+    return np.where(images.clipped[images.kept], np.nan, gain * images.levels[images.kept] + offset)
 
 
-def _bad_pixels(looks: Looks, wanted: tuple[float, float]) -> NDArray[np.uint8]:
-    points = list(looks.map_points(wanted))
-    low, high = looks.levels[points].astype(np.float64)
-    noise = _noise(looks)
+def _bad_pixels(images: SetPointImages, wanted: tuple[float, float]) -> NDArray[np.uint8]:
+    points = list(images.map_points(wanted))
+    low, high = images.levels[points].astype(np.float64)
+    noise = _noise(images)
     bad = find_bad_pixels(
         low,
         high,
         noise,
-        np.asarray(looks.clipped[points].any(axis=0)),
-        (looks.frames - 1) * len(looks.kept),
-        looks.quantum,
+        np.asarray(images.clipped[points].any(axis=0)),
+        (images.frames - 1) * len(images.kept),
+        images.quantum,
     )
     # A pixel that follows no smooth response cannot be calibrated, however quiet it is.
-    corrected = _corrected(looks, *uniformity_maps(low, high, bad == 0))
+    corrected = _corrected(images, *uniformity_maps(low, high, bad == 0))
     departure = np.fmax.reduce(
         np.abs(corrected - np.nanmedian(corrected, axis=(1, 2), keepdims=True))
     )
     erratic = departure > max(
         _ERRATIC_FACTOR * np.nanmedian(departure),
         3 * np.median(noise),
-        3 * looks.quantum,
+        3 * images.quantum,
         1e-5 * np.nanmedian(np.abs(high - low)),
     )
     return np.where(erratic, np.uint8(BadPixel.NOISY), bad)
@@ -163,18 +163,18 @@ def _held_out_errors(counts: Floats, radiance: Floats, per_kelvin: Floats, degre
 
 
 def _fit_exposure(
-    looks: Looks,
+    images: SetPointImages,
     good: NDArray[np.bool_],
     model: BandModel,
     wanted: tuple[float, float],
     clips: Clips,
     found: BandAssessment,
 ) -> dict[str, Any]:
-    points = looks.map_points(wanted)
+    points = images.map_points(wanted)
     gain, offset = uniformity_maps(
-        looks.levels[points[0]].astype(float), looks.levels[points[1]].astype(float), good
+        images.levels[points[0]].astype(float), images.levels[points[1]].astype(float), good
     )
-    corrected, kelvin = _corrected(looks, gain, offset), looks.kelvin[looks.kept]
+    corrected, kelvin = _corrected(images, gain, offset), images.kelvin[images.kept]
     counts, radiance, per_kelvin = (
         np.nanmean(corrected, axis=(1, 2)),
         model.radiance(kelvin),
@@ -193,22 +193,22 @@ def _fit_exposure(
             accuracy, curve = curved, polynomial.polyfit(linear, radiance, 2, w=1 / per_kelvin)
 
     judged = {}
-    for place, index in enumerate(looks.kept):
+    for place, index in enumerate(images.kept):
         kelvin_per_count = abs(slope) / per_kelvin[place]
         judged[int(index)] = SetPoint(
             kelvin[place],
-            looks.seconds,
+            images.seconds,
             held_out=distinct >= LEAST_TO_HOLD_OUT and index not in points,
             mean_counts=counts[place],
-            nedt=np.nanmedian(np.abs(gain) * looks.sigmas[index]) * kelvin_per_count,
+            nedt=np.nanmedian(np.abs(gain) * images.sigmas[index]) * kelvin_per_count,
             accuracy=accuracy[place],
             linearity=linearity[place],
-            fixed_pattern_before=np.nanstd(looks.levels[index][good]) * kelvin_per_count,
+            fixed_pattern_before=np.nanstd(images.levels[index][good]) * kelvin_per_count,
             fixed_pattern_after=np.nanstd(corrected[place]) * kelvin_per_count,
         )
     found.setpoints += [
-        judged.get(index) or SetPoint(looks.kelvin[index], looks.seconds, bool(saturated))
-        for index, saturated in enumerate(looks.saturated)
+        judged.get(index) or SetPoint(images.kelvin[index], images.seconds, bool(saturated))
+        for index, saturated in enumerate(images.saturated)
     ]
     hottest = math.nan
     clip = clips.floor if slope < 0 else clips.ceiling
@@ -217,12 +217,12 @@ def _fit_exposure(
             polynomial.polyval(intercept + slope * np.nanmedian(gain * clip + offset), curve)
         )
     found.saturation_temperatures.append(
-        {"integration_time": looks.seconds, "temperature": hottest}
+        {"integration_time": images.seconds, "temperature": hottest}
     )
     return {
         "gain_map": gain,
         "offset_map": offset,
-        "noise": _noise(looks),
+        "noise": _noise(images),
         "slope": slope,
         "intercept": intercept,
         "nonlinearity": curve,
@@ -234,16 +234,16 @@ def count_bad(bad: NDArray[np.uint8]) -> dict[str, int]:
 
 
 def fit_band(
-    by_time: list[Looks], model: BandModel, wanted: tuple[float, float], clips: Clips
+    by_time: list[SetPointImages], model: BandModel, wanted: tuple[float, float], clips: Clips
 ) -> tuple[dict[str, NDArray[Any]], BandAssessment]:
     """One band's members of the calibration. A pixel that is bad at any time is bad at all."""
     with np.errstate(divide="ignore", invalid="ignore"):
         bad = np.zeros(by_time[0].levels.shape[1:], np.uint8)
-        for looks in by_time:
-            bad = np.where(bad == 0, _bad_pixels(looks, wanted), bad)
+        for images in by_time:
+            bad = np.where(bad == 0, _bad_pixels(images, wanted), bad)
         found = BandAssessment(bad=count_bad(bad))
         exposures = [
-            _fit_exposure(looks, bad == 0, model, wanted, clips, found) for looks in by_time
+            _fit_exposure(images, bad == 0, model, wanted, clips, found) for images in by_time
         ]
     return {
         "bad_pixels": bad,

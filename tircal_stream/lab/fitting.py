@@ -39,7 +39,7 @@ def fit_series(
         raise InputError(f"{source.label} needs set points at two or more temperatures.")
     if (cube.bands if source.is_camera else cube.columns) < 2:
         raise InputError(
-            f"{source.label} needs two or more looks at each set point, to show the noise."
+            f"{source.label} needs two or more frames or views at each set point, to show noise."
         )
     shape = (cube.detectors, cube.columns) if source.is_camera else (cube.bands, cube.detectors)
     measuring.check_memory(cube, cube.scans * math.prod(shape) * _KEPT_BYTES, max_memory)
@@ -116,12 +116,12 @@ def _clips(
     parts: list[Any] = list(range(len(source.bands)))
     if source.is_camera:
         parts = [slice(*band.rows or (None,)) for band in source.bands]
-    seen = measuring.find_clips(
+    found = measuring.find_clips(
         [levels[:, part] for part in parts],
         [sigmas[:, part] for part in parts],
         share=not source.instrument.limits_counts,
     )
-    return {band.name: stated.within(ends) for band, ends in zip(source.bands, seen, strict=True)}
+    return {band.name: stated.within(ends) for band, ends in zip(source.bands, found, strict=True)}
 
 
 def _fit_camera(
@@ -140,10 +140,10 @@ def _fit_camera(
         raise InputError(f"Every set point of {source.label} needs a positive integration_time.")
     times, groups = np.unique(seconds.round(9), return_inverse=True)
 
-    def looks(band: Band, group: int) -> camera_fit.Looks:
+    def images(band: Band, group: int) -> camera_fit.SetPointImages:
         chosen, rows = groups == group, slice(*band.rows or (None,))
         level, sigma = levels[chosen, rows], sigmas[chosen, rows]
-        return camera_fit.Looks(
+        return camera_fit.SetPointImages(
             times[group],
             series.kelvin[chosen],
             level,
@@ -153,7 +153,7 @@ def _fit_camera(
             float(source.counts.dtype.kind != "f"),
         )
 
-    by_band = [[looks(band, group) for group in range(len(times))] for band in source.bands]
+    by_band = [[images(band, group) for group in range(len(times))] for band in source.bands]
     usable = [all(each[group].usable for each in by_band) for group in range(len(times))]
     if not any(usable):
         raise InputError(

@@ -1,13 +1,14 @@
 """New maps for a camera in orbit, from frames of two uniform scenes."""
 
 import logging
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from tircal_stream import provenance
+from tircal_stream.arraymath import Mask
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
 from tircal_stream.lab import camera_fit, measuring
@@ -24,9 +25,32 @@ _LEAST_KELVIN_APART = 10.0
 _UNIFORM_KELVIN = 0.5
 
 
-def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floats, Any, int]:
-    """The commonest integration time, and at that each pixel's level, noise and clipping,
-    and the number of frames."""
+@dataclass(frozen=True)
+class BandRenewal:
+    """What `lab.renew` changed in one band.
+
+    Attributes:
+        scene_temperatures: Those of the colder and the warmer scene, in K.
+        fixed_pattern_removed: The scatter from pixel to pixel that the old maps left in each, in K.
+        new_bad_pixels: The number of pixels that have gone bad.
+    """
+
+    scene_temperatures: list[float]
+    fixed_pattern_removed: list[float]
+    new_bad_pixels: int
+
+
+class _Scene(NamedTuple):
+    """Each pixel of a uniform scene, over the frames at its commonest integration time."""
+
+    seconds: float
+    level: Floats
+    sigma: Floats
+    clipped: Mask
+    frames: int
+
+
+def _measure(source: Source, calibration: Calibration) -> _Scene:
     cube = source.counts
     calibration.check_fits(source.instrument, cube.columns, None, calibration.facts.planck)
     seconds = integration_times(source, calibration.arrays["integration_time"])
@@ -49,33 +73,31 @@ def _look(source: Source, calibration: Calibration) -> tuple[float, Floats, Floa
     for band in source.bands:
         rows, clips = slice(*band.rows or (None,)), rules[band.name].summed_clips(stages=1)
         clipped[rows] = measuring.is_saturated(level[rows], sigma[rows], clips)
-    return time, level, sigma, clipped, len(chosen)
+    return _Scene(time, level, sigma, clipped, len(chosen))
 
 
 def renew_maps(
     calibration: Calibration, scenes: tuple[Source, Source]
-) -> tuple[Calibration, dict[str, Any]]:
+) -> tuple[Calibration, dict[str, BandRenewal]]:
     """The renewed calibration, and each band's figures. The absolute scale stays as it was."""
     if calibration.instrument.kind != "frame":
         raise InputError(
             f"{calibration.label} is a scanner's calibration, which has no maps to renew."
         )
-    looks = [_look(scene, calibration) for scene in scenes]
+    measured = [_measure(scene, calibration) for scene in scenes]
     arrays, figures = {name: values.copy() for name, values in calibration.arrays.items()}, {}
-    freedom, quantum = (
-        sum(look[-1] - 1 for look in looks),
-        float(scenes[0].counts.dtype.kind != "f"),
-    )
+    freedom = sum(scene.frames - 1 for scene in measured)
+    quantum = float(scenes[0].counts.dtype.kind != "f")
     for band in calibration.instrument.bands:
         index, rows = calibration.index(band), slice(*band.rows or (None,))
         maps, model = calibration.for_camera(band), band.model(calibration.facts.planck)
         # In the old calibration's linear radiance, which takes out the integration time.
         radiances, noises, clipped = [], [], np.zeros(maps.bad.shape, bool)
-        for time, level, sigma, clips, _ in looks:
-            exposure = maps.at(time)
-            radiances.append(exposure.offset + exposure.gain * level[rows])
-            noises.append(sigma[rows])
-            clipped |= clips[rows] & ~maps.bad
+        for scene in measured:
+            exposure = maps.at(scene.seconds)
+            radiances.append(exposure.offset + exposure.gain * scene.level[rows])
+            noises.append(scene.sigma[rows])
+            clipped |= scene.clipped[rows] & ~maps.bad
         if clipped.mean() > measuring.SATURATED_SHARE or np.isnan(radiances).all(axis=(1, 2)).any():
             raise InputError(f"A scene is saturated or missing in '{band.name}'. Choose another.")
         low, high = sorted(radiances, key=lambda image: float(np.nanmedian(image)))
@@ -113,14 +135,14 @@ def renew_maps(
                     temperature,
                     broad,
                 )
-        figures[band.name] = {
-            "scene_temperatures": kelvin.tolist(),
-            "fixed_pattern_removed": [
+        figures[band.name] = BandRenewal(
+            scene_temperatures=kelvin.tolist(),
+            fixed_pattern_removed=[
                 float(np.std(r[bad == 0]) / model.slope(k))
                 for r, k in zip((low, high), kelvin, strict=True)
             ],
-            "new_bad_pixels": int(((bad != 0) & ~maps.bad).sum()),
-        }
+            new_bad_pixels=int(((bad != 0) & ~maps.bad).sum()),
+        )
     action = f"lab renew {scenes[0].label} {scenes[1].label}"
     facts = msgspec.structs.replace(
         calibration.facts, history=provenance.history(action, calibration.facts.history)

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,48 @@ class Entry:
     score: float
     domain: str
     note: str
+
+
+@dataclass(frozen=True)
+class ScoredParameter:
+    """One row of a sheet.
+
+    Attributes:
+        parameter: Its name.
+        weight: Its importance, from 0 to 1.
+        score: How well it is known, from 0 to 5.
+        note: The sheet's remark on it.
+    """
+
+    parameter: str
+    weight: float
+    score: float
+    note: str
+
+
+@dataclass(frozen=True)
+class Score:
+    """The result of `lab.score`.
+
+    Attributes:
+        score: The weighted mean, from 0 to 5.
+        total_weight: The sum of the weights.
+        parameters: The number of rows that were scored.
+        domains: The weighted mean of each domain, or None for one that has no weight.
+        weakest: The `ScoredParameter`s that cost the score the most, up to five.
+        skipped: The names of the rows that were left out as blank, or as totals.
+    """
+
+    score: float
+    total_weight: float
+    parameters: int
+    domains: dict[str, float | None]
+    weakest: list[ScoredParameter]
+    skipped: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return asdict(self)
 
 
 def template() -> str:
@@ -169,7 +211,8 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
         if _header(cells) or (cells[0].startswith("#") and not cell["score"]):
             continue
         if not (cell["weight"] or cell["score"]) or _SUMMARY_ROW.fullmatch(labels[0] or labels[1]):
-            skipped += [name] * bool(name)
+            if name:
+                skipped.append(name)
             continue
         if _split_by_a_comma(cells, places, width):
             raise InputError(
@@ -194,34 +237,30 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
     return entries, skipped
 
 
-def score_sheet(path: Path) -> dict[str, Any]:
+def score_sheet(path: Path) -> Score:
     entries, skipped = read_sheet(path)
-
-    def mean(chosen: list[Entry]) -> float | None:
-        weight = sum(entry.weight for entry in chosen)
-        return sum(entry.weight * entry.score for entry in chosen) / weight if weight else None
-
     domains: dict[str, list[Entry]] = {}
-    for entry in entries if any(entry.domain for entry in entries) else ():
-        domains.setdefault(
-            unicodedata.normalize("NFKC", entry.domain).casefold().rstrip(".:") or "(none)", []
-        ).append(entry)
-    # By what each costs the overall score.
-    losses = sorted(entries, key=lambda entry: (entry.weight * (entry.score - 5), entry.score))
-    return {
-        "score": mean(entries),
-        "total_weight": sum(entry.weight for entry in entries),
-        "parameters": len(entries),
-        "domains": {name: mean(chosen) for name, chosen in domains.items()},
-        "weakest": [
-            {
-                "parameter": entry.parameter,
-                "weight": entry.weight,
-                "score": entry.score,
-                "note": entry.note,
-            }
-            for entry in losses[:_WEAKEST_SHOWN]
+    if any(entry.domain for entry in entries):
+        for entry in entries:
+            name = unicodedata.normalize("NFKC", entry.domain).casefold().rstrip(".:")
+            domains.setdefault(name or "(none)", []).append(entry)
+    by_loss = sorted(entries, key=lambda entry: (entry.weight * (entry.score - 5), entry.score))
+    return Score(
+        score=_weighted_mean(entries),
+        total_weight=sum(entry.weight for entry in entries),
+        parameters=len(entries),
+        domains={
+            name: _weighted_mean(chosen) if any(entry.weight for entry in chosen) else None
+            for name, chosen in domains.items()
+        },
+        weakest=[
+            ScoredParameter(entry.parameter, entry.weight, entry.score, entry.note)
+            for entry in by_loss[:_WEAKEST_SHOWN]
             if entry.weight and entry.score < 5
         ],
-        "skipped": skipped,
-    }
+        skipped=skipped,
+    )
+
+
+def _weighted_mean(entries: list[Entry]) -> float:
+    return sum(e.weight * e.score for e in entries) / sum(e.weight for e in entries)

@@ -3,9 +3,9 @@
 import numbers
 import os
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal
 
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import InstrumentLike, Planck
@@ -21,36 +21,8 @@ CHOICES: dict[str, tuple[Any, ...]] = {
 }
 _SIZE = re.compile(r"\s*(\d{1,18}(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
-
-class ReadKeywords(TypedDict, total=False):
-    """What decides the values."""
-
-    blackbody: Location | None
-    calibration: Location | None
-    products: str | Sequence[str] | None
-    bands: str | Sequence[str] | None
-    scans: str | slice | range | tuple[int | None, int | None] | None
-    planck: Planck
-    repair: bool
-    on_error: Literal["stop", "flag"]
-    max_memory: int | str | None
-    storage_options: StorageOptions
-
-
-class RunKeywords(ReadKeywords, total=False):
-    """And what decides how they are computed and stored."""
-
-    instrument: InstrumentLike | None
-    packed: bool
-    compressor: Compressor
-    zarr_format: int
-    workers: int | None
-    scheduler: str | None
-    client: Any
-    overwrite: bool
-    resume: bool
-    output_storage_options: StorageOptions
-    progress: Callable[[int, int], None] | None
+Names = str | Sequence[str]  # a list, or one text with commas
+Scans = str | slice | range | tuple[int | None, int | None]
 
 
 @dataclass(frozen=True)
@@ -85,11 +57,8 @@ class Options:
         return "uncertainty" in self.products
 
 
-def parse_options(given: Mapping[str, Any], allowed: Collection[str]) -> Options:
-    """None means the default."""
-    for name in given:
-        if name not in allowed:
-            raise InputError(f"Unknown option '{name}'. {suggestion(name, allowed)}")
+def parse_options(**given: Any) -> Options:
+    """Each keyword is a field of `Options`, as a caller may write it. None means the default."""
     values = {name: value for name, value in given.items() if value is not None}
     for name, value in values.items():
         if name in _PARSERS:
@@ -108,7 +77,7 @@ def parse_options(given: Mapping[str, Any], allowed: Collection[str]) -> Options
     return options
 
 
-def _names(value: Any, what: str) -> tuple[str, ...]:
+def parse_names(value: Any, what: str) -> tuple[str, ...]:
     parts = value.split(",") if isinstance(value, str) else value
     if not isinstance(parts, Collection) or not all(isinstance(part, str) for part in parts):
         raise InputError(f"{what} must be names, as a list or separated by commas, not {value!r}.")
@@ -118,7 +87,7 @@ def _names(value: Any, what: str) -> tuple[str, ...]:
 
 
 def _products(value: Any) -> tuple[str, ...]:
-    names = {name.lower().removeprefix("brightness_") for name in _names(value, "products")}
+    names = {name.lower().removeprefix("brightness_") for name in parse_names(value, "products")}
     for name in names - set(PRODUCTS):
         raise InputError(f"Unknown product '{name}'. {suggestion(name, PRODUCTS)}")
     if "uncertainty" in names and not names & {"radiance", "temperature"}:
@@ -162,7 +131,7 @@ def available_processors() -> int:
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "products": _products,
-    "bands": lambda value: _names(value, "bands"),
+    "bands": lambda value: parse_names(value, "bands"),
     "scans": _scans,
     "max_memory": parse_size,
     "workers": _workers,

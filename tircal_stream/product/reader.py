@@ -45,12 +45,14 @@ class Verification:
         complete: Whether the run that wrote it had finished.
         checked: The number of checksums that were tested.
         faults: "missing" or "altered", by the key of each file that is.
+        kind: "product" or "calibration".
     """
 
     store: str
     complete: bool
     checked: int
     faults: dict[str, str]
+    kind: str = "product"
 
     @property
     def ok(self) -> bool:
@@ -81,6 +83,12 @@ class Product:
         product = cls(ZarrGroup(open_store(location, options)))
         product.require_complete()
         return product
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.group.store.close()
 
     def require_complete(self) -> None:
         if not self.complete:
@@ -116,6 +124,14 @@ class Product:
             array = self.group.get(coordinate)
             self._names[coordinate] = [] if array is None else read_names(array, absent="error")
         return self._names[coordinate]
+
+    @property
+    def is_camera(self) -> bool:
+        return self.instrument.kind == "frame"
+
+    def image_bands(self) -> list[str]:
+        """The bands that have images, the thermal ones first."""
+        return [*(self.names() if self.has("quality") else []), *self.names("reflective_band")]
 
     def read(self, name: str, *region: range, unpack: bool = True) -> NDArray[Any]:
         array = self.group[name]

@@ -84,7 +84,7 @@ def judge(evidence: Evidence) -> list[Finding]:
     return sorted(findings, key=lambda finding: -VERDICTS.index(finding.level))
 
 
-def _attention_unless(fine: bool) -> Verdict:
+def attention_unless(fine: bool) -> Verdict:
     return "healthy" if fine else "attention"
 
 
@@ -114,7 +114,8 @@ def _pixel_findings(evidence: Evidence) -> Iterator[Finding]:
     arrived = _count(judged, without=Quality.MISSING)
     measured = _count(judged, without=NO_VALUE | Quality.SATURATED) / arrived
     if measured < _LEAST_MEASURED:
-        text = f"Only {measured:.1%} of the {unit}s that arrived have a measured value."
+        kind = "thermal " if evidence.thermal_bands else ""
+        text = f"Of the {kind}{unit}s that arrived, {measured:.1%} have a measured value."
         yield Finding("measured pixels", "failed", text)
 
     tally = add_up(sent.values())
@@ -122,16 +123,16 @@ def _pixel_findings(evidence: Evidence) -> Iterator[Finding]:
     # A cold scene's noise gives negative radiance in the mid-infrared, which is no fault.
     sound = _count(tally, without=0xFF ^ Quality.NONPOSITIVE_RADIANCE) / total
     text = f"{tally.get(0, 0) / total:.2%} of the {unit}s are good."
-    yield Finding("good pixels", _attention_unless(sound > _LEAST_GOOD), text)
+    yield Finding("good pixels", attention_unless(sound > _LEAST_GOOD), text)
     for name, flag in (("missing", Quality.MISSING), ("saturated", Quality.SATURATED)):
         share = _count(tally, flag) / total
         text = f"{share:.3%} of the {unit}s are {name}."
-        yield Finding(f"{name} pixels", _attention_unless(share < _FEW), text)
+        yield Finding(f"{name} pixels", attention_unless(share < _FEW), text)
     uncalibrated = _count(tally, Quality.UNCALIBRATED, without=Quality.MISSING)
     fallback = _count(tally, Quality.FALLBACK_CALIBRATION)
     yield Finding(
         "calibration",
-        _attention_unless(not uncalibrated and not fallback),
+        attention_unless(not uncalibrated and not fallback),
         f"{uncalibrated:,} {unit}s are uncalibrated, and {fallback:,} have a fallback calibration.",
     )
 
@@ -149,7 +150,7 @@ def _blackbody_findings(evidence: Evidence, granule_has_failed: bool) -> Iterato
         elif np.isfinite(kelvin).any():
             mean, spread = np.nanmean(kelvin), float(np.nanmax(kelvin) - np.nanmin(kelvin))
             text = f"The {check}'s thermometers read {mean:.2f} K, and vary by {spread:.2f} K."
-            yield Finding(check, _attention_unless(spread < _STEADY_KELVIN), text)
+            yield Finding(check, attention_unless(spread < _STEADY_KELVIN), text)
 
 
 def _gain_findings(evidence: Evidence) -> Iterator[Finding]:
@@ -172,4 +173,4 @@ def _gain_findings(evidence: Evidence) -> Iterator[Finding]:
 def _detector_finding(state: str, found: Mapping[str, Sequence[int]]) -> Finding:
     listed = "; ".join(f"{band}: {index_spans(indices)}" for band, indices in found.items())
     text = f"Detectors that look {state}: {listed or 'none'}."
-    return Finding(f"{state} detectors", _attention_unless(not found), text)
+    return Finding(f"{state} detectors", attention_unless(not found), text)

@@ -1,5 +1,7 @@
 """The facts that `tircal info` gives about a raw granule, a product or a calibration."""
 
+from contextlib import closing
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from tircal_stream.calibration import store as calibration_store
@@ -8,16 +10,86 @@ from tircal_stream.flags import count_flags
 from tircal_stream.instrument import InstrumentLike
 from tircal_stream.product import journal, layout
 from tircal_stream.product.reader import Product
+from tircal_stream.product.verdict import Finding, Verdict, worst
 from tircal_stream.sources import open_source
 from tircal_stream.sources.opening import before_work, is_zarr
 from tircal_stream.storage.arrays import read_names
-from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
+from tircal_stream.storage.contents import kind_of
+from tircal_stream.storage.locations import Location, StorageOptions, open_store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _RAW_MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
     *("scan_time", "time", "integration_time", "temperature"),
 )
+
+
+# These are printed even when they are null, for each kind of store.
+_ALWAYS_STATED = {
+    "product": ("instrument", "source", "calibration"),
+    "raw": ("instrument", "tdi_stages", "views"),
+    "series": ("instrument",),
+}
+
+
+@dataclass(frozen=True)
+class Info:
+    """The result of `info`. An attribute that does not apply to this kind of store is None.
+
+    Attributes:
+        kind: "raw", "series", "product" or "calibration".
+        store: Its path or URL.
+        layout: Its format, such as "Zarr 3".
+        complete: Whether a product's run had finished.
+        verdict: A complete product's health: "healthy", "attention" or "failed".
+        findings: The `Finding`s behind that verdict.
+        problem: Why a granule does not fit its instrument, or that a product is unfinished.
+        instrument: The instrument's name.
+        source: The granule that a product was made from.
+        calibration: The calibration that it was made with.
+        software: The release that made it.
+        checksum: A calibration's checksum.
+        history: A line for each step that made a product or a calibration.
+        bands: The bands' names.
+        scans: The number of a scanner's scans, or of a product's scans or frames.
+        frames: The number of frames in a camera's granule.
+        detectors: The number of lines in a granule's scan or frame.
+        columns: The number of its columns.
+        tdi_stages: The number of its TDI reads, if it keeps them apart.
+        views: The number of its views of each blackbody in a scan.
+        options: The options that a product was made with.
+        flag_counts: How many of its pixels are "good", and how many have each flag.
+        arrays: Each Zarr array's "dimensions", "shape", "chunks" and "dtype".
+    """
+
+    kind: str
+    store: str
+    layout: str | None = None
+    complete: bool | None = None
+    verdict: Verdict | None = None
+    findings: list[Finding] | None = None
+    problem: str | None = None
+    instrument: str | None = None
+    source: str | None = None
+    calibration: str | None = None
+    software: str | None = None
+    checksum: str | None = None
+    history: str | None = None
+    bands: list[str] | None = None
+    scans: int | None = None
+    frames: int | None = None
+    detectors: int | None = None
+    columns: int | None = None
+    tdi_stages: int | None = None
+    views: int | None = None
+    options: dict[str, Any] | None = None
+    flag_counts: dict[str, int] | None = None
+    arrays: dict[str, dict[str, Any]] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: the attributes that apply."""
+        always = _ALWAYS_STATED.get(self.kind, ())
+        return {k: v for k, v in asdict(self).items() if v is not None or k in always}
 
 
 def _arrays(group: ZarrGroup, names: Any) -> dict[str, Any]:
@@ -37,15 +109,26 @@ def describe(
     instrument: InstrumentLike | None,
     blackbody: Location | None,
     options: StorageOptions,
-) -> dict[str, Any]:
-    location = portable(location)
+) -> Info:
     if not is_zarr(location):
-        return _granule(location, instrument, blackbody, options)
-    with before_work():
-        group = ZarrGroup(open_store(location, options))
-    if layout.MARKER in group.attributes:
+        return Info(**_granule(location, instrument, blackbody, options))
+    with before_work(), closing(open_store(location, options)) as store:
+        return Info(**_group(ZarrGroup(store), location, instrument, blackbody, options))
+
+
+def _group(
+    group: ZarrGroup,
+    location: Location,
+    instrument: InstrumentLike | None,
+    blackbody: Location | None,
+    options: StorageOptions,
+) -> dict[str, Any]:
+    kind = kind_of(group)
+    if kind is None:
+        raise InputError(f"{group.store.label} has no array 'counts', which is required.")
+    if kind == "product":
         return _product(Product(group))
-    if calibration_store.MARKER in group.attributes:
+    if kind == "calibration":
         calibration = calibration_store.from_group(group)
         return {
             "kind": "calibration",
@@ -56,13 +139,12 @@ def describe(
             "history": calibration.facts.history,
             "arrays": _arrays(group, calibration.arrays),
         }
-    is_series = "setpoint" in (group["counts"].dimensions or ()) or group.get("temperature")
     facts: dict[str, Any] = {
-        "kind": "series" if is_series else "raw",
+        "kind": kind,
         "store": group.store.label,
         "layout": f"Zarr {group.format}",
     }
-    if not is_series and (instrument or "instrument" in group.attributes):
+    if kind == "raw" and (instrument or "instrument" in group.attributes):
         try:
             facts = _granule(location, instrument, blackbody, options)
         except InputError as error:
@@ -111,6 +193,8 @@ def _product(product: Product) -> dict[str, Any]:
         "options": product.document("options", dict),
     }
     if product.complete:
+        findings = product.findings()
+        facts |= {"verdict": worst(findings), "findings": findings}
         facts["flag_counts"] = count_flags(journal.add_up(product.tallies().values()))
     else:
         facts["problem"] = (

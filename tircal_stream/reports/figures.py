@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from tircal_stream.extras import require
 from tircal_stream.provenance import SIGNATURE
-from tircal_stream.reports.overview import Overview
 
 NO_VALUE_COLOUR = "#59c3d6"
+RADIANCE_UNITS = "W m⁻² sr⁻¹ µm⁻¹"
+
+_MOST_BANDS = 12
 
 
 def panels(count: int, width: float, height: float, columns: int = 3) -> tuple[Any, list[Any]]:
@@ -32,53 +34,55 @@ def literal(text: object) -> str:
     return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
+def some_of(bands: Sequence[str]) -> list[str]:
+    """As many bands as a figure can hold, evenly spread."""
+    places = np.linspace(0, len(bands) - 1, min(len(bands), _MOST_BANDS)).round().astype(int)
+    return [bands[place] for place in places]
+
+
+def colour_range(values: NDArray[Any]) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, [0.5, 99.5]) if finite.size else (0, 1)
+    return float(low), float(high)
+
+
+def image_aspect(extent: tuple[int, ...], true_shape: bool) -> str:
+    """A long strip is stretched, or nothing could be seen in it."""
+    return "equal" if true_shape or 0.3 < extent[0] / extent[1] < 3 else "auto"
+
+
 def show_image(
     axes: Any,
     values: NDArray[Any],
     title: str,
-    units: str,
+    quantity: str | None,
     colours: str = "inferno",
     extent: tuple[int, int] | None = None,
+    limits: tuple[float, float] | None = None,
+    true_shape: bool = False,
 ) -> None:
+    """`quantity` labels the colour bar; without it there is none."""
     lines, columns = extent or values.shape
+    low, high = limits or colour_range(values)
     axes.set_title(literal(title), fontsize=10)
     axes.tick_params(labelsize=8)
     axes.locator_params("x", nbins=5)
-    finite = values[np.isfinite(values)]
-    low, high = np.percentile(finite, [0.5, 99.5]) if finite.size else (0, 1)
-    palette = (
-        require("matplotlib", "plot", "Drawing")
-        .colormaps[colours]
-        .with_extremes(bad=NO_VALUE_COLOUR)
-    )
-    aspect = "equal" if 0.3 < lines / columns < 3 else "auto"
+    palette = require("matplotlib", "plot", "Drawing").colormaps[colours]
     image = axes.imshow(
         values,
-        cmap=palette,
+        cmap=palette.with_extremes(bad=NO_VALUE_COLOUR),
         vmin=low,
         vmax=high,
         extent=(0, columns, lines, 0),
-        aspect=aspect,
+        aspect=image_aspect((lines, columns), true_shape),
         interpolation="nearest",
     )
-    if finite.size:
-        bar = axes.figure.colorbar(
-            image, cax=axes.inset_axes((1.02, 0, 0.035, 1)), label=literal(units)
-        )
-        bar.ax.tick_params(labelsize=8)
-    else:
+    if np.isnan(values).all():
         axes.text(0.5, 0.5, "no data", ha="center", va="center", transform=axes.transAxes)
-
-
-def quicklooks(overviews: Sequence[Overview]) -> Any:
-    lines, columns = overviews[0].extent
-    height = 3.1 * min(max(lines / columns, 0.45), 1.5) + 0.6
-    figure, axes = panels(len(overviews), 4.1, height)
-    for panel, view in zip(axes, overviews, strict=True):
-        reflective = view.variable == "corrected_counts"
-        units, colours = ("counts", "gray") if reflective else (view.units, "inferno")
-        show_image(panel, view.values, view.band, units, colours, view.extent)
-    return figure
+    elif quantity is not None:
+        bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+        bar.set_label(literal(quantity), fontsize=8)
+        bar.ax.tick_params(labelsize=8)
 
 
 def label(axes: Any, title: str, x: str, y: str, legend: bool = True) -> None:
@@ -86,7 +90,10 @@ def label(axes: Any, title: str, x: str, y: str, legend: bool = True) -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     axes.locator_params("x", nbins=6)
-    if legend and axes.get_legend_handles_labels()[0]:
+    if not np.isfinite(axes.dataLim.get_points()).all():
+        axes.text(0.5, 0.5, "no data", ha="center", va="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+    elif legend and axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize=8, ncols=2)
 
 

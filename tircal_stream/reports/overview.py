@@ -1,19 +1,19 @@
 """Small pictures of a product's large images, made a chunk at a time."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.product.reader import Product
 
-_MOST_FRAMES = 8  # of a camera, laid end to end
+FRAMES_SHOWN = 4
 
 
 @dataclass(frozen=True)
 class Overview:
+    """One band of a scanner, or one frame of a camera's band, cut into blocks."""
+
     band: str
     variable: str
     units: str
@@ -21,42 +21,82 @@ class Overview:
     flags: NDArray[np.uint8]  # every flag raised anywhere in each block
     good: NDArray[np.bool_]  # where the pixel in `values` has no flag
     extent: tuple[int, int]  # lines and columns
+    frame: int | None = None  # its index in the source
 
 
-def overview(product: Product, band: str, size: int, all_frames: bool = True) -> Overview:
-    thermal = band in product.names()
-    candidates = ("brightness_temperature", "radiance") if thermal else ("corrected_counts",)
-    variable = next(name for name in candidates if product.has(name))
-    index = product.names("band" if thermal else "reflective_band").index(band)
-    array = product.group[variable]
-    lines, columns = math.prod(array.shape[1:-1]), array.shape[-1]
-    if len(array.shape) == 4 and not all_frames:
-        lines = min(lines, _MOST_FRAMES * array.shape[2])
-    down, across = (-(-extent // size) for extent in (lines, columns))
+@dataclass(frozen=True)
+class _BandImages:
+    """Where a band lies in a product."""
+
+    variable: str
+    quality: str
+    index: int
+
+    @classmethod
+    def of(cls, product: Product, band: str) -> "_BandImages":
+        if band not in product.names():
+            index = product.names("reflective_band").index(band)
+            return cls("corrected_counts", "reflective_quality", index)
+        variable = "brightness_temperature" if product.has("brightness_temperature") else "radiance"
+        return cls(variable, "quality", product.names().index(band))
+
+
+def _merged_flags(flags: NDArray[np.uint8], down: int, across: int) -> NDArray[np.uint8]:
+    by_line = np.bitwise_or.reduceat(flags, np.arange(0, len(flags), down), axis=0)
+    return np.bitwise_or.reduceat(by_line, np.arange(0, flags.shape[1], across), axis=1)
+
+
+def overview(product: Product, band: str, size: int) -> Overview:
+    """A scanner's band, in at most `size` blocks each way."""
+    images = _BandImages.of(product, band)
+    array = product.group[images.variable]
+    lines, columns = array.shape[1:]
+    down, across = -(-lines // size), -(-columns // size)
     shape = (-(-lines // down), -(-columns // across))
-    values, flags, good = (
-        np.empty(shape, np.float32),
-        np.zeros(shape, np.uint8),
-        np.empty(shape, bool),
+    values, good = np.empty(shape, np.float32), np.empty(shape, bool)
+    flags = np.zeros(shape, np.uint8)
+    chunks = zip(
+        product.band_rows(images.variable, images.index),
+        product.band_rows(images.quality, images.index),
+        strict=True,
     )
-    line = 0
-    quality: Any = product.band_rows("quality" if thermal else "reflective_quality", index)
-    for (_, image), (_, marks) in zip(product.band_rows(variable, index), quality, strict=True):
-        image, marks = (part.reshape(-1, columns)[: lines - line] for part in (image, marks))
-        blocks = (line + np.arange(len(image))) // down
-        sampled = np.s_[-line % down :: down, ::across]
-        values[blocks[sampled[0]]], good[blocks[sampled[0]]] = image[sampled], marks[sampled] == 0
+    for (rows, image), (_, quality) in chunks:
+        blocks = np.array(rows) // down
+        sampled = np.s_[-rows.start % down :: down, ::across]
+        values[blocks[sampled[0]]], good[blocks[sampled[0]]] = image[sampled], quality[sampled] == 0
         for block in np.unique(blocks):
-            merged = np.bitwise_or.reduce(marks[blocks == block], axis=0)
-            flags[block] |= np.bitwise_or.reduceat(merged, np.arange(0, columns, across))
-        if (line := line + len(image)) >= lines:
-            break
-    return Overview(
-        band,
-        variable,
-        str(array.attributes.get("units", "")),
-        values,
-        flags,
-        good,
-        (lines, columns),
-    )
+            flags[block] |= _merged_flags(quality[blocks == block], down, across)[0]
+    units = str(array.attributes.get("units", ""))
+    return Overview(band, images.variable, units, values, flags, good, (lines, columns))
+
+
+def frame_overviews(product: Product, band: str, size: int) -> list[Overview]:
+    """A few of a camera's frames, evenly spread from the first to the last."""
+    images = _BandImages.of(product, band)
+    array, numbers = product.group[images.variable], product.read("frame")
+    frames, lines, columns = array.shape[1:]
+    step = -(-max(lines, columns) // size)
+    overviews = []
+    for frame in np.unique(np.linspace(0, frames - 1, FRAMES_SHOWN).round().astype(int)).tolist():
+        region = range(images.index, images.index + 1), range(frame, frame + 1)
+        values = product.read(images.variable, *region)[0, 0]
+        quality = product.read(images.quality, *region)[0, 0]
+        overviews.append(
+            Overview(
+                band=band,
+                variable=images.variable,
+                units=str(array.attributes.get("units", "")),
+                values=values[::step, ::step],
+                flags=_merged_flags(quality, step, step),
+                good=quality[::step, ::step] == 0,
+                extent=(lines, columns),
+                frame=int(numbers[frame]),
+            )
+        )
+    return overviews
+
+
+def band_overviews(product: Product, band: str, size: int) -> list[Overview]:
+    if product.is_camera:
+        return frame_overviews(product, band, size)
+    return [overview(product, band, size)]

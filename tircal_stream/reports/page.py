@@ -6,13 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from tircal_stream.extras import require
+from tircal_stream.product.verdict import VERDICTS, Finding, worst
 from tircal_stream.provenance import SIGNATURE, VERSION
-
-
-@dataclass(frozen=True)
-class Finding:
-    fine: bool
-    text: str
 
 
 @dataclass(frozen=True)
@@ -32,11 +27,12 @@ def render(
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         source
     )
-    ordered = sorted(findings, key=lambda finding: finding.fine)
+    ordered = sorted(findings, key=lambda finding: -VERDICTS.index(finding.level))
     return str(
         template.render(
             title=title,
             subtitle=subtitle,
+            verdict=worst(findings),
             findings=ordered,
             sections=sections,
             signature=SIGNATURE,

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tircal_stream.errors import index_spans
+from tircal_stream.errors import counted
+from tircal_stream.instrument import Band, Instrument
 
 SETPOINT_HEADER = (
     "set point K",
@@ -18,8 +19,31 @@ SETPOINT_HEADER = (
 _FIGURES = ("nedt", "accuracy", "linearity", "fixed_pattern_before", "fixed_pattern_after")
 
 
-def by_band(detectors: Mapping[str, Sequence[int]]) -> str:
-    return "; ".join(f"{band}: {index_spans(indices)}" for band, indices in detectors.items())
+def instrument_summary(instrument: Instrument) -> str:
+    """What an instrument file was taken to say, so that its writer can spot a slip."""
+    kind, lines = ("frame camera", "row") if instrument.kind == "frame" else ("scanner", "detector")
+    rows = [
+        [
+            band.name,
+            band.kind,
+            f"{band.wavelength:.3f}",
+            _passband(band),
+            f"{band.radiance(300.0):.4g}" if band.thermal else "-",
+            str(len(band.bad_detectors)),
+        ]
+        for band in instrument.bands
+    ]
+    header = ("band", "kind", "µm", "passband", "radiance at 300 K", f"bad {lines}s")
+    size = counted(instrument.detectors, lines)
+    return f"'{instrument.name}' is a {kind} of {size}.\n{table(header, rows)}"
+
+
+def _passband(band: Band) -> str:
+    if band.response:
+        return f"{len(band.response)} measured points"
+    if band.quadrature:
+        return f"{len(band.quadrature)} nodes"
+    return f"flat, {band.bandwidth:g} µm wide" if band.bandwidth else "the centre alone"
 
 
 def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:

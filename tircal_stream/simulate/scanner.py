@@ -257,11 +257,19 @@ class Scanner:
         ]
         return self._uniform(radiances, None, (24, number))
 
+    def thermometer_bias(self, which: int) -> float:
+        """By how many K all of one blackbody's thermometers read too high."""
+        return self._draw_bias(which, rng(self.scenario.seed, 25, which))
+
+    def _draw_bias(self, which: int, random: np.random.Generator) -> float:
+        bias = random.normal(0, self._blackbody(which).temperature_uncertainty)
+        return bias if self.scenario.thermometer_error else 0.0
+
     def thermometers(self, which: int, seconds: NDArray[Any]) -> Floats:
         """(reading, sensor) kelvin, with 0 for a reading that was lost."""
-        scenario, faults, blackbody = self.scenario, self.scenario.faults, self._blackbody(which)
+        scenario, faults = self.scenario, self.scenario.faults
         random, sensors = rng(scenario.seed, 25, which), self.instrument.nominal.sensors
-        bias = random.normal(0, blackbody.temperature_uncertainty) * scenario.thermometer_error
+        bias = self._draw_bias(which, random)
         kelvin = self._core_kelvin(which, seconds)[:, None] + random.normal(
             bias, 0.01, (len(seconds), sensors)
         )

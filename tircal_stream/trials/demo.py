@@ -1,11 +1,18 @@
-"""The steps of `tircal demo`."""
+"""A first run for a newcomer: simulate, calibrate, and compare with the truth."""
 
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tircal_stream import api
+from tircal_stream.errors import InputError
+from tircal_stream.extras import require
 from tircal_stream.instrument import load_instrument
+from tircal_stream.pipeline import run
+from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.summary import Summary
 from tircal_stream.product.reader import Product
 from tircal_stream.reports import figures
@@ -20,54 +27,74 @@ _RAW, _PRODUCT, _PICTURE = "raw.zarr", "calibrated.zarr", "demo.png"
 _SHOWN_BAND, _SHOWN_COLUMNS = "tir2", slice(0, 1400)
 
 
-def simulate_granule(folder: Path) -> Scanner:
+@dataclass(frozen=True)
+class Demo:
+    """The result of `demo`.
+
+    Attributes:
+        summary: The calibration's `Summary`.
+        errors: For each band, in K and over its good pixels: the "bias" and the "rms" error
+            against the simulator's truth, and the rms "noise" that the simulator put in.
+        thermometer_errors: By how many K the simulated "cold" and "hot" thermometers read too
+            high. No calibration can see that, and so it becomes the bias.
+        picture: The path of a picture, or None without the `plot` extra.
+    """
+
+    summary: Summary
+    errors: dict[str, dict[str, float]]
+    thermometer_errors: dict[str, float]
+    picture: Path | None
+
+
+def demo(folder: str | os.PathLike[str] = "tircal-demo") -> Demo:
+    """Simulate four ECOSTRESS scans, calibrate them and judge the result. This is `tircal demo`.
+
+    Args:
+        folder: Where the granule, the product and the picture go.
+
+    Returns:
+        The errors against the simulator's truth.
+    """
+    folder, options = Path(folder).expanduser(), Options(overwrite=True)
     model = Scanner(load_instrument(_SCENARIO.instrument), _SCENARIO)
     zarr_output.write_granule(model, folder / _RAW, overwrite=True)
-    return model
+    # One scan first, so that the time shown is not the compiler's.
+    run.calibrate(folder / _RAW, folder / _PRODUCT, replace(options, scans=(0, 1)))
+    summary = run.calibrate(folder / _RAW, folder / _PRODUCT, options)
+    product = Product.open(folder / _PRODUCT)
+    thermometers = {"cold": model.thermometer_bias(0), "hot": model.thermometer_bias(1)}
+    truths = [model.truth(scan) for scan in range(SCANS)]
+    errors = {name: _errors(model, truths, product, name) for name in product.names()}
+    return Demo(summary, errors, thermometers, _draw(model, product, folder / _PICTURE))
 
 
-def calibrate_granule(folder: Path) -> Summary:
-    # One scan first, so that the throughput shown is not the compiler's.
-    api.calibrate(folder / _RAW, folder / _PRODUCT, scans="0:1", overwrite=True)
-    return api.calibrate(folder / _RAW, folder / _PRODUCT, overwrite=True)
-
-
-def errors(model: Scanner, folder: Path) -> dict[str, tuple[float, float, float]]:
-    """For each band, in K: the bias, the rms error, and the rms noise that the simulator put in."""
-    product, detectors = Product.open(folder / _PRODUCT), model.instrument.detectors
-    names = product.names()
-    sums = np.zeros((len(names), 4))
-    for scan in range(SCANS):
-        region = range(len(names)), range(scan * detectors, (scan + 1) * detectors)
-        truth = model.truth(scan)
-        images = zip(
-            names,
-            sums,
-            product.read("brightness_temperature", *region),
-            product.read("quality", *region),
-            strict=True,
-        )
-        for name, total, kelvin, quality in images:
-            index = model.bands.index(band := model.instrument.band(name))
-            true = truth[index][quality == 0]
-            error = kelvin[quality == 0] - true
-            per_kelvin = physics.glow(band, true + 0.5) - physics.glow(band, true - 0.5)
-            noise = model.noise(index)[np.nonzero(quality == 0)[0]] / per_kelvin
-            total += (
-                error.size,
-                error.sum(dtype=float),
-                np.square(error, dtype=float).sum(),
-                (noise**2).sum(),
-            )
+def _errors(
+    model: Scanner, truth_by_scan: list[NDArray[Any]], product: Product, name: str
+) -> dict[str, float]:
+    band, detectors = model.instrument.band(name), model.instrument.detectors
+    simulated, stored = model.bands.index(band), product.names().index(name)
+    errors, noises = [], []
+    for scan, truths in enumerate(truth_by_scan):
+        region = range(stored, stored + 1), range(scan * detectors, (scan + 1) * detectors)
+        good = product.read("quality", *region)[0] == 0
+        truth = truths[simulated][good]
+        errors.append(product.read("brightness_temperature", *region)[0][good] - truth)
+        per_kelvin = physics.glow(band, truth + 0.5) - physics.glow(band, truth - 0.5)
+        noises.append(model.noise(simulated)[np.nonzero(good)[0]] / per_kelvin)
+    error, noise = np.concatenate(errors, dtype=float), np.concatenate(noises, dtype=float)
     return {
-        name: (s[1] / s[0], np.sqrt(s[2] / s[0]), np.sqrt(s[3] / s[0]))
-        for name, s in zip(names, sums, strict=True)
+        "bias": float(error.mean()),
+        "rms": float(np.sqrt(np.mean(error**2))),
+        "noise": float(np.sqrt(np.mean(noise**2))),
     }
 
 
-def draw(model: Scanner, folder: Path) -> Path:
-    figure, (left, right) = figures.panels(2, 6.2, 4.1)
-    product = Product.open(folder / _PRODUCT)
+def _draw(model: Scanner, product: Product, path: Path) -> Path | None:
+    try:
+        require("matplotlib", "plot", "Drawing")
+    except InputError:
+        return None
+    figure, (left, right) = figures.panels(2, 6.2, 4.4)
     stored, calibrated = (
         model.bands.index(model.instrument.band(_SHOWN_BAND)),
         product.names().index(_SHOWN_BAND),
@@ -79,10 +106,12 @@ def draw(model: Scanner, folder: Path) -> Path:
     figures.show_image(
         left, counts, "Raw counts: each detector has its own gain and offset", "counts"
     )
-    figures.show_image(right, kelvin, "Calibrated brightness temperature", "K")
+    figures.show_image(
+        right, kelvin, "Calibrated brightness temperature", "brightness temperature (K)"
+    )
     for panel in (left, right):
-        panel.set(xticks=[], yticks=[])
-    figure.supxlabel(f"{SCANS} simulated ECOSTRESS scans, band {_SHOWN_BAND}", fontsize=9)
-    with outputs.new_file(folder / _PICTURE, "ours") as path:
-        figures.save(figure, path)
-    return folder / _PICTURE
+        panel.set(xlabel="column", ylabel="line")
+    figure.suptitle(f"{SCANS} simulated ECOSTRESS scans, band {_SHOWN_BAND}")
+    with outputs.new_file(path, "ours") as partial:
+        figures.save(figure, partial)
+    return path

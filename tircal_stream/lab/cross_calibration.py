@@ -16,7 +16,8 @@ from tircal_stream.chain.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab.assessment import robust_sigma
-from tircal_stream.lab.reference import Cells, Reference, matched_cells
+from tircal_stream.lab.matching import Cells, matched_cells
+from tircal_stream.lab.reference import Reference
 from tircal_stream.product.reader import Product
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN
 from tircal_stream.spectral.model import Floats
@@ -34,12 +35,26 @@ _PLAUSIBLE_GAIN = (0.5, 2.0)
 
 @dataclass(frozen=True)
 class CrossFit:
-    """reference radiance = offset + gain * ours. Residuals are ours minus the reference, in K."""
+    """One band's line, for which the reference's radiance is offset + gain * ours.
+
+    Attributes:
+        gain: The line's slope.
+        offset: Its offset, in W m-2 sr-1 um-1.
+        gain_fitted: False if the scene was too uniform, so that only the offset was fitted.
+        radiance_correction: The band's own correction and then this line, as that key's value.
+        cells: The number of the reference's cells that were compared.
+        outliers: How many of those the fit rejected, as it does cloud.
+        bias_before: The mean of our temperature minus the reference's, in K.
+        rms_before: The rms of that difference, in K.
+        bias_after: The mean once the line is applied, in K.
+        rms_after: The rms once the line is applied, in K.
+        temperature_range: The 1st and the 99th percentile of the reference, in K.
+    """
 
     gain: float
     offset: float
-    gain_fitted: bool  # False: the scene was too uniform, and only the offset was
-    radiance_correction: list[float]  # the band's own correction, and then this line
+    gain_fitted: bool
+    radiance_correction: list[float]
     cells: int
     outliers: int
     bias_before: float

@@ -1,0 +1,81 @@
+"""A mistake that a new user makes gets its true cause, and the next step."""
+
+import numpy as np
+import pytest
+import zarr
+
+import tircal_stream as tc
+from tests import granules
+
+CAMERA = 'name = "c"\n{}detectors = 8\n[[bands]]\nname = "b"\nwavelength = 11\n'
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stores")
+    tc.synth(folder / "raw", scans=1, columns=4)
+    tc.synth(folder / "series", layout="series", bands="tir4")
+    tc.calibrate(folder / "raw", folder / "product")
+    tc.lab.fit(folder / "series", folder / "calibration")
+    tc.export(folder / "product", folder / "export.nc")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        ("quicklook calibration x.png", ["is a calibration", "tircal report"]),
+        ("export calibration x.nc", ["is a calibration"]),
+        ("verify series", ["is a laboratory series", "tircal lab fit"]),
+        ("report raw x.html", ["raw counts", "tircal calibrate"]),
+        ("verify export.nc", ["NetCDF file", "name the product"]),
+        ("calibrate series x", ["is a laboratory series", "tircal lab fit"]),
+        ("calibrate calibration x", ["is a calibration", "--calibration"]),
+        ("calibrate raw x --calibration series", ["is a laboratory series", "tircal lab fit"]),
+        ("calibrate raw x --instrument lisr", ["a scanner's counts", "frame camera"]),
+        ("lab fit raw x", ["raw counts", "'setpoint'"]),
+    ],
+)
+def test_a_store_of_the_wrong_kind(stores, tircal, monkeypatch, call, words):
+    monkeypatch.chdir(stores)
+    result = tircal(*call.split())
+    assert result.refuses(*words), result.err
+
+
+@pytest.mark.parametrize("dimensions", [("frame", "y", "x"), None])
+def test_a_camera_file_without_its_kind(tmp_path, tircal, dimensions):
+    granules.put(
+        zarr.create_group(tmp_path / "raw"), "counts", np.ones((3, 8, 9), "u2"), dimensions
+    )
+    (tmp_path / "c.toml").write_text(CAMERA.format(""))
+    result = tircal(
+        "calibrate", tmp_path / "raw", tmp_path / "x", "--instrument", tmp_path / "c.toml"
+    )
+    assert result.refuses("camera's frames", 'kind = "frame"')
+
+
+def test_an_instrument_file_is_checked(tmp_path, tircal):
+    path = tmp_path / "c.toml"
+    path.write_text(text := CAMERA.format('kind = "frame"\n'))
+    assert "frame camera of 8 rows" in tircal("instrument", path).out
+    assert tc.load_instrument(path).bands[0].rows == (0, 8)
+    path.write_text(text + '[[bands]]\nname = "d"\nwavelength = 12\n')
+    assert tircal("instrument", path).refuses("rows = [first, past_last]", "behind its filter")
+    path.write_text(text.replace("wavelength", "wavelenght"))
+    assert tircal("instrument", path).refuses("Did you mean 'wavelength'")
+
+
+@pytest.mark.parametrize(
+    ("readings", "cause", "innocent"),
+    [
+        ([318.0, 320.0], "2.00 K apart.*sensor_tolerance of 0.5 K", "valid_temperature"),
+        ([340.0, 340.0], "against valid_temperature", "sensor_tolerance"),
+        ([np.nan, np.nan], "absent or all fill", "valid_temperature"),
+    ],
+)
+def test_why_no_reading_is_left(tmp_path, readings, cause, innocent):
+    members = granules.arrays() | {"hot_temperature": np.tile(readings, (6, 1))}
+    granules.write(tmp_path / "raw", members)
+    with pytest.raises(tc.InputError, match=cause) as refusal:
+        tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=granules.toy())
+    assert innocent not in str(refusal.value)

@@ -1,0 +1,292 @@
+"""The four ways to calibrate."""
+
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from numpy.typing import ArrayLike
+
+from tircal_stream.calling import Progress, suggests_keywords
+from tircal_stream.errors import InputError
+from tircal_stream.extras import require
+from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
+from tircal_stream.pipeline import run
+from tircal_stream.pipeline.in_memory import CalibratedScan, iterate_scans
+from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.lone_scan import RawScan, calibrate_lone_scan
+from tircal_stream.pipeline.options import Names, Scans, parse_options
+from tircal_stream.pipeline.summary import Summary
+from tircal_stream.storage.locations import Location, StorageOptions
+from tircal_stream.storage.zarr_writer import Compressor
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@suggests_keywords
+def calibrate(
+    raw: Location,
+    out: Location,
+    *,
+    instrument: InstrumentLike | None = None,
+    blackbody: Location | None = None,
+    calibration: Location | None = None,
+    products: Names | None = None,
+    bands: Names | None = None,
+    scans: Scans | None = None,
+    planck: Planck = "band",
+    repair: bool = False,
+    on_error: Literal["stop", "flag"] = "stop",
+    packed: bool = False,
+    compressor: Compressor | None = None,
+    zarr_format: int = 3,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int | None = None,
+    max_memory: int | str | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    storage_options: StorageOptions = None,
+    output_storage_options: StorageOptions = None,
+    progress: Progress | None = None,
+) -> Summary:
+    """Calibrate a granule into a Zarr product. This is `tircal calibrate`.
+
+    Args:
+        raw: The granule: a path, a URL or an open zarr store.
+        out: Where the product goes: a folder, a URL or an open zarr store.
+        instrument: A preset's name, an instrument file or an `Instrument`. By default it is the
+            preset that the granule names.
+        blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
+        calibration: A calibration store from `lab.fit`. A camera needs one.
+        products: Any of "radiance", "temperature" and "uncertainty", or "coefficients" alone. The
+            default is radiance and temperature.
+        bands: The bands to calibrate, as a list or separated by commas. The default is all.
+        scans: The scans or frames to calibrate, counted from 0: "START:STOP", a slice, a range
+            or a pair. The default is all.
+        planck: "band" integrates Planck's law over each band, and "center" takes it at the
+            band's centre wavelength.
+        repair: Estimate the pixels that have no value, and flag them as repaired.
+        on_error: Whether an input chunk that cannot be decoded stops the run, or is flagged as
+            missing.
+        packed: Store the images as CF-packed 16-bit integers.
+        compressor: "lz4", "zstd" or "none". The default is "lz4".
+        zarr_format: 3 or 2.
+        overwrite: Replace an earlier product at `out`.
+        resume: Finish or mend an earlier product at `out`, or start one if there is none.
+        workers: The most threads to use. The default is the number of usable processors.
+        max_memory: A cap on the peak memory, in bytes or as text such as "600MB". The default
+            is 1 GB.
+        scheduler: The address of a Dask cluster to run on.
+        client: A `distributed.Client` to run on, in place of `scheduler`.
+        storage_options: Options for fsspec, such as `endpoint_url`, for every URL.
+        output_storage_options: Other such options for `out`.
+        progress: A function to call with the pixels done and their total.
+
+    Returns:
+        What was done and found. Its `verdict` says whether the product is healthy.
+    """
+    options = parse_options(
+        instrument=instrument,
+        blackbody=blackbody,
+        calibration=calibration,
+        products=products,
+        bands=bands,
+        scans=scans,
+        planck=planck,
+        repair=repair,
+        on_error=on_error,
+        packed=packed,
+        compressor=compressor,
+        zarr_format=zarr_format,
+        overwrite=overwrite,
+        resume=resume,
+        workers=workers,
+        max_memory=max_memory,
+        scheduler=scheduler,
+        client=client,
+        storage_options=storage_options,
+        output_storage_options=output_storage_options,
+        progress=progress,
+    )
+    return run.calibrate(raw, out, options)
+
+
+@suggests_keywords
+def iter_scans(
+    raw: Location,
+    instrument: InstrumentLike | None = None,
+    *,
+    blackbody: Location | None = None,
+    calibration: Location | None = None,
+    products: Names | None = None,
+    bands: Names | None = None,
+    scans: Scans | None = None,
+    planck: Planck = "band",
+    repair: bool = False,
+    on_error: Literal["stop", "flag"] = "stop",
+    max_memory: int | str | None = None,
+    storage_options: StorageOptions = None,
+) -> Iterator[CalibratedScan]:
+    """Calibrate a granule scan by scan, on this thread, and write nothing.
+
+    Args:
+        raw: The granule: a path, a URL or an open zarr store.
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
+        calibration: A calibration store from `lab.fit`. A camera needs one.
+        products: "uncertainty" adds the standard errors to radiance and temperature.
+        bands: The bands to calibrate. The default is all.
+        scans: The scans or frames to calibrate, as for `calibrate`. The default is all.
+        planck: "band" or "center", as for `calibrate`.
+        repair: Estimate the pixels that have no value, and flag them as repaired.
+        on_error: Whether a chunk that cannot be decoded stops the run, or is flagged as missing.
+        max_memory: A cap on the memory for reading, in bytes or as text such as "600MB".
+        storage_options: Options for fsspec, for every URL.
+
+    Returns:
+        The scans in order. Each has arrays of its own, so you may keep it.
+    """
+    options = parse_options(
+        instrument=instrument,
+        blackbody=blackbody,
+        calibration=calibration,
+        products=products,
+        bands=bands,
+        scans=scans,
+        planck=planck,
+        repair=repair,
+        on_error=on_error,
+        max_memory=max_memory,
+        storage_options=storage_options,
+    )
+    if not options.products:
+        raise InputError("iter_scans yields images. For the coefficients alone, use calibrate.")
+    return iterate_scans(Job(raw, options))
+
+
+def calibrate_scan(
+    counts: ArrayLike,
+    cold_counts: ArrayLike,
+    hot_counts: ArrayLike,
+    cold_temperature: ArrayLike | None,
+    hot_temperature: ArrayLike | None,
+    instrument: InstrumentLike,
+    out: CalibratedScan | None = None,
+    *,
+    bands: Sequence[str] | None = None,
+    planck: Planck = "band",
+    repair: bool = False,
+    uncertainty: bool = False,
+) -> CalibratedScan:
+    """Calibrate one scan of a scanner from arrays in memory, on this thread.
+
+    With only one scan to go on, it cannot test the gain over time, smooth or borrow.
+
+    Args:
+        counts: The Earth counts, as (column, detector, band) or (column, detector, band, tdi),
+            with any strides. A masked array's masked counts are missing.
+        cold_counts: The views of the cold blackbody, as (view, detector, band), and with a last
+            axis for tdi if `counts` has one.
+        hot_counts: The views of the hot blackbody, in the same shape.
+        cold_temperature: In K, as a number or as (sensor,). It may be None for a view of space.
+        hot_temperature: In K, as a number or as (sensor,).
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        out: An earlier result of the same shape. It is overwritten and returned, which saves
+            allocating.
+        bands: The names along the band axis, if those are not all of the instrument's in order.
+        planck: "band" or "center", as for `calibrate`.
+        repair: Estimate the pixels that have no value, from the bands that are given.
+        uncertainty: Also give each pixel's standard error.
+
+    Returns:
+        The images, each as (band, detector, column).
+    """
+    products = "uncertainty" if uncertainty else None
+    options = parse_options(bands=bands, planck=planck, repair=repair, products=products)
+    raw = RawScan(counts, cold_counts, hot_counts, cold_temperature, hot_temperature)
+    return calibrate_lone_scan(raw, load_instrument(instrument), options, out)
+
+
+@suggests_keywords
+def open_dataset(
+    raw: Location,
+    instrument: InstrumentLike | None = None,
+    *,
+    blackbody: Location | None = None,
+    calibration: Location | None = None,
+    products: Names | None = None,
+    bands: Names | None = None,
+    scans: Scans | None = None,
+    planck: Planck = "band",
+    repair: bool = False,
+    on_error: Literal["stop", "flag"] = "stop",
+    max_memory: int | str | None = None,
+    storage_options: StorageOptions = None,
+    chunks: int | str | Mapping[str, Any] | None = None,
+    cache: bool | None = None,
+    drop_variables: Names | None = None,
+    decode_cf: bool | None = None,
+    mask_and_scale: bool | None = None,
+    decode_times: bool | None = None,
+    decode_timedelta: bool | None = None,
+    decode_coords: bool | Literal["coordinates", "all"] | None = None,
+) -> "xarray.Dataset":
+    """Open a granule as a dataset shaped like the product, which is computed only where indexed.
+
+    It needs the `xarray` extra, and is the same as `xarray.open_dataset(raw, engine="tircal")`.
+
+    Args:
+        raw: The granule: a path, a URL or an open zarr store.
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
+        calibration: A calibration store from `lab.fit`. A camera needs one.
+        products: The images that the dataset has, as for `calibrate`.
+        bands: The bands that it has. The default is all.
+        scans: The scans or frames that it has, as for `calibrate`. The default is all.
+        planck: "band" or "center", as for `calibrate`.
+        repair: Estimate the pixels that have no value, and flag them as repaired.
+        on_error: Whether a chunk that cannot be decoded raises, or is flagged as missing.
+        max_memory: A cap on the memory for reading, in bytes or as text such as "600MB".
+        storage_options: Options for fsspec, for every URL.
+        chunks: Back the dataset with Dask. `{}` gives the chunks that are cheapest to compute.
+        cache: As for `xarray.open_dataset`.
+        drop_variables: As for `xarray.open_dataset`.
+        decode_cf: As for `xarray.open_dataset`.
+        mask_and_scale: As for `xarray.open_dataset`.
+        decode_times: As for `xarray.open_dataset`.
+        decode_timedelta: As for `xarray.open_dataset`.
+        decode_coords: As for `xarray.open_dataset`.
+
+    Returns:
+        The product's variables, such as `brightness_temperature` in K, as (band, y, x).
+    """
+    xr = require("xarray", "xarray", "open_dataset")
+    from tircal_stream.xarray_engine import TircalBackend
+
+    dataset: xarray.Dataset = xr.open_dataset(
+        raw,
+        engine=TircalBackend,
+        # Dask names chunks after these arguments, which say nothing of what the files hold by now.
+        token=uuid.uuid4().hex,
+        instrument=instrument,
+        blackbody=blackbody,
+        calibration=calibration,
+        products=products,
+        bands=bands,
+        scans=scans,
+        planck=planck,
+        repair=repair,
+        on_error=on_error,
+        max_memory=max_memory,
+        storage_options=storage_options,
+        chunks=chunks,
+        cache=cache,
+        drop_variables=drop_variables,
+        decode_cf=decode_cf,
+        mask_and_scale=mask_and_scale,
+        decode_times=decode_times,
+        decode_timedelta=decode_timedelta,
+        decode_coords=decode_coords,
+    )
+    return dataset

@@ -1,0 +1,74 @@
+"""Ask what a store holds, and whether it is whole."""
+
+from contextlib import closing
+
+from tircal_stream.calibration import store as calibration_store
+from tircal_stream.calling import suggests_keywords
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import InstrumentLike
+from tircal_stream.product import reader
+from tircal_stream.product.reader import Verification
+from tircal_stream.reports.describe import Info, describe
+from tircal_stream.storage import zarr_metadata
+from tircal_stream.storage.locations import Location, StorageOptions, open_store
+from tircal_stream.storage.store import Store
+from tircal_stream.storage.zarr_arrays import ZarrGroup
+
+
+@suggests_keywords
+def info(
+    store: Location,
+    *,
+    instrument: InstrumentLike | None = None,
+    blackbody: Location | None = None,
+    storage_options: StorageOptions = None,
+) -> Info:
+    """Describe a granule, a series, a product or a calibration. This is `tircal info`.
+
+    It reads no image, so it is the quick way for a job to ask for a product's `verdict`.
+
+    Args:
+        store: A path, a URL or an open zarr store.
+        instrument: The instrument to check a granule against, if it names no preset.
+        blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
+        storage_options: Options for fsspec, for a URL.
+
+    Returns:
+        The facts that apply to this kind of store.
+    """
+    return describe(store, instrument, blackbody, storage_options)
+
+
+@suggests_keywords
+def verify(product: Location, *, storage_options: StorageOptions = None) -> Verification:
+    """Test the checksum of every file of a product or a calibration. This is `tircal verify`.
+
+    Args:
+        product: A path, a URL or an open zarr store.
+        storage_options: Options for fsspec, for a URL.
+
+    Returns:
+        What was found. Its `ok` is true only if the store is complete and undamaged.
+    """
+    with closing(open_store(product, storage_options)) as store:
+        return _verify_calibration(store) if _is_calibration(store) else reader.verify(store)
+
+
+def _is_calibration(store: Store) -> bool:
+    try:
+        root = zarr_metadata.read_root(store)
+    except InputError:  # perhaps a product whose root is damaged
+        return False
+    return root is not None and calibration_store.MARKER in root[1]
+
+
+def _verify_calibration(store: Store) -> Verification:
+    """One checksum covers all of its values."""
+    group = ZarrGroup(store)
+    if not group.attributes.get("complete"):
+        return Verification(store.label, False, 0, {}, "calibration")
+    try:
+        calibration_store.from_group(group)
+    except calibration_store.DamagedCalibrationError:
+        return Verification(store.label, True, 1, {"its values": "altered"}, "calibration")
+    return Verification(store.label, True, 1, {}, "calibration")

@@ -1,0 +1,147 @@
+"""Pictures, pages and other formats of a product."""
+
+import logging
+import os
+from contextlib import closing
+from pathlib import Path
+from typing import Literal
+
+from tircal_stream.calibration import store as calibration_store
+from tircal_stream.calling import suggests_keywords
+from tircal_stream.errors import InputError, suggestion
+from tircal_stream.exporters import mission_gain, netcdf
+from tircal_stream.extras import require
+from tircal_stream.pipeline.options import Names, parse_names
+from tircal_stream.product.reader import Product
+from tircal_stream.reports import calibration_report, figures, overview, product_report, quicklooks
+from tircal_stream.storage import outputs
+from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
+from tircal_stream.storage.zarr_arrays import ZarrGroup
+
+File = str | os.PathLike[str]
+
+_log = logging.getLogger("tircal_stream")
+_PICTURES = (".png", ".pdf", ".svg")
+_QUICKLOOK_SIZE = 900
+_EXPORTERS = {"netcdf": netcdf.write_netcdf, "ecostress-gain": mission_gain.write_gains}
+_FORMAT_OF_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf"}
+
+
+def _checked_suffix(out: File, suffixes: tuple[str, ...]) -> str:
+    if (suffix := Path(out).suffix.lower()) not in suffixes:
+        raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
+    return suffix[1:]
+
+
+@suggests_keywords
+def quicklook(
+    product: Location,
+    out: File,
+    *,
+    bands: Names | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> Path:
+    """Draw a product's bands; for a camera, four frames of each. This is `tircal quicklook`.
+
+    It needs the `plot` extra.
+
+    Args:
+        product: A path, a URL or an open zarr store.
+        out: The picture's path, which ends in .png, .pdf or .svg.
+        bands: The bands to draw. The default is all, or twelve evenly spread if there are more.
+        overwrite: Replace a file at `out` even if it is not an earlier picture of ours.
+        storage_options: Options for fsspec, for a URL.
+
+    Returns:
+        The picture's absolute path.
+    """
+    kind = _checked_suffix(out, _PICTURES)
+    require("matplotlib", "plot", "A quicklook")
+    with Product.open(product, storage_options) as opened:
+        present = opened.image_bands()
+        chosen = figures.some_of(present)
+        if bands:
+            chosen = [opened.instrument.band(name).name for name in parse_names(bands, "bands")]
+        elif len(chosen) < len(present):
+            _log.warning("Drew %d of %d bands. Choose with --bands.", len(chosen), len(present))
+        if not chosen or not set(chosen) <= set(present):
+            raise InputError(f"{opened.label} has images of {', '.join(present) or 'no band'}.")
+        with outputs.new_file(out, "anything" if overwrite else "ours", opened.paths) as path:
+            views = [
+                view
+                for band in chosen
+                for view in overview.band_overviews(opened, band, _QUICKLOOK_SIZE)
+            ]
+            figure = quicklooks.draw(opened, views)
+            figures.save(figure, path, kind, dpi=250 if len(views) == 1 else 150)
+    return Path(portable(out))
+
+
+@suggests_keywords
+def report(
+    store: Location, out: File, *, overwrite: bool = False, storage_options: StorageOptions = None
+) -> Path:
+    """Write one page on the health of a product or a calibration. This is `tircal report`.
+
+    It needs the `plot` extra. The page holds its pictures, so it can be sent as it is.
+
+    Args:
+        store: A product or a calibration: a path, a URL or an open zarr store.
+        out: The page's path, which ends in .html.
+        overwrite: Replace a file at `out` even if it is not an earlier page of ours.
+        storage_options: Options for fsspec, for a URL.
+
+    Returns:
+        The page's absolute path.
+    """
+    _checked_suffix(out, (".html", ".htm"))
+    with closing(open_store(store, storage_options)) as opened:
+        group, inputs = ZarrGroup(opened), [opened.path] if opened.path else []
+        with outputs.new_file(out, "anything" if overwrite else "ours", inputs) as path:
+            if calibration_store.MARKER in group.attributes:
+                page = calibration_report.calibration_page(calibration_store.from_group(group))
+            else:
+                page = product_report.product_page(Product(group))
+            path.write_text(page, encoding="utf-8", errors="replace")
+    return Path(portable(out))
+
+
+@suggests_keywords
+def export(
+    product: Location,
+    out: File,
+    format: Literal["netcdf", "ecostress-gain"] | None = None,
+    *,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> Path:
+    """Write a product in another format, a chunk at a time. This is `tircal export`.
+
+    It needs the `hdf5` extra, and refuses a product that is damaged.
+
+    Args:
+        product: A path, a URL or an open zarr store.
+        out: The path of the file to write.
+        format: "netcdf" for one CF NetCDF-4 file, or "ecostress-gain" for the gains in the
+            mission's L1A_RAD_GAIN layout. It may be left out if `out` ends in .nc.
+        overwrite: Replace an earlier export at `out`.
+        storage_options: Options for fsspec, for a URL.
+
+    Returns:
+        The file's absolute path.
+    """
+    name = str(format).lower() if format else _FORMAT_OF_SUFFIX.get(Path(out).suffix.lower())
+    if name is None:
+        raise InputError(
+            f"The suffix of {out} names no format. Give --format: {', '.join(_EXPORTERS)}."
+        )
+    if name not in _EXPORTERS:
+        raise InputError(f"Unknown format '{name}'. {suggestion(name, _EXPORTERS)}")
+    with (
+        Product.open(product, storage_options) as opened,
+        outputs.new_file(out, "ours" if overwrite else "nothing", opened.paths) as path,
+    ):
+        opened.require_undamaged()
+        _EXPORTERS[name](opened, path)
+    return Path(portable(out))

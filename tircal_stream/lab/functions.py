@@ -1,0 +1,213 @@
+"""The laboratory's functions. Each `tircal lab` command is a thin layer over one."""
+
+import logging
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from tircal_stream.calibration import store as calibration_store
+from tircal_stream.calling import Progress, reporting_to, suggests_keywords
+from tircal_stream.errors import InputError, counted
+from tircal_stream.instrument import InstrumentLike, Planck
+from tircal_stream.instrument.responses import read_response
+from tircal_stream.lab import camera_fit, cross_calibration, scoring
+from tircal_stream.lab.assessment import BandAssessment
+from tircal_stream.lab.fitting import fit_series
+from tircal_stream.lab.reference import open_reference
+from tircal_stream.lab.renewal import renew_maps
+from tircal_stream.lab.results import CrossCalibration, Fit, Quadrature, Renewal
+from tircal_stream.lab.scoring import Score
+from tircal_stream.pipeline.options import Names, parse_names, parse_options
+from tircal_stream.product.reader import Product
+from tircal_stream.sources import open_source
+from tircal_stream.sources.opening import open_series
+from tircal_stream.spectral.model import condense_response
+from tircal_stream.storage import outputs
+from tircal_stream.storage.locations import Location, StorageOptions
+from tircal_stream.storage.store import Store
+
+_log = logging.getLogger("tircal_stream")
+_LEAST_KELVIN = 70.0
+_MOST_NODES = 24
+
+
+def _checked_output(
+    out: Location, inputs: Iterable[Path | None], overwrite: bool, options: StorageOptions
+) -> Store:
+    store = outputs.open_output(out, options)
+    outputs.refuse_overlap(store.path, filter(None, inputs))
+    calibration_store.check_output(store, overwrite)
+    return store
+
+
+@suggests_keywords
+def fit(
+    series: Location,
+    out: Location,
+    *,
+    instrument: InstrumentLike | None = None,
+    map_temperatures: tuple[float, float] = camera_fit.MAP_KELVIN,
+    planck: Planck = "band",
+    max_memory: int | str | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fit a calibration to a series of blackbody set points. This is `tircal lab fit`.
+
+    Args:
+        series: The series: a path, a URL or an open zarr store.
+        out: Where the calibration store goes.
+        instrument: A preset's name, an instrument file or an `Instrument`. By default it is the
+            preset that the series names.
+        map_temperatures: A lower and a higher temperature, in K. A camera's maps come from the set
+            points nearest to them.
+        planck: "band" or "center". Granules must later be calibrated with the same.
+        max_memory: A cap on the peak memory, in bytes or as text such as "600MB".
+        overwrite: Replace an earlier calibration at `out`.
+        storage_options: Options for fsspec, for every URL.
+        progress: A function to call with the set points done and their total.
+
+    Returns:
+        How well the calibration does at each set point.
+    """
+    if not _LEAST_KELVIN < map_temperatures[0] < map_temperatures[1]:
+        raise InputError("--map-temperatures takes a lower and a higher temperature, in kelvin.")
+    options = parse_options(planck=planck, max_memory=max_memory)
+    opened = open_series(series, instrument, storage_options)
+    with opened.source as source:
+        store = _checked_output(out, source.paths, overwrite, storage_options)
+        calibration = fit_series(
+            opened, options.planck, options.max_memory, map_temperatures, reporting_to(progress)
+        )
+    calibration_store.save(calibration, store, overwrite)
+    assessment = calibration.assessment
+    for warning in assessment["left_out"] + assessment["warnings"]:
+        _log.warning("%s", warning)
+    bands = {name: BandAssessment.from_json(band) for name, band in assessment["bands"].items()}
+    return Fit(
+        store.label, source.instrument.name, bands, assessment["left_out"], assessment["warnings"]
+    )
+
+
+@suggests_keywords
+def renew(
+    calibration: Location,
+    cold: Location,
+    warm: Location,
+    out: Location,
+    *,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> Renewal:
+    """Renew a camera's maps from frames of two uniform scenes. This is `tircal lab renew`.
+
+    Args:
+        calibration: The calibration store to start from. It is not changed.
+        cold: A granule of raw frames of the colder scene, such as ocean.
+        warm: One of a scene that is at least 10 K warmer, such as desert.
+        out: Where the renewed calibration goes.
+        overwrite: Replace an earlier calibration at `out`.
+        storage_options: Options for fsspec, for every URL.
+
+    Returns:
+        What changed in each band.
+    """
+    old = calibration_store.load(calibration, storage_options)
+    with (
+        open_source(cold, old.instrument, options=storage_options) as first,
+        open_source(warm, old.instrument, options=storage_options) as second,
+    ):
+        inputs = [old.path, *first.paths, *second.paths]
+        store = _checked_output(out, inputs, overwrite, storage_options)
+        renewed, bands = renew_maps(old, (first, second))
+    calibration_store.save(renewed, store, overwrite)
+    return Renewal(store.label, bands)
+
+
+@suggests_keywords
+def crosscal(
+    product: Location,
+    reference: Location,
+    *,
+    bands: Names | None = None,
+    variable: str | None = None,
+    celsius: bool = False,
+    output: Location | None = None,
+    calibration: Location | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> CrossCalibration:
+    """Fit a line from a product's radiance to a reference's. This is `tircal lab crosscal`.
+
+    Args:
+        product: A path, a URL or an open zarr store.
+        reference: A .npy file or a Zarr group with temperatures in K, as (y, x) or (band, y, x).
+            It covers the same ground, and may be coarser and have gaps or cloud.
+        bands: The bands to fit. The default is every thermal band.
+        variable: The name of the reference's array, in a Zarr group.
+        celsius: A reference that states no units is in Celsius.
+        output: For a camera, where to write its calibration with the line renewed.
+        calibration: The calibration that the product was made with, if that has moved.
+        overwrite: Replace an earlier calibration at `output`.
+        storage_options: Options for fsspec, for every URL.
+
+    Returns:
+        Each band's line, its residuals, and the `radiance_correction` that applies it.
+    """
+    names = parse_names(bands, "bands") if bands else None
+    with Product.open(product, storage_options) as opened:
+        image = open_reference(reference, variable, celsius, storage_options)
+        if output is None:
+            fits = cross_calibration.fit_product(opened, image, names)
+            return CrossCalibration(None, {band.name: fit for band, fit in fits.items()})
+        old = cross_calibration.calibration_of(opened, calibration, storage_options)
+        inputs = [old.path, *opened.paths, image.path]
+        store = _checked_output(output, inputs, overwrite, storage_options)
+        fits = cross_calibration.fit_product(opened, image, names)
+    renewed = cross_calibration.updated_calibration(old, fits, image.label)
+    calibration_store.save(renewed, store, overwrite)
+    return CrossCalibration(store.label, {band.name: fit for band, fit in fits.items()})
+
+
+@suggests_keywords
+def fit_response(table: str | os.PathLike[str], *, band: str = "", nodes: int = 10) -> Quadrature:
+    """Condense a measured spectral response to a few nodes. This is `tircal lab fit-response`.
+
+    Args:
+        table: The path of a response table.
+        band: The band's name, if the table holds several.
+        nodes: The number of nodes, from 2 to 24.
+
+    Returns:
+        The nodes, and how closely they stand for the response.
+    """
+    if not 2 <= nodes <= _MOST_NODES:
+        raise InputError(f"nodes must lie between 2 and {_MOST_NODES}, not {nodes!r}.")
+    pairs, error = condense_response(*read_response(Path(table).expanduser(), band), nodes)
+    return Quadrature([(wavelength, weight) for wavelength, weight in pairs.tolist()], error)
+
+
+def score(sheet: str | os.PathLike[str]) -> Score:
+    """Score the quality of a calibration from a filled sheet. This is `tircal score`.
+
+    Args:
+        sheet: The path of a table with the columns parameter, weight (0 to 1) and score (0 to 5).
+
+    Returns:
+        The weighted mean, and the parameters that cost it the most.
+    """
+    result = scoring.score_sheet(Path(sheet).expanduser())
+    if result.skipped:
+        rows, names = counted(len(result.skipped), "row"), ", ".join(result.skipped[:5])
+        _log.warning("Left out %s, blank or totals: %s.", rows, names)
+    return result
+
+
+def score_template() -> str:
+    """A blank sheet of the usual parameters. This is `tircal score --template`.
+
+    Returns:
+        The sheet as CSV text.
+    """
+    return scoring.template()

@@ -1,0 +1,78 @@
+"""What the laboratory's functions return."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from tircal_stream.lab.assessment import BandAssessment, json_data
+from tircal_stream.lab.cross_calibration import CrossFit
+from tircal_stream.lab.renewal import BandRenewal
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The result of `lab.fit`.
+
+    Attributes:
+        output: The calibration's path or URL.
+        instrument: The instrument's name.
+        bands: Each band's `BandAssessment`.
+        left_out: Sentences that name the set points left out because they saturate.
+        warnings: Anything else that was logged.
+    """
+
+    output: str
+    instrument: str
+    bands: dict[str, BandAssessment]
+    left_out: list[str]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints, with None for NaN."""
+        return dict(json_data(asdict(self)))
+
+
+@dataclass(frozen=True)
+class Renewal:
+    """The result of `lab.renew`.
+
+    Attributes:
+        output: The new calibration's path or URL.
+        bands: Each band's `BandRenewal`.
+    """
+
+    output: str
+    bands: dict[str, BandRenewal]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class CrossCalibration:
+    """The result of `lab.crosscal`.
+
+    Attributes:
+        output: The new calibration's path or URL, or None if none was asked for.
+        bands: Each band's `CrossFit`.
+    """
+
+    output: str | None
+    bands: dict[str, CrossFit]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The result of `lab.fit_response`.
+
+    Attributes:
+        pairs: Each node's wavelength in µm and its weight, for the key `quadrature`.
+        error: The most, in K, by which they differ from the whole response from 150 to 1400 K.
+    """
+
+    pairs: list[tuple[float, float]]
+    error: float
