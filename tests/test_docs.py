@@ -6,9 +6,13 @@ import subprocess
 import sys
 
 import msgspec
+import numpy as np
 import pytest
+import xarray as xr
 
+import tircal_stream as tc
 from tests.granules import ROOT
+from tircal_stream.chain.transfer import Transfer
 from tircal_stream.instrument import model
 from tircal_stream.simulate.scenario import Event, Faults, Scenario
 
@@ -64,3 +68,17 @@ def test_every_key_is_documented(page, kinds):
 
 def test_ci_runs_the_readmes_test_command():
     assert text(ROOT / ".ci" / "run").splitlines()[-1] in text(ROOT / "README.md").splitlines()
+
+
+def test_the_walkthrough_of_a_new_correction_works(tmp_path, monkeypatch):
+    page, module = text(ROOT / "docs" / "architecture.md"), {}
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], module)
+    tc.synth(tmp_path / "raw", scans=1, columns=30)
+    tc.calibrate(tmp_path / "raw", tmp_path / "plain", products="uncertainty")
+    listed = Transfer.of
+    monkeypatch.setattr(Transfer, "of", lambda steps: listed([*steps, module["WindowLoss"](0.5)]))
+    tc.calibrate(tmp_path / "raw", tmp_path / "window", products="uncertainty", packed=True)
+    plain, window = (xr.open_zarr(tmp_path / name) for name in ("plain", "window"))
+    assert window.radiance.encoding["dtype"] == "uint16"
+    for name in ("radiance", "radiance_uncertainty", "nedt"):
+        np.testing.assert_allclose(window[name], 2 * plain[name], rtol=1e-3)
