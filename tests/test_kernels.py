@@ -198,16 +198,16 @@ def test_packing_and_tally():
     random = np.random.default_rng(0)
     values, codes = random.uniform(0, 1000, 5001).astype(f32), np.empty(5001, np.uint16)
     values[::9] = np.nan
-    output.pack_values(values, f32(0), f32(64), codes)
+    output.pack_values(0, 1, values[None], f32(0), f32(64), codes[None])
     np.testing.assert_array_equal(codes, np.nan_to_num(np.rint(values * 64), nan=65535))
     flags, tally = (
         np.repeat(random.integers(0, 128, 60), random.integers(1, 1500, 60)).astype(np.uint8),
         np.zeros(256, np.int64),
     )
-    output.tally_flags(flags, tally)
+    output.tally_flags(0, 1, flags[None], tally)
     np.testing.assert_array_equal(tally, np.bincount(flags, minlength=256))
 
 
 def test_strided_arrays_never_reach_a_kernel():
     with pytest.raises(ValueError, match="C-contiguous"):
-        output.tally_flags(np.zeros(9, np.uint8)[::2], np.zeros(256, np.int64))
+        output.tally_flags(0, 1, np.zeros((1, 9), np.uint8)[:, ::2], np.zeros(256, np.int64))

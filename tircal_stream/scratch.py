@@ -20,6 +20,7 @@ class Scratch:
     def __init__(self) -> None:
         self._buffers: dict[str, NDArray[np.uint8]] = {}
         self.seconds: defaultdict[str, float] = defaultdict(float)
+        self._credited = 0.0
         # The chunk decoded last, as (identity, values, digest): the next block often needs it too.
         self.last_chunk: tuple[Any, NDArray[Any], int] | None = None
 
@@ -35,11 +36,16 @@ class Scratch:
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """Time that is credited to another stage meanwhile is not counted twice."""
+        start, credited = time.perf_counter(), self._credited
         try:
             yield
         finally:
-            self.seconds[stage] += time.perf_counter() - start
+            self.credit(stage, time.perf_counter() - start - (self._credited - credited))
+
+    def credit(self, stage: str, seconds: float) -> None:
+        self.seconds[stage] += seconds
+        self._credited += seconds
 
 
 def keep_freed_blocks(size: int) -> None:

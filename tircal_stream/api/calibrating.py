@@ -70,7 +70,8 @@ def calibrate(
         on_error: Whether an input chunk that cannot be decoded stops the run, or is flagged as
             missing.
         packed: Store the images as CF-packed 16-bit integers.
-        compressor: "lz4", "zstd" or "none". The default is "lz4".
+        compressor: "fast", "lz4", "zstd" or "none". The default is "fast" on a disk, and "lz4" in
+            an object store.
         zarr_format: 3 or 2.
         overwrite: Replace an earlier product at `out`.
         resume: Finish or mend an earlier product at `out`, or start one if there is none.

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tircal_stream.chain.step import Step, ValueRange, Work, by_line
+from tircal_stream.chain.step import Step, Strips, ValueRange, Work, by_line
 from tircal_stream.chain.transfer import Transfer
 from tircal_stream.kernels.curves import tabulate_curves
 from tircal_stream.kernels.pixels import calibrate_pixels
+from tircal_stream.kernels.strips import Stage, run_in_strips
 from tircal_stream.radiometry.counts import Range
 from tircal_stream.spectral.inverse import InverseFit
 
@@ -27,7 +28,7 @@ class CalibratePixels(Step):
         if not self.transfer.is_plain_line:
             column_offsets = self.transfer.column_offsets(signal.shape[-1]).astype(np.float32)
         variance = lines.least_variance, lines.variance_growth, lines.surest_radiance
-        calibrate_pixels(
+        call = calibrate_pixels.on_strips(
             by_line(signal),
             None if work.marks is None else by_line(work.marks),
             valid.limits(signal.dtype),
@@ -37,6 +38,9 @@ class CalibratePixels(Step):
             self.inverse,
             *work.images.for_kernels(),
         )
+        height = len(by_line(signal))
+        strips = work.images.strips or Strips(height, [])
+        run_in_strips([Stage("kernel", call), *strips.stages], height, strips.lines, work.scratch)
 
     def value_range(self, before: ValueRange) -> ValueRange:
         lines, slope = before.coefficients, self.transfer.slope_at_zero

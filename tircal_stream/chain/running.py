@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.chain.building import Chain
+from tircal_stream.chain.fused import CalibratePixels
 from tircal_stream.chain.step import Guides, Images, Work
 from tircal_stream.instrument import Band
 from tircal_stream.radiometry.coefficients import Coefficients
@@ -35,8 +36,8 @@ class Block:
 class Sink(Protocol):
     """Where finished images go."""
 
-    def images(self, band: Band, scans: range) -> Images:
-        """Room for the chain to fill."""
+    def images(self, band: Band, scans: range, whole: bool) -> Images:
+        """Room for the chain to fill. If it must be `whole`, later steps will change it."""
 
     def take(self, band: Band, scans: range, images: Images) -> None:
         """They are finished."""
@@ -69,7 +70,9 @@ def run_chain(
 
     spoilt_frames = set()
     for band in wanted:
-        images = sink.images(band, scans)
+        images = sink.images(
+            band, scans, whole=not isinstance(chain.steps[band.name][-1], CalibratePixels)
+        )
         with scratch.timing("kernel"):
             spoilt_frames |= calibrate(band, images, as_guide=False).spoilt_frames
         sink.take(band, scans, images)

@@ -1,7 +1,7 @@
 """What a step of the chain is, and what it works on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
+from tircal_stream.kernels.strips import Stage
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules, sum_counts
 from tircal_stream.scratch import Scratch
@@ -29,9 +30,16 @@ class Errors(NamedTuple):
     temperature: Plane
 
 
+class Strips(NamedTuple):
+    """A sink's wish to see each strip of lines as it is calibrated, while that is in cache."""
+
+    lines: int
+    stages: Sequence[Stage]
+
+
 @dataclass(frozen=True)
 class Images:
-    """One band's results, each (scan, detector, column).
+    """One band's results, each (scan, detector, column). With `strips` they may hold just one.
 
     A reflective band's `radiance` is its corrected counts, and its other floats mean nothing.
     """
@@ -40,6 +48,7 @@ class Images:
     temperature: Plane
     quality: Flags
     errors: Errors | None = None
+    strips: Strips | None = None
 
     @classmethod
     def borrow(cls, scratch: Scratch, shape: tuple[int, ...], uncertainty: bool) -> "Images":

@@ -90,9 +90,8 @@ def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
 @click.option("--packed", is_flag=True, help="Store images as CF-packed 16-bit integers.")
 @click.option(
     "--compressor",
-    type=click.Choice(["lz4", "zstd", "none"], case_sensitive=False),
-    default="lz4",
-    show_default=True,
+    type=click.Choice(["fast", "lz4", "zstd", "none"], case_sensitive=False),
+    help="[default: fast on a disk, lz4 in an object store]",
 )
 @click.option("--zarr-format", type=click.Choice(["2", "3"]), default="3", show_default=True)
 @click.option(

@@ -58,7 +58,7 @@ def demo(folder: Path) -> None:
 @click.option("--products", metavar="LIST")
 @click.option("--packed", is_flag=True)
 @click.option("--repair", is_flag=True)
-@click.option("--compressor", type=click.Choice(["lz4", "zstd", "none"]))
+@click.option("--compressor", type=click.Choice(["fast", "lz4", "zstd", "none"]))
 @click.option("--workers", type=int, metavar="N")
 @common.memory_option
 @common.storage_option

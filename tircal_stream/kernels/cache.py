@@ -110,6 +110,16 @@ def object_code(llvm_ir: str, entry: str) -> bytes | None:
     return bytes(_machine().emit_object(module))
 
 
+def from_ir(entry: str, llvm_ir: str) -> bytes:
+    """Machine code for a function that is written in LLVM IR, and needs nothing else."""
+    name = file_name(entry, None)
+    if (code := read(name)) is None:
+        code = object_code(llvm_ir, entry)
+        assert code is not None
+        write(name, code)
+    return code
+
+
 def link(code: bytes) -> tuple[int, object]:
     """Load object code: its entry point's address, and the engine that owns the memory."""
     llvm = _llvm()

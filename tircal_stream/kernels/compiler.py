@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -44,22 +44,46 @@ def inline(function: Function) -> Function:
     return function
 
 
+class _Entry(NamedTuple):
+    function: Callable[[bytes], None]
+    address: int
+    owner: object  # of the code's memory
+
+
+class Call(NamedTuple):
+    """A kernel with its arguments packed, for compiled code to call."""
+
+    address: int
+    arguments_address: int
+    kept_alive: object
+
+
 class Kernel(Generic[Arguments]):
     """A function of arrays, numbers, None and tuples of them, compiled for each mix of types."""
 
     def __init__(self, function: Callable[Arguments, None]) -> None:
         self.function = function
-        self._entries: dict[Any, tuple[Callable[[bytes], None], object]] = {}
+        self._entries: dict[Any, _Entry] = {}
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         slots: list[bytes] = []
         signature = _pack(args, slots)
+        self._entry(signature).function(b"".join(slots))
+
+    def on_strips(self, *args: Any) -> "Call":
+        """A call to run on strip after strip. `args` are those that follow the strip's lines."""
+        slots: list[bytes] = []
+        entry = self._entry(_pack((0, 0, *args), slots))
+        packed = np.frombuffer(bytearray().join(slots), np.int64)
+        return Call(entry.address, packed.ctypes.data, (packed, args))
+
+    def _entry(self, signature: Any) -> _Entry:
         if signature not in self._entries:
             with _lock:
                 if signature not in self._entries:
                     address, owner = self._load(signature)
-                    self._entries[signature] = _ENTRY(address), owner
-        self._entries[signature][0](b"".join(slots))
+                    self._entries[signature] = _Entry(_ENTRY(address), address, owner)
+        return self._entries[signature]
 
     def _load(self, signature: Any) -> tuple[int, object]:
         """The entry point's address, and the object that keeps it alive."""
@@ -68,7 +92,7 @@ class Kernel(Generic[Arguments]):
         if code is None:
             from tircal_stream.kernels import numba_backend
 
-            compiled = numba_backend.compile_entry(self.function, signature, HELPERS)
+            compiled = numba_backend.compile_entry(self.function, signature)
             code = cache.object_code(compiled.inspect_llvm(), compiled.native_name)
             if code is None:
                 return compiled.address, compiled

@@ -4,11 +4,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tircal_stream.kernels.primitives import LANE_BYTES, LANES
+from tircal_stream.kernels.primitives import LANE_BYTES, LANES, VECTOR_BYTES
 
-_I32 = ir.IntType(32)
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
 
 @intrinsic
@@ -124,3 +125,103 @@ def transpose_tile(
 
     whole = types.int64
     return types.void(source, whole, whole, target, rows, whole, whole), generate
+
+
+def _byte_at(context: Any, builder: Any, signature: Any, args: Any, array: int, place: Any) -> Any:
+    """The address of a byte of the argument at position `array`."""
+    data = context.make_array(signature.args[array])(context, builder, args[array]).data
+    return builder.gep(data, [place])
+
+
+def _load_bytes(builder: Any, address: Any, count: int) -> Any:
+    return builder.load(builder.bitcast(address, ir.VectorType(_I8, count).as_pointer()), align=1)
+
+
+def _store(builder: Any, value: Any, address: Any) -> None:
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=1)
+
+
+@intrinsic
+def strip_of(_: Any, image: Any, first: Any, stop: Any) -> Any:
+    flat = types.Array(image.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = context.make_array(image)(context, builder, args[0])
+        columns, result = (
+            builder.extract_value(whole.shape, 1),
+            context.make_array(flat)(context, builder),
+        )
+        row = builder.urem(args[1], builder.extract_value(whole.shape, 0))
+        context.populate_array(
+            result,
+            data=builder.gep(whole.data, [builder.mul(row, columns)]),
+            shape=[builder.mul(builder.sub(args[2], args[1]), columns)],
+            strides=[whole.itemsize],
+            itemsize=whole.itemsize,
+            meminfo=None,
+        )
+        return result._getvalue()
+
+    return flat(image, types.int64, types.int64), generate
+
+
+@intrinsic
+def split_bytes(
+    _: Any, items: Any, start: Any, planes: Any, place: Any, stride: Any, bytes_of_an_item: Any
+) -> Any:
+    size, whole = len(bytes_of_an_item), types.int64
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = _byte_at(context, builder, signature, args, 0, args[1])
+        vector = _load_bytes(builder, source, size * VECTOR_BYTES)
+        for byte in range(size):
+            plane = _shuffle(builder, vector, vector, list(range(byte, size * VECTOR_BYTES, size)))
+            offset = builder.add(args[3], builder.mul(args[4], _I64(byte)))
+            _store(builder, plane, _byte_at(context, builder, signature, args, 2, offset))
+        return context.get_dummy_value()
+
+    return types.void(items, whole, planes, whole, whole, bytes_of_an_item), generate
+
+
+@intrinsic
+def repeat_mask(_: Any, data: Any, place: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _byte_at(context, builder, signature, args, 0, args[1])
+        these = _load_bytes(builder, address, VECTOR_BYTES)
+        before = _load_bytes(builder, builder.gep(address, [_I64(-1)]), VECTOR_BYTES)
+        return builder.bitcast(builder.icmp_unsigned("==", these, before), _I64)
+
+    return types.int64(data, types.int64), generate
+
+
+@intrinsic
+def trailing_zeros(_: Any, mask: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def move_bytes(_: Any, target: Any, place: Any, source: Any, start: Any, count: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        to = _byte_at(context, builder, signature, args, 0, args[1])
+        origin = _byte_at(context, builder, signature, args, 2, args[3])
+        cgutils.raw_memmove(builder, to, origin, args[4], 1)
+        return context.get_dummy_value()
+
+    return types.void(target, types.int64, source, types.int64, types.int64), generate
+
+
+@intrinsic
+def store_int32(_: Any, target: Any, place: Any, value: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _byte_at(context, builder, signature, args, 0, args[1])
+        _store(builder, builder.trunc(args[2], _I32), address)
+        return context.get_dummy_value()
+
+    return types.void(target, types.int64, types.int64), generate

@@ -1,43 +1,45 @@
 """Turn a kernel into a C function of one pointer, to the arguments that `compiler` packed."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic
 
 from tircal_stream.kernels import intrinsics, primitives
-from tircal_stream.kernels.compiler import NamedFields
+from tircal_stream.kernels.compiler import HELPERS, NamedFields
 
 # No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
 # where in a vector its pixel falls. No reference counts, so the code needs no run-time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_PRIMITIVES = ("float_bits", "bits_float", "multiply_add", "exact_float", "transpose_tile")
 _I64 = ir.IntType(64)
 
 
-def _register_primitive(name: str) -> None:
-    compiled = getattr(intrinsics, name)
-
-    @overload(getattr(primitives, name), jit_options=_INLINED, strict=False)
-    def select(*_: Any) -> Any:
-        return lambda *args: compiled(*args)
-
-
-for _name in _PRIMITIVES:
-    _register_primitive(_name)
+def _for_numba(function: Any) -> Any:
+    """The same function, but calling the compiled forms of its helpers and primitives."""
+    namespace = dict(function.__globals__)
+    for name in function.__code__.co_names:
+        value = namespace.get(name)
+        if not isinstance(value, FunctionType):
+            continue
+        if value.__module__ == primitives.__name__:
+            namespace[name] = getattr(intrinsics, name)
+        elif value in HELPERS:
+            namespace[name] = _jitted(value)
+    return FunctionType(function.__code__, namespace, function.__name__)
 
 
 @cache
-def _register_helper(helper: Callable[..., Any]) -> None:
-    register_jitable(**_INLINED)(helper)
+def _jitted(function: Callable[..., Any]) -> Any:
+    return numba.njit(**_INLINED)(_for_numba(function))
 
 
 def _numba_type(description: Any) -> Any:
@@ -117,13 +119,8 @@ def _compiling_allowed() -> Iterator[None]:
 
 
 @_compiling_allowed()
-def compile_entry(
-    function: Callable[..., None], signature: Any, helpers: Sequence[Callable[..., Any]]
-) -> Any:
-    for helper in helpers:
-        _register_helper(helper)
-    unpack = _unpacker(_numba_type(signature))
-    body = numba.njit(nogil=True, **_INLINED)(function)
+def compile_entry(function: Callable[..., None], signature: Any) -> Any:
+    unpack, body = _unpacker(_numba_type(signature)), _jitted(function)
 
     def entry(packed: Any) -> None:
         body(*unpack(packed))

@@ -149,6 +149,8 @@ def _propagate_errors(
 
 @kernel
 def calibrate_pixels(
+    first: int,
+    stop: int,
     counts: NDArray[Any],
     marks: NDArray[u8] | None,
     limits: Limits,
@@ -161,13 +163,15 @@ def calibrate_pixels(
     errors: tuple[NDArray[f32], NDArray[f32]] | None,
     quality: NDArray[u8],
 ) -> None:
-    """Calibrate (line, column) counts. `marks` are flags that an earlier step raised.
+    """Calibrate some lines of (line, column) counts. `marks` are flags that an earlier step raised.
 
+    The results are as high as the counts, or only as one strip.
     Without `column_offset` the curves' bend is taken as 0 too, which saves a sixth of the
     multiplications. Without `inverse` (a reflective band) the temperatures are left alone.
     """
-    for index in range(counts.shape[0]):
-        line = Line(counts[index], radiance[index], temperature[index], quality[index])
+    for index in range(first, stop):
+        row = index % quality.shape[0]
+        line = Line(counts[index], radiance[row], temperature[row], quality[row])
         curve = curve_of(curves[index])
         inherited = raised = line_flags[index]
         if inherited & _NO_VALUE:
@@ -177,12 +181,12 @@ def calibrate_pixels(
             ordinary = _assume_ordinary(line, limits, curve, column_offset, inverse, inherited)
         if marks is not None:
             for column in range(counts.shape[1]):
-                quality[index, column] |= marks[index, column]
+                quality[row, column] |= marks[index, column]
                 raised = u8(raised | marks[index, column])
         if not ordinary or (raised != inherited and raised & _NO_VALUE):
             _flag_exceptions(line, limits, inverse)
         if errors is not None:
-            radiance_error, temperature_error = errors[0][index], errors[1][index]
+            radiance_error, temperature_error = errors[0][row], errors[1][row]
             _propagate_errors(
                 line, curve, column_offset, inverse, radiance_error, temperature_error
             )

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 LANE_BYTES = 16  # SSE, AVX2, AVX-512 and NEON all shuffle cheaply within 128 bits
 LANES = 4  # a tile's rows are whole 64-byte cache lines
+VECTOR_BYTES = LANES * LANE_BYTES
 
 
 def float_bits(value: np.float32) -> np.int32:
@@ -41,3 +42,43 @@ def transpose_tile(
     for item, row in enumerate(rows[group]):
         if row >= 0:
             target[row + column :][:width] = source[start + item :: stride][:width]
+
+
+def strip_of(image: NDArray[Any], first: int, stop: int) -> NDArray[Any]:
+    """Some lines, flat, of a (line, column) image that is either whole or only one strip high."""
+    return image[first % len(image) :][: stop - first].reshape(-1)
+
+
+def split_bytes(
+    items: NDArray[np.uint8],
+    start: int,
+    planes: NDArray[np.uint8],
+    place: int,
+    stride: int,
+    bytes_of_an_item: tuple[int, ...],
+) -> None:
+    """Deal the bytes of a vector's worth of items out to planes that lie `stride` apart."""
+    size = len(bytes_of_an_item)
+    for byte in bytes_of_an_item:
+        planes[place + byte * stride :][:VECTOR_BYTES] = items[start + byte :: size][:VECTOR_BYTES]
+
+
+def repeat_mask(data: NDArray[np.uint8], place: int) -> int:
+    """A bit for each of a vector's bytes from `place` on, set if it equals the byte before."""
+    repeats = data[place:][:VECTOR_BYTES] == data[place - 1 :][:VECTOR_BYTES]
+    return int(np.packbits(repeats, bitorder="little").view("<i8")[0])
+
+
+def trailing_zeros(mask: int) -> int:
+    return (mask & -mask).bit_length() - 1 if mask else 64
+
+
+def move_bytes(
+    target: NDArray[np.uint8], place: int, source: NDArray[np.uint8], start: int, count: int
+) -> None:
+    """The two may overlap."""
+    target[place : place + count] = source[start : start + count].copy()
+
+
+def store_int32(target: NDArray[np.uint8], place: int, value: int) -> None:
+    target[place : place + 4] = np.array([value], "<i4").view(np.uint8)

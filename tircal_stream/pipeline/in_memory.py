@@ -63,7 +63,7 @@ class MemorySink:
         self._counts = scratch.array("corrected counts", reflective_shape, np.float32)
         self._flags = scratch.array("reflective quality", reflective_shape, np.uint8)
 
-    def images(self, band: Band, scans: range) -> Images:
+    def images(self, band: Band, scans: range, whole: bool = True) -> Images:
         if not band.thermal:
             slot = self._reflective.index(band.name)
             return Images(self._counts[slot], self._counts[slot], self._flags[slot])

@@ -26,6 +26,7 @@ from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.sources import open_source
 from tircal_stream.storage.locations import Location, is_url, portable
 from tircal_stream.storage.zarr_metadata import Document
+from tircal_stream.storage.zarr_writer import Encoding
 
 # Keys of a product's identity.
 INPUT_DIGEST = "input digest"
@@ -185,15 +186,17 @@ class Job:
             "products": list(options.products) or ["coefficients"],
             "bands": [band.name for band in layout.bands],
             "scans": [layout.scans.start, layout.scans.stop],
-            **{
-                name: getattr(options, name)
-                for name in ("planck", "repair", "packed", "compressor", "zarr_format")
-            },
+            "planck": options.planck,
+            "repair": options.repair,
+            "packed": options.packed,
+            "compressor": options.compressor or "lz4",
+            "zarr_format": options.zarr_format,
         }
 
     def identity(self) -> dict[str, Any]:
         """What a resume compares, but for the counts and the views."""
         layout, used = self.layout, self._options_used()
+        used["compressor"] = Encoding(compressor=used["compressor"]).codec
         definition = json.dumps(self.source.instrument.definition())
         return {
             INPUT_DIGEST: self.source.identity(),

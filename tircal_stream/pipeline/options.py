@@ -15,7 +15,7 @@ from tircal_stream.storage.zarr_writer import Compressor
 PRODUCTS = ("radiance", "temperature", "uncertainty", "coefficients")
 CHOICES: dict[str, tuple[Any, ...]] = {
     "planck": ("band", "center"),
-    "compressor": ("lz4", "zstd", "none"),
+    "compressor": ("fast", "lz4", "zstd", "none"),
     "zarr_format": (3, 2),
     "on_error": ("stop", "flag"),
 }
@@ -39,7 +39,7 @@ class Options:
     max_memory: int = 1_000_000_000
     storage_options: StorageOptions = None
     packed: bool = False
-    compressor: Compressor = "lz4"
+    compressor: Compressor | None = None  # None: whichever suits the output
     zarr_format: int = 3
     workers: int | None = None
     scheduler: str | None = None

@@ -63,14 +63,16 @@ class _Run:
     ) -> None:
         """Everything that can be refused is refused here, before the output is touched."""
         self._job, self._store, self._observe = job, store, observe
-        options = job.options
+        # On an object store, bytes cost more than the time to compress them.
+        compressor = job.options.compressor or ("lz4" if store.path is None else "fast")
+        job.options = options = replace(job.options, compressor=compressor)
         clustered = bool(options.scheduler) or options.client is not None
         self._plan = job.plan(remote_output=clustered or store.path is None)
         self._first_record = job.new_record()
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
         if options.packed:
             job.choose_packing(self._first)
-        chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, options.compressor))
+        chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, compressor))
         self._writer = ProductWriter(
             chunks, job.attributes(), job.small_members(), opening_of(job.source)
         )

@@ -1,19 +1,21 @@
 """Encode and store whole chunks. Writing one again gives the same values, so retries are safe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.chain.step import Images
+from tircal_stream.chain.step import Images, Strips, by_line
 from tircal_stream.instrument import Band
+from tircal_stream.kernels.blosc import Frame
 from tircal_stream.kernels.output import pack_values, tally_flags
+from tircal_stream.kernels.strips import Stage, lines_in_a_strip, run_in_strips
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Layout
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.arrays import Index
-from tircal_stream.storage.store import Store
+from tircal_stream.storage.store import Bytes, Store
 from tircal_stream.storage.zarr_writer import Encoding, Variable
 
 
@@ -47,7 +49,6 @@ class ChunkWriter:
         record: journal.Record,
     ) -> None:
         """`values` has the chunk's dimensions, and may fall short of it at the array's end."""
-        key = self.encoding.chunk_key(variable, index)
         with scratch.timing("encode"):
             if values.shape != variable.chunks:
                 padded = scratch.array("padded", variable.chunks, values.dtype)
@@ -55,6 +56,9 @@ class ChunkWriter:
                 padded[tuple(map(slice, values.shape))] = values
                 values = padded
             data = self.encoding.encode(variable, values)
+        self.store_bytes(self.encoding.chunk_key(variable, index), data, scratch, record)
+
+    def store_bytes(self, key: str, data: Bytes, scratch: Scratch, record: journal.Record) -> None:
         with scratch.timing("checksum"):
             checksum = journal.checksum(data)
         with scratch.timing("write"):
@@ -62,34 +66,70 @@ class ChunkWriter:
         record.checksums[key] = checksum
 
 
-@dataclass(frozen=True)
+class _Output:
+    """What turns one band's images of one row into chunks: the stages, and what they fill."""
+
+    def __init__(
+        self, writer: ChunkWriter, band: Band, images: Images, lines: int, scratch: Scratch
+    ) -> None:
+        layout = writer.layout
+        self.strip_lines = lines_in_a_strip(lines, layout.columns)
+        # A last row that falls short of its chunk has to be padded, and is left to Blosc.
+        makes_frames = writer.encoding.compressor == "fast" and lines == layout.chunk_lines
+        self.tally = np.zeros(256, np.int64)
+        self.stages = [Stage("kernel", tally_flags.on_strips(by_line(images.quality), self.tally))]
+        self.chunks: dict[str, Frame | NDArray[Any]] = {}  # by the variable's name
+        for name in layout.image_names(band):
+            values = by_line(image_of(images, name))
+            # Bands take their turns, so a reflective one can use a thermal one's memory.
+            room = {"corrected_counts": "radiance", "reflective_quality": "quality"}.get(name, name)
+            if packing := layout.packing.get(name):
+                height = self.strip_lines if makes_frames else lines
+                codes = scratch.array(f"codes of {room}", (height, layout.columns), np.uint16)
+                offset, per_unit = np.float32(packing.offset), np.float32(1 / packing.step)
+                self.stages.append(
+                    Stage("encode", pack_values.on_strips(values, offset, per_unit, codes))
+                )
+                values = codes
+            if makes_frames:
+                self.chunks[name] = frame = Frame(values, lines, self.strip_lines, scratch, room)
+                self.stages.append(Stage("encode", frame.call))
+            else:
+                self.chunks[name] = values
+
+
 class ChunkSink:
     """The chain's sink for a stored product. It takes one row of one band at a time."""
 
-    writer: ChunkWriter
-    scratch: Scratch
-    record: journal.Record
+    def __init__(self, writer: ChunkWriter, scratch: Scratch, record: journal.Record) -> None:
+        self._writer, self._scratch, self._record = writer, scratch, record
 
-    def images(self, band: Band, scans: range) -> Images:
-        layout = self.writer.layout
+    def images(self, band: Band, scans: range, whole: bool) -> Images:
+        writer, layout = self._writer, self._writer.layout
+        lines, uncertainty = len(scans) * layout.lines, "uncertainty" in layout.products
         shape = (len(scans), layout.lines, layout.columns)
-        return Images.borrow(self.scratch, shape, "uncertainty" in layout.products)
+        if not whole and writer.encoding.compressor == "fast" and lines == layout.chunk_lines:
+            shape = (1, lines_in_a_strip(lines, layout.columns), layout.columns)
+        images = Images.borrow(self._scratch, shape, uncertainty)
+        self._output = _Output(writer, band, images, lines, self._scratch)
+        if whole:
+            return images
+        return replace(images, strips=Strips(self._output.strip_lines, self._output.stages))
 
     def take(self, band: Band, scans: range, images: Images) -> None:
-        layout, scratch = self.writer.layout, self.scratch
+        writer, layout, output = self._writer, self._writer.layout, self._output
+        if images.strips is None:
+            run_in_strips(
+                output.stages, len(scans) * layout.lines, output.strip_lines, self._scratch
+            )
         row = layout.rows_of(scans).start
-        for name in layout.image_names(band):
-            variable, values = layout.variables[name], image_of(images, name).reshape(-1)
-            if packing := layout.packing.get(name):
-                with scratch.timing("encode"):
-                    codes = scratch.array("codes", values.shape, np.uint16)
-                    offset, per_unit = np.float32(packing.offset), np.float32(1 / packing.step)
-                    pack_values(values, offset, per_unit, codes)
-                    values = codes
-            chunk = values.reshape(1, -1, *variable.chunks[2:])
-            self.writer.write(variable, layout.image_index(band, row), chunk, scratch, self.record)
-        with scratch.timing("kernel"):
-            tally = np.zeros(256, np.int64)
-            tally_flags(images.quality.reshape(-1), tally)
-        counts = {int(flags): int(tally[flags]) for flags in np.flatnonzero(tally)}
-        self.record.tallies[self.writer.image_keys(band, row)[-1]] = counts
+        keys, index = writer.image_keys(band, row), layout.image_index(band, row)
+        for key, (name, chunk) in zip(keys, output.chunks.items(), strict=True):
+            if isinstance(chunk, Frame):
+                writer.store_bytes(key, chunk.finished(), self._scratch, self._record)
+            else:
+                variable = layout.variables[name]
+                values = chunk.reshape(1, -1, *variable.chunks[2:])
+                writer.write(variable, index, values, self._scratch, self._record)
+        counts = {int(flags): int(output.tally[flags]) for flags in np.flatnonzero(output.tally)}
+        self._record.tallies[keys[-1]] = counts

@@ -112,6 +112,10 @@ class Layout:
         return len(self.scans) * len(self.bands) * self.lines * self.columns if self.products else 0
 
     @property
+    def chunk_lines(self) -> int:
+        return self.chunk_scans * self.lines
+
+    @property
     def chunk_pixels(self) -> int:
         return self.chunk_scans * self.lines * self.columns
 

@@ -14,7 +14,8 @@ from tircal_stream.storage.arrays import Index
 from tircal_stream.storage.store import Bytes
 from tircal_stream.storage.zarr_metadata import Document
 
-Compressor = Literal["lz4", "zstd", "none"]
+# "fast" is stored as "lz4" is, but its images are encoded by `kernels.blosc`.
+Compressor = Literal["fast", "lz4", "zstd", "none"]
 
 # On noisy images, higher levels save about 1% and cost 10% or more of the time.
 BLOSC_LEVEL = 1
@@ -63,6 +64,11 @@ class Encoding:
     zarr_format: int = 3
     compressor: Compressor = "lz4"
 
+    @property
+    def codec(self) -> str:
+        """What a reader sees."""
+        return "lz4" if self.compressor == "fast" else self.compressor
+
     def chunk_key(self, variable: Variable, index: Index) -> str:
         return self.key_prefix(variable.name, *index)[:-1]
 
@@ -82,7 +88,7 @@ class Encoding:
         if self.compressor == "none":
             return flat.view(np.uint8)
         return numcodecs.blosc.compress(
-            flat, self.compressor.encode(), BLOSC_LEVEL, numcodecs.blosc.SHUFFLE, BLOSC_BLOCK_BYTES
+            flat, self.codec.encode(), BLOSC_LEVEL, numcodecs.blosc.SHUFFLE, BLOSC_BLOCK_BYTES
         )
 
     def array_documents(self, variable: Variable, finished: bool = True) -> dict[str, Document]:
@@ -139,7 +145,7 @@ class Encoding:
         }
 
     def _blosc(self) -> Document:
-        return {"cname": self.compressor, "clevel": BLOSC_LEVEL, "blocksize": BLOSC_BLOCK_BYTES}
+        return {"cname": self.codec, "clevel": BLOSC_LEVEL, "blocksize": BLOSC_BLOCK_BYTES}
 
     def group_documents(self, attributes: Document, path: str = "") -> dict[str, Document]:
         if self.zarr_format == 3:
