@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tircal_stream.api.inspecting import info, verify
     from tircal_stream.api.presenting import export, quicklook, report
     from tircal_stream.api.simulating import synth
+    from tircal_stream.api.warming import Warming, warm
     from tircal_stream.instrument import Band, Instrument, load_instrument
     from tircal_stream.instrument.loading import preset_text
     from tircal_stream.pipeline.in_memory import CalibratedScan
@@ -41,6 +42,7 @@ __all__ = [
     "Summary",
     "TircalError",
     "Verification",
+    "Warming",
     "bench",
     "calibrate",
     "calibrate_scan",
@@ -56,6 +58,7 @@ __all__ = [
     "report",
     "synth",
     "verify",
+    "warm",
 ]
 
 # Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
@@ -64,6 +67,7 @@ _NAMES_BY_MODULE = {
     "api.inspecting": ("info", "verify"),
     "api.presenting": ("export", "quicklook", "report"),
     "api.simulating": ("synth",),
+    "api.warming": ("Warming", "warm"),
     "instrument": ("Band", "Instrument", "load_instrument"),
     "instrument.loading": ("preset_text",),
     "pipeline.in_memory": ("CalibratedScan",),

@@ -7,17 +7,21 @@ processes load with llvmlite alone. ctypes releases the GIL for the call.
 """
 
 import ctypes
+import importlib
 import os
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from tircal_stream.kernels import cache
+from tircal_stream.kernels import machine_code
+from tircal_stream.kernels.workshop import Order, Workshop
 from tircal_stream.spectral.inverse import InverseFit
 
 Arguments = ParamSpec("Arguments")
@@ -26,16 +30,27 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 HELPERS: list[Callable[..., Any]] = []
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
-_lock = threading.Lock()
+_rehearsal = threading.local()
 
 
-def _renew_lock() -> None:
-    global _lock
-    _lock = threading.Lock()
+class _State:
+    """A forked child has none of its parent's threads, and so starts afresh."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock, self.workshop = threading.RLock(), Workshop(_store)
+        self.ordered: dict[Order, Future[bytes | None]] = {}
 
 
+def _store(order: Order, code: bytes) -> None:
+    machine_code.write(_file_name(order), code)
+
+
+_state = _State()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+    os.register_at_fork(after_in_child=_state.reset)
 
 
 def inline(function: Function) -> Function:
@@ -67,41 +82,97 @@ class Kernel(Generic[Arguments]):
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         slots: list[bytes] = []
-        signature = _pack(args, slots)
-        self._entry(signature).function(b"".join(slots))
+        if entry := self._entry(_pack(args, slots)):
+            entry.function(b"".join(slots))
 
-    def on_strips(self, *args: Any) -> "Call":
+    def on_strips(self, *args: Any) -> Call:
         """A call to run on strip after strip. `args` are those that follow the strip's lines."""
         slots: list[bytes] = []
         entry = self._entry(_pack((0, 0, *args), slots))
         packed = np.frombuffer(bytearray().join(slots), np.int64)
-        return Call(entry.address, packed.ctypes.data, (packed, args))
+        return Call(entry.address if entry else 0, packed.ctypes.data, (packed, args))
 
-    def _entry(self, signature: Any) -> _Entry:
+    def _entry(self, signature: Any) -> _Entry | None:
+        """None in a rehearsal."""
+        if is_rehearsing():
+            if signature not in self._entries and not is_cached(order := self._order(signature)):
+                _rehearsal.lacking[order] = None
+            return None
         if signature not in self._entries:
-            with _lock:
+            with _state.lock:
                 if signature not in self._entries:
                     address, owner = self._load(signature)
                     self._entries[signature] = _Entry(_ENTRY(address), address, owner)
         return self._entries[signature]
 
+    def _order(self, signature: Any) -> Order:
+        return Order(self.function.__module__, self.function.__name__, signature)
+
     def _load(self, signature: Any) -> tuple[int, object]:
         """The entry point's address, and the object that keeps it alive."""
-        name = cache.file_name(self.function.__name__, signature)
-        code = cache.read(name)
+        order = self._order(signature)
+        code = machine_code.read(_file_name(order)) or _ordered(order, processes=1).result()
         if code is None:
-            from tircal_stream.kernels import numba_backend
+            return self._compile_here(order)
+        return machine_code.link(code)
 
-            compiled = numba_backend.compile_entry(self.function, signature)
-            code = cache.object_code(compiled.inspect_llvm(), compiled.native_name)
-            if code is None:
-                return compiled.address, compiled
-            if numba_backend.has_usual_settings():
-                cache.write(name, code)
-        return cache.link(code)
+    def _compile_here(self, order: Order) -> tuple[int, object]:
+        """For a program that cannot start another Python."""
+        from tircal_stream.kernels import numba_backend
+
+        compiled = numba_backend.compile_entry(self.function, order.signature)
+        code = machine_code.object_code(compiled.inspect_llvm(), compiled.native_name)
+        if code is None:
+            return compiled.address, compiled
+        if numba_backend.has_usual_settings():
+            machine_code.write(_file_name(order), code)
+        return machine_code.link(code)
 
 
 kernel = Kernel
+
+
+def _file_name(order: Order) -> str:
+    return machine_code.file_name(order.name, order.signature)
+
+
+def is_cached(order: Order) -> bool:
+    return machine_code.has(_file_name(order))
+
+
+def is_rehearsing() -> bool:
+    return getattr(_rehearsal, "lacking", None) is not None
+
+
+@contextmanager
+def rehearsing() -> Iterator[Collection[Order]]:
+    """On this thread no kernel runs. Those that would have to be compiled are listed instead."""
+    _rehearsal.lacking = {}
+    try:
+        yield _rehearsal.lacking
+    finally:
+        _rehearsal.lacking = None
+
+
+def _ordered(order: Order, processes: int) -> Future[bytes | None]:
+    with _state.lock:
+        if order not in _state.ordered:
+            _state.ordered[order] = _state.workshop.submit(order, processes)
+        return _state.ordered[order]
+
+
+def compile_ahead(orders: Iterable[Order], processes: int) -> None:
+    """Start on these kernels, and return at once. A call of one waits for just that one."""
+    for order in orders:
+        _ordered(order, processes)
+
+
+def finish_compiling() -> None:
+    """Wait for every kernel that has been ordered, and for its compiler to end."""
+    _state.workshop.dismiss()
+    for order, future in list(_state.ordered.items()):
+        if future.result() is None:
+            getattr(importlib.import_module(order.module), order.name)._entry(order.signature)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tircal_stream.kernels import cache as machine_code
-from tircal_stream.kernels.compiler import Call
+from tircal_stream.kernels import machine_code
+from tircal_stream.kernels.compiler import Call, is_rehearsing
 from tircal_stream.scratch import Scratch
 
 STRIP_PIXELS = 1 << 15  # all the images of so many pixels fit a small level-2 cache
@@ -62,16 +62,22 @@ def lines_in_a_strip(lines: int, columns: int) -> int:
 
 @cache
 def _loop() -> tuple[Any, object]:
-    address, owner = machine_code.link(machine_code.from_ir("loop", _LOOP))
+    code = machine_code.object_code(_LOOP, "loop")  # too small to be worth a place in the cache
+    assert code is not None
+    address, owner = machine_code.link(code)
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)(address), owner
 
 
 def run_in_strips(stages: Sequence[Stage], lines: int, strip_lines: int, scratch: Scratch) -> None:
     """The last whole strip is timed kernel by kernel, and the others' time is shared out alike."""
+    if is_rehearsing():
+        return
     table = np.array(
         [(stage.call.address, stage.call.arguments_address) for stage in stages], np.uint64
     )
-    loop, address = _loop()[0], table.ctypes.data
+    # Two threads may each link a loop at first, and only one of those is kept for later.
+    loop, _owner = _loop()
+    address = table.ctypes.data
 
     def run(first_stage: int, count: int, begin: int, end: int) -> float:
         started = time.perf_counter()

@@ -105,10 +105,12 @@ class Job:
             raise InputError("Only thermal bands have coefficients, and none is selected.")
         return bands
 
-    def plan(self, remote_output: bool = False) -> plan.Plan:
+    def plan(self, remote_output: bool = False, compiling: bool = False) -> plan.Plan:
         remote = remote_output or is_url(self.raw) or not isinstance(self.raw, str)
         stored = sum(a.nbytes for a in self.calibration.arrays.values()) if self.calibration else 0
-        return memory.make_plan(self.source, self.layout, self.chain, self.options, remote, stored)
+        return memory.make_plan(
+            self.source, self.layout, self.chain, self.options, remote, stored, compiling
+        )
 
     def new_record(self) -> journal.Record:
         """A record that starts with what opening the source met."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError
+from tircal_stream.kernels.workshop import PROCESS_BYTES
 from tircal_stream.pipeline.options import Options, available_processors
 from tircal_stream.pipeline.plan import Plan
 from tircal_stream.pipeline.survey import block_scans
@@ -15,11 +16,10 @@ from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
 
-# The interpreter and the libraries, with Numba loaded and compiling, as on a first run. A host
-# program's own data is not ours to count.
-RUNTIME_BYTES = 250_000_000
+# The interpreter and the libraries. A host program's own data is not ours to count.
+RUNTIME_BYTES = 115_000_000
+_MOST_COMPILERS = 4  # more would spend longer starting than they save
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
-_REPAIR_COMPILER_BYTES = 60_000_000
 _THREAD_BYTES = 4_000_000
 _SEGMENT_LINE_BYTES = 200  # coefficients, of this segment and the last
 _KEPT_LINE_BYTES = 100  # reduced views, with those that are being read
@@ -53,9 +53,7 @@ def _first_pass_bytes(source: Source, layout: Layout) -> int:
     return segments + screening + scans * bands * _HISTORY_SCAN_BYTES
 
 
-def _shared_bytes(
-    source: Source, layout: Layout, options: Options, remote: bool, stored_bytes: int
-) -> int:
+def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: int) -> int:
     counts = source.counts
     views = [
         _read_bytes(cube, scans := min(view_piece_scans(cube), cube.scans), cube.bands)
@@ -64,7 +62,6 @@ def _shared_bytes(
     ]
     return (
         RUNTIME_BYTES
-        + _REPAIR_COMPILER_BYTES * options.repair
         + _LIBRARY_BYTES * remote
         + max(views, default=0)
         + _first_pass_bytes(source, layout)
@@ -97,11 +94,17 @@ def _worker_bytes(
 
 
 def make_plan(
-    source: Source, layout: Layout, chain: Chain, options: Options, remote: bool, stored_bytes: int
+    source: Source,
+    layout: Layout,
+    chain: Chain,
+    options: Options,
+    remote: bool,
+    stored_bytes: int,
+    compiling: bool,
 ) -> Plan:
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
     counts, guides = source.counts, chain.guides
-    shared = _shared_bytes(source, layout, options, remote, stored_bytes)
+    shared = _shared_bytes(source, layout, remote, stored_bytes)
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
     rows = -(-step // layout.chunk_scans)
     stored = len(set(source.stored_indices([*layout.bands, *guides])))
@@ -114,12 +117,18 @@ def make_plan(
 
     while shared + cost() > options.max_memory and (rows > 1 or (bands > 1 and not guides)):
         rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))
-    if shared + cost() > options.max_memory:
-        raise refusal([counts, *(source.views or ())], options.max_memory, shared + cost())
+    compiler_bytes = PROCESS_BYTES if compiling else 0
+    if (least := shared + max(cost(), compiler_bytes)) > options.max_memory:
+        error = refusal([counts, *(source.views or ())], options.max_memory, least)
+        if compiler_bytes > cost():
+            raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
+        raise error
+    room, processors = options.max_memory - shared, options.workers or available_processors()
     blocks = -(-layout.rows // rows) * -(-stored // bands)
-    fitting = (options.max_memory - shared) // max(cost(), 1)
-    workers = max(min(options.workers or available_processors(), fitting, blocks), 1)
-    return Plan(workers, rows, bands, shared + workers * cost())
+    workers = max(min(processors, room // max(cost(), 1), blocks), 1)
+    compilers = max(min(available_processors(), room // PROCESS_BYTES, _MOST_COMPILERS), 1)
+    peak = shared + max(workers * cost(), compilers * compiler_bytes)
+    return Plan(workers, rows, bands, peak, compilers)
 
 
 def refusal(cubes: Sequence[Cube], cap: int, least: int) -> InputError:

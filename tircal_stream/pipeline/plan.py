@@ -28,6 +28,7 @@ class Plan:
     block_rows: int
     block_bands: int
     peak_bytes: int
+    compilers: int = 1  # processes, which end before the workers start
 
 
 def chunking(source: Source, scans: range) -> tuple[int, int]:

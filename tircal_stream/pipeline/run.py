@@ -12,7 +12,8 @@ from dataclasses import asdict, replace
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline import plan, preflight, resuming, summary
+from tircal_stream.kernels import compiler
+from tircal_stream.pipeline import plan, preflight, rehearsal, resuming, summary
 from tircal_stream.pipeline.arrivals import opening_of
 from tircal_stream.pipeline.blocks import Outcome, made_with
 from tircal_stream.pipeline.cluster import Cluster
@@ -67,11 +68,15 @@ class _Run:
         compressor = job.options.compressor or ("lz4" if store.path is None else "fast")
         job.options = options = replace(job.options, compressor=compressor)
         clustered = bool(options.scheduler) or options.client is not None
-        self._plan = job.plan(remote_output=clustered or store.path is None)
+        lacking = rehearsal.lacking_kernels(job, with_images=not clustered)
+        self._plan = job.plan(clustered or store.path is None, compiling=bool(lacking))
+        compiler.compile_ahead(lacking, self._plan.compilers)
         self._first_record = job.new_record()
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
         if options.packed:
             job.choose_packing(self._first)
+        if lacking:
+            compiler.finish_compiling()  # which leaves its memory to the workers
         chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, compressor))
         self._writer = ProductWriter(
             chunks, job.attributes(), job.small_members(), opening_of(job.source)

@@ -98,26 +98,36 @@ def write(name: str, code: bytes) -> None:
             partial.unlink()
 
 
-def object_code(llvm_ir: str, entry: str) -> bytes | None:
+def has(name: str) -> bool:
+    return os.path.isfile(folder() / name)
+
+
+def object_code(llvm_ir: str, entry: str, optimise: bool = False) -> bytes | None:
     """Machine code for `entry`, or None if it needs Numba's run-time."""
-    module = _llvm().parse_assembly(llvm_ir)
+    module, machine = _llvm().parse_assembly(llvm_ir), _machine()
+    module.get_function(entry).name = _ENTRY_NAME
+    if optimise:
+        _optimise(module, machine)
     for symbol in (*module.functions, *module.global_variables):
-        if symbol.name == entry:
-            symbol.name = _ENTRY_NAME
-        elif symbol.is_declaration and not symbol.name.startswith(_ALWAYS_LINKED):
+        if symbol.is_declaration and not symbol.name.startswith(_ALWAYS_LINKED):
             _log.debug("%s needs %s and is not cached", entry, symbol.name)
             return None
-    return bytes(_machine().emit_object(module))
+    return bytes(machine.emit_object(module))
 
 
-def from_ir(entry: str, llvm_ir: str) -> bytes:
-    """Machine code for a function that is written in LLVM IR, and needs nothing else."""
-    name = file_name(entry, None)
-    if (code := read(name)) is None:
-        code = object_code(llvm_ir, entry)
-        assert code is not None
-        write(name, code)
-    return code
+def _optimise(module: Any, machine: Any) -> None:
+    for symbol in (*module.functions, *module.global_variables):
+        if not symbol.is_declaration and symbol.name != _ENTRY_NAME:
+            symbol.linkage = "internal"  # so that it goes once it is inlined
+    tuning = _llvm().create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    builder = _llvm().create_pass_builder(machine, tuning)
+    passes = builder.getModulePassManager()
+    # Only then is it plain that the kernel cannot raise, so that Numba's handling of that can go.
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, builder)
 
 
 def link(code: bytes) -> tuple[int, object]:

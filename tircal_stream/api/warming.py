@@ -1,0 +1,122 @@
+"""Fill the cache of kernels ahead of time."""
+
+import itertools
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from tircal_stream.calling import suggests_keywords
+from tircal_stream.chain.building import Chain
+from tircal_stream.chain.step import BlockShape
+from tircal_stream.errors import InputError, StorageError
+from tircal_stream.instrument import (
+    Instrument,
+    InstrumentLike,
+    Planck,
+    load_instrument,
+    preset_names,
+)
+from tircal_stream.kernels import compiler, machine_code
+from tircal_stream.kernels.workshop import Order
+from tircal_stream.pipeline import rehearsal
+from tircal_stream.pipeline.options import available_processors
+from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.radiometry.laboratory import CameraBand, Exposure, Table
+
+_MOST_COMPILERS = 4
+_COLUMNS = 2
+
+
+@dataclass(frozen=True)
+class Warming:
+    """The result of `warm`.
+
+    Attributes:
+        folder: The cache's folder.
+        compiled: The number of kernels that were not in it yet.
+        seconds: The wall time.
+    """
+
+    folder: str
+    compiled: int
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return asdict(self)
+
+
+@suggests_keywords
+def warm(instrument: InstrumentLike | None = None, *, dtype: str = "uint16") -> Warming:
+    """Compile the kernels for every option, so that no later run has to. This is `tircal warm`.
+
+    Run it when you build a container image, or before you start a cluster's workers. The code is
+    for this kind of processor. `TIRCAL_CACHE_DIR` in the environment names the cache's folder.
+
+    Args:
+        instrument: A preset's name, an instrument file or an `Instrument`. The default is every
+            preset.
+        dtype: The NumPy type of the counts that will be calibrated.
+
+    Returns:
+        Where the kernels are, and how many were compiled.
+    """
+    started, counts = time.perf_counter(), _count_type(dtype)
+    instruments = [
+        load_instrument(each) for each in ([instrument] if instrument else preset_names())
+    ]
+    lacking = _lacking(instruments, counts)
+    compiler.compile_ahead(lacking, min(available_processors(), _MOST_COMPILERS))
+    compiler.finish_compiling()
+    if not all(map(compiler.is_cached, lacking)):
+        raise StorageError(
+            f"Cannot write to the cache at {machine_code.folder()}. Name a folder that can be "
+            "written to in TIRCAL_CACHE_DIR."
+        )
+    return Warming(str(machine_code.folder()), len(lacking), time.perf_counter() - started)
+
+
+def _count_type(name: str) -> np.dtype[Any]:
+    try:
+        dtype = np.dtype(name).newbyteorder("=")
+    except (TypeError, ValueError):
+        dtype = np.dtype(object)
+    if dtype.kind not in "iuf":
+        raise InputError(f"dtype must be a type of number, such as uint16, not {name!r}.")
+    return np.dtype(np.float32) if dtype == np.float16 else dtype
+
+
+def _lacking(instruments: list[Instrument], dtype: np.dtype[Any]) -> list[Order]:
+    with compiler.rehearsing() as lacking:
+        for instrument in instruments:
+            _rehearse_every_chain(instrument, dtype)
+        rehearsal.rehearse_transposing(dtype)
+        rehearsal.rehearse_views(dtype)
+        rehearsal.rehearse_output(packed=True, makes_frames=True)
+    return list(lacking)
+
+
+def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
+    bands, (first, last) = instrument.bands, instrument.bands[0].rows or (0, instrument.detectors)
+    shape = BlockShape(1, last - first, _COLUMNS, dtype)
+    rules = {band.name: CountRules.of(instrument, dtype, has_tdi=False) for band in bands}
+    plancks: tuple[Planck, ...] = ("band", "center")
+    for responses, uncertainty, with_gaps, planck in itertools.product(
+        _kinds_of_response(instrument, shape), (False, True), (False, True), plancks
+    ):
+        chain = Chain.build(bands, bands, rules, responses, planck, uncertainty, repair=True)
+        rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps)
+
+
+def _kinds_of_response(
+    instrument: Instrument, shape: BlockShape
+) -> list[dict[str, Table | CameraBand]]:
+    """Stand-ins for what a laboratory could have measured."""
+    ones = np.ones((shape.lines, shape.columns))
+    if instrument.kind == "frame":
+        maps = CameraBand(np.ones(1), (Exposure(ones, ones, ones, np.ones(3)),), ones == 0)
+        return [{band.name: maps for band in instrument.bands}]
+    table = Table(ones.cumsum(axis=1), ones.cumsum(axis=1))
+    return [{}, {band.name: table for band in instrument.bands if band.prefers_table}]

@@ -1,0 +1,148 @@
+"""Compile kernels in processes of their own.
+
+Numba holds the GIL while it compiles, keeps 150 MB for good, and obeys settings that belong to the
+host program. Other processes have none of those faults, and several can work at once. In them Numba
+is told not to optimise, since it would do so again for every helper; that is done once at the end.
+"""
+
+import gc
+import importlib
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+PROCESS_BYTES = 190_000_000  # at the peak, for the largest kernel
+
+_IDLE_SECONDS = 1.0  # a process waits so long for another kernel, as starting one takes as long
+_START = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    "from tircal_stream.kernels.workshop import serve; serve()"
+)
+_PROCESSOR_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
+
+
+class Order(NamedTuple):
+    """One kernel, for one mix of argument types."""
+
+    module: str
+    name: str
+    signature: Any
+
+
+class Workshop:
+    """A future's result is the machine code, or None if no other process could make it."""
+
+    def __init__(self, store: Callable[[Order, bytes], None]) -> None:
+        self._store = store
+        self._waiting: deque[tuple[Order, Future[bytes | None]]] = deque()
+        self._changed = threading.Condition()
+        self._threads: set[threading.Thread] = set()
+        self._closing = False
+
+    def submit(self, order: Order, processes: int) -> Future[bytes | None]:
+        future: Future[bytes | None] = Future()
+        with self._changed:
+            self._waiting.append((order, future))
+            if len(self._threads) < processes:
+                thread = threading.Thread(target=self._keep_a_process_busy, daemon=True)
+                self._threads.add(thread)
+                thread.start()
+            self._changed.notify()
+        return future
+
+    def dismiss(self) -> None:
+        """Return once all orders are done, and the processes have given their memory back."""
+        with self._changed:
+            self._closing, threads = True, list(self._threads)
+            self._changed.notify_all()
+        for thread in threads:
+            thread.join()
+        self._closing = False
+
+    def _next(self) -> tuple[Order, Future[bytes | None]] | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting or self._closing, _IDLE_SECONDS)
+            if self._waiting:
+                return self._waiting.popleft()
+            self._threads.discard(threading.current_thread())
+            return None
+
+    def _keep_a_process_busy(self) -> None:
+        process = _start()
+        while job := self._next():
+            order, future = job
+            code = None if process is None else _ask(process, order)
+            try:
+                if code is not None:
+                    self._store(order, code)
+            finally:
+                future.set_result(code)
+        if process is not None:
+            process.kill()
+            with suppress(OSError):
+                process.communicate()
+
+
+def _start() -> "subprocess.Popen[bytes] | None":
+    # In a frozen or an embedding program, the executable is that program.
+    if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith(
+        "py"
+    ):
+        return None
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("NUMBA_") or name in _PROCESSOR_SETTINGS
+    }
+    environment |= {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "OPENBLAS_NUM_THREADS": "1"}
+    try:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+        assert process.stdin is not None
+        pickle.dump([str(path) for path in sys.path], process.stdin)
+    except (OSError, RuntimeError):
+        return None
+    return process
+
+
+def _ask(process: "subprocess.Popen[bytes]", order: Order) -> bytes | None:
+    assert process.stdin is not None
+    assert process.stdout is not None
+    try:
+        pickle.dump(order, process.stdin)
+        process.stdin.flush()
+        code = pickle.load(process.stdout)
+    except Exception:  # whatever went wrong shows when the caller compiles the kernel itself
+        process.kill()
+        return None
+    return code if isinstance(code, bytes) else None
+
+
+def serve() -> None:
+    """The other process. It ends when its input does."""
+    sys.modules["scipy"] = None  # type: ignore[assignment]  # or Numba loads all its linear algebra
+    from tircal_stream.kernels import machine_code, numba_backend
+
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    gc.freeze()
+    while True:
+        order = pickle.load(sys.stdin.buffer)
+        kernel = getattr(importlib.import_module(order.module), order.name)
+        compiled = numba_backend.compile_entry(kernel.function, order.signature)
+        llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
+        pickle.dump(machine_code.object_code(llvm_ir, entry, optimise=True), answers)
+        answers.flush()

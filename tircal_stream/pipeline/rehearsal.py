@@ -1,0 +1,110 @@
+"""Find the kernels that a run will need, by going through it with nothing to calibrate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tircal_stream.chain.building import Chain
+from tircal_stream.chain.running import BandInput, Block, run_chain
+from tircal_stream.chain.step import BlockShape, Images
+from tircal_stream.instrument import Band
+from tircal_stream.kernels import compiler
+from tircal_stream.kernels.blosc import Frame
+from tircal_stream.kernels.output import pack_values, tally_flags
+from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.kernels.workshop import Order
+from tircal_stream.pipeline.job import Job
+from tircal_stream.radiometry.coefficients import Coefficients
+from tircal_stream.radiometry.counts import CountRules, Range
+from tircal_stream.radiometry.neighbours import Bounds, running_median
+from tircal_stream.radiometry.views import reduce_views
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources.cube import Cube
+
+_ONE_SCAN = range(1)
+
+
+def lacking_kernels(job: Job, with_images: bool) -> list[Order]:
+    """Those that are not in the cache, in the order that they are needed."""
+    counts, layout, options = job.source.counts, job.layout, job.options
+    with compiler.rehearsing() as lacking:
+        for views in job.source.views or ():
+            _rehearse_reading(views)
+            rehearse_views(views.dtype)
+        if with_images and layout.rows:
+            _rehearse_reading(counts)
+            shape = BlockShape(1, layout.lines, layout.columns, counts.dtype)
+            rehearse_chain(job.chain, layout.bands, shape, counts.stages, with_gaps=False)
+            rehearse_output(options.packed, options.compressor == "fast")
+    return list(lacking)
+
+
+def _rehearse_reading(cube: Cube) -> None:
+    if cube.roles[-1] != "column":
+        rehearse_transposing(cube.dtype)
+
+
+def rehearse_transposing(dtype: np.dtype[Any]) -> None:
+    copy_reordered(np.zeros((128, 128), dtype).T, np.empty((128, 128), dtype))
+
+
+def rehearse_views(dtype: np.dtype[Any]) -> None:
+    with np.errstate(all="ignore"):
+        reduce_views(
+            np.zeros((1, 1, 1, 1), dtype), None, CountRules(Range(), Range()), "mean", _Zeros()
+        )
+        running_median(np.zeros(3), 1, Bounds.unbroken(3))
+
+
+def rehearse_chain(
+    chain: Chain, wanted: Sequence[Band], shape: BlockShape, stages: int, with_gaps: bool
+) -> None:
+    reads, lines = np.zeros((stages, *shape[:3]), shape.dtype), np.ones(shape[:2])
+    inputs = {}
+    for band in chain.bands_to_read(wanted):
+        coefficients = Coefficients(
+            band,
+            gain=lines,
+            offset=lines,
+            noise=lines,
+            least_variance=lines,
+            variance_growth=lines,
+            surest_radiance=lines,
+            flags=np.zeros(lines.shape, np.uint8),
+            unresponsive=np.zeros(lines.shape, bool),
+            table_shift=lines,
+            table_scale=lines,
+            integration_time=np.array([np.nan]),
+        )
+        inputs[band.name] = BandInput(reads, reads != 0 if with_gaps else None, coefficients)
+    scratch = _Zeros()
+    sink = _NoSink(Images.borrow(scratch, shape[:3], chain.uncertainty))
+    run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
+
+
+def rehearse_output(packed: bool, makes_frames: bool) -> None:
+    values = np.zeros((1, 1), np.float32)
+    if makes_frames:
+        Frame(values, 1, 1, Scratch(), "")
+    if packed:
+        pack_values(0, 0, values, np.float32(0), np.float32(1), values.astype(np.uint16))
+    tally_flags(0, 0, values.astype(np.uint8), np.zeros(256, np.int64))
+
+
+class _Zeros(Scratch):
+    """No kernel fills these, and the code between the kernels must not meet rubbish in them."""
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+        return np.zeros(shape, dtype)
+
+
+class _NoSink:
+    def __init__(self, images: Images) -> None:
+        self._images = images
+
+    def images(self, band: Band, scans: range, whole: bool) -> Images:
+        return self._images
+
+    def take(self, band: Band, scans: range, images: Images) -> None:
+        pass
