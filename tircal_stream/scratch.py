@@ -30,7 +30,7 @@ class Scratch:
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
             # Stored chunks differ a little in size; untouched headroom costs no memory.
-            raw = np.empty(size + size // 16 + _ALIGNMENT, np.uint8)
+            raw = np.empty(size + size // 4 + _ALIGNMENT, np.uint8)
             self._buffers[name] = raw[-raw.ctypes.data % _ALIGNMENT :]
         return self._buffers[name][:size].view(dtype).reshape(shape)
 

@@ -18,7 +18,7 @@ from tircal_stream.instrument import (
     load_instrument,
     preset_names,
 )
-from tircal_stream.kernels import compiler, machine_code
+from tircal_stream.kernels import compiler, machine_code, strips
 from tircal_stream.kernels.workshop import Order
 from tircal_stream.pipeline import rehearsal
 from tircal_stream.pipeline.options import available_processors
@@ -70,6 +70,7 @@ def warm(instrument: InstrumentLike | None = None, *, dtype: str = "uint16") -> 
     lacking = _lacking(instruments, counts)
     compiler.compile_ahead(lacking, min(available_processors(), _MOST_COMPILERS))
     compiler.finish_compiling()
+    strips.linked_loop()
     if not all(map(compiler.is_cached, lacking)):
         raise StorageError(
             f"Cannot write to the cache at {machine_code.folder()}. Name a folder that can be "

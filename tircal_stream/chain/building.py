@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class Chain:
     def bands_to_read(self, wanted: Sequence[Band]) -> tuple[Band, ...]:
         return tuple({band.name: band for band in (*self.guides, *wanted)}.values())
 
-    @property
+    @cached_property
     def earlier_scans(self) -> int:
         return max(step.earlier_scans for steps in self.steps.values() for step in steps)
 

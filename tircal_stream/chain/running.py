@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -50,60 +49,68 @@ def run_chain(
 
     The result depends on nothing but the arguments, so blocks may run anywhere and in any order.
     """
-
-    def calibrate(band: Band, images: Images, as_guide: bool) -> Work:
-        work = _work(chain, block, scans, band, images, guides, scratch)
-        for step in chain.steps[band.name]:
-            if not (as_guide and step.repairs):
-                step.run(work)
-        return work
-
-    @cache
-    def guides() -> Guides:
-        shape = (len(scans), *block.bands[chain.guides[0].name].reads.shape[2:])
-        radiance = scratch.array("guides", (len(chain.guides), *shape), np.float32)
-        quality = scratch.array("guide quality", radiance.shape, np.uint8)
-        unused = scratch.array("guide temperature", shape, np.float32)
-        for slot, band in enumerate(chain.guides):
-            calibrate(band, Images(radiance[slot], unused, quality[slot]), as_guide=True)
-        return Guides(radiance, quality)
-
+    scans_of_block = _Scans(chain, block, scans, scratch)
     spoilt_frames = set()
     for band in wanted:
-        images = sink.images(
-            band, scans, whole=not isinstance(chain.steps[band.name][-1], CalibratePixels)
-        )
+        steps = chain.steps[band.name]
+        images = sink.images(band, scans, whole=not isinstance(steps[-1], CalibratePixels))
         with scratch.timing("kernel"):
-            spoilt_frames |= calibrate(band, images, as_guide=False).spoilt_frames
+            work = scans_of_block.work(band, images)
+            for step in steps:
+                step.run(work)
+        spoilt_frames |= work.spoilt_frames
         sink.take(band, scans, images)
     return spoilt_frames
 
 
-def _work(
-    chain: Chain,
-    block: Block,
-    scans: range,
-    band: Band,
-    images: Images,
-    guides: Any,
-    scratch: Scratch,
-) -> Work:
-    given, first = block.bands[band.name], scans.start - block.scans.start
-    part = slice(first, first + len(scans))
-    earlier = given.reads[0, max(first - chain.earlier_scans, 0) : first]
-    if given.earlier is not None and first < chain.earlier_scans:
-        earlier = np.concatenate([given.earlier, earlier])[-chain.earlier_scans :]
-    return Work(
-        scans=scans,
-        reads=_dense(given.reads[:, part], "row", scratch),
-        absent=None if given.absent is None else _dense(given.absent[:, part], "row mask", scratch),
-        earlier=earlier,
-        rules=chain.rules[band.name],
-        coefficients=given.coefficients if scans == block.scans else given.coefficients[part],
-        images=images,
-        guides=guides,
-        scratch=scratch,
-    )
+@dataclass
+class _Scans:
+    """Some scans of a block, whose guides are calibrated once, when a band first needs them."""
+
+    chain: Chain
+    block: Block
+    scans: range
+    scratch: Scratch
+    _guides: Guides | None = None
+
+    def work(self, band: Band, images: Images) -> Work:
+        given, scratch, wanted_earlier = (
+            self.block.bands[band.name],
+            self.scratch,
+            self.chain.earlier_scans,
+        )
+        first = self.scans.start - self.block.scans.start
+        part = slice(first, first + len(self.scans))
+        earlier = given.reads[0, max(first - wanted_earlier, 0) : first]
+        if given.earlier is not None and first < wanted_earlier:
+            earlier = np.concatenate([given.earlier, earlier])[-wanted_earlier:]
+        is_whole_block = self.scans == self.block.scans
+        return Work(
+            scans=self.scans,
+            reads=_dense(given.reads[:, part], "row", scratch),
+            absent=None if given.absent is None else _dense(given.absent[:, part], "mask", scratch),
+            earlier=earlier,
+            rules=self.chain.rules[band.name],
+            coefficients=given.coefficients if is_whole_block else given.coefficients[part],
+            images=images,
+            guides=self.guides,
+            scratch=scratch,
+        )
+
+    def guides(self) -> Guides:
+        if self._guides is None:
+            bands, scratch = self.chain.guides, self.scratch
+            shape = (len(self.scans), *self.block.bands[bands[0].name].reads.shape[2:])
+            radiance = scratch.array("guides", (len(bands), *shape), np.float32)
+            quality = scratch.array("guide quality", radiance.shape, np.uint8)
+            unused = scratch.array("guide temperature", shape, np.float32)
+            for slot, band in enumerate(bands):
+                work = self.work(band, Images(radiance[slot], unused, quality[slot]))
+                for step in self.chain.steps[band.name]:
+                    if not step.repairs:
+                        step.run(work)
+            self._guides = Guides(radiance, quality)
+        return self._guides
 
 
 def _dense(array: NDArray[Any], name: str, scratch: Scratch) -> NDArray[Any]:

@@ -55,7 +55,7 @@ def read_response(path: Path, band_name: str = "") -> tuple[Floats, Floats]:
 
 def no_data_codes(response: Floats) -> Mask:
     """Values such as -99 and 9999, which no noise could give beside the rest."""
-    maybe_high = np.isin(response, _HIGH_CODES) | (response >= _LARGEST_REAL)
+    maybe_high = (response[:, None] == _HIGH_CODES).any(axis=1) | (response >= _LARGEST_REAL)
     peak = np.fmax.reduce(response[~maybe_high], initial=0)
     high = maybe_high & (response > 5 * peak)
     return np.asarray(high | (response >= _LARGEST_REAL) | (response < -_DEEPEST_NOISE * peak))

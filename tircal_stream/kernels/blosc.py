@@ -119,11 +119,11 @@ def _code_runs(frame: Bytes, start: int, stop: int, coded: Bytes) -> int:
             continue
         place += trailing_zeros(starts) + 1
         run = place - _SHORTEST_RUN
-        length = VECTOR_BYTES
-        while length == VECTOR_BYTES and place < stop:
-            length = trailing_zeros(~repeat_mask(frame, place))
-            place += length
-        place = min(place, stop - _LAST_LITERALS)
+        repeats = repeat_mask(frame, place)
+        while repeats == -1 and place + VECTOR_BYTES < stop:
+            place += VECTOR_BYTES
+            repeats = repeat_mask(frame, place)
+        place = min(place + trailing_zeros(~repeats), stop - _LAST_LITERALS)
         end = _put_sequence(coded, end, frame, first, run, place)
         first = place
     return _put_sequence(coded, end, frame, first, stop, stop)

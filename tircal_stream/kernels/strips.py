@@ -61,9 +61,12 @@ def lines_in_a_strip(lines: int, columns: int) -> int:
 
 
 @cache
-def _loop() -> tuple[Any, object]:
-    code = machine_code.object_code(_LOOP, "loop")  # too small to be worth a place in the cache
-    assert code is not None
+def linked_loop() -> tuple[Any, object]:
+    name = machine_code.file_name("loop", None)
+    if (code := machine_code.read(name)) is None:
+        code = machine_code.object_code(_LOOP, "loop")
+        assert code is not None
+        machine_code.write(name, code)
     address, owner = machine_code.link(code)
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)(address), owner
 
@@ -76,7 +79,7 @@ def run_in_strips(stages: Sequence[Stage], lines: int, strip_lines: int, scratch
         [(stage.call.address, stage.call.arguments_address) for stage in stages], np.uint64
     )
     # Two threads may each link a loop at first, and only one of those is kept for later.
-    loop, _owner = _loop()
+    loop, _owner = linked_loop()
     address = table.ctypes.data
 
     def run(first_stage: int, count: int, begin: int, end: int) -> float:

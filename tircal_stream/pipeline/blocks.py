@@ -86,7 +86,8 @@ def run_task(
 ) -> Outcome:
     started, record = time.perf_counter(), journal.Record()
     scratch.seconds.clear()
-    keep_freed_blocks(2 * writer.layout.chunk_pixels * np.dtype(np.float32).itemsize)
+    if writer.encoding.compressor != "fast":
+        keep_freed_blocks(2 * writer.layout.chunk_pixels * np.dtype(np.float32).itemsize)
     block, sink = (
         read_block(source, chain, segment, scratch, record),
         ChunkSink(writer, scratch, record),

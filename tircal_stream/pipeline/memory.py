@@ -15,6 +15,7 @@ from tircal_stream.product.layout import Layout
 from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
+from tircal_stream.storage.zarr_arrays import SLAB_BYTES
 
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000
@@ -25,21 +26,27 @@ _SEGMENT_LINE_BYTES = 200  # coefficients, of this segment and the last
 _KEPT_LINE_BYTES = 100  # reduced views, with those that are being read
 _SCREENING_LINE_BYTES = 600  # temporaries, of one band at a time
 _HISTORY_SCAN_BYTES = 160  # for each band
-_IMAGE_BYTES = 9  # for each pixel: radiance, temperature and flags
+_PACKED_BYTES = 4  # for each pixel: the codes of radiance and of temperature
 _ENCODER_BYTES = 8  # for each pixel: the encoder's output, which it copies once
 _BLOCK_LINE_BYTES = 160
 _SCAN_BYTES = 600  # thermometers, times and their temporaries
 _RECORD_BYTES = 1500  # the journal, for each band of each row
 
 
-def decode_bytes(cube: Cube) -> int:
-    """A chunk as stored, which may be no smaller, as decoded, and the codec's own copies."""
+def decode_bytes(cube: Cube, whole_chunks: bool = False) -> int:
+    """A chunk as stored, which may be no smaller, as decoded, and the codec's own copies.
+
+    `whole_chunks`: no read ends inside a chunk, so none is kept for the next.
+    """
+    if cube.decodes_in_slabs and whole_chunks:
+        return int(1.05 * cube.chunk_bytes) + 2 * SLAB_BYTES
     return int(cube.chunk_bytes * (2.05 + cube.decode_copies))
 
 
 def _read_bytes(cube: Cube, scans: int, bands: int) -> int:
     reads = bands * cube.stages * min(scans, cube.scans) * cube.detectors * cube.columns
-    return reads * (cube.dtype.itemsize + 1) + decode_bytes(cube)  # and a mask of absent reads
+    # A mask of absent reads goes with them.
+    return reads * (cube.dtype.itemsize + 1) + decode_bytes(cube, whole_chunks=cube.scan_step == 1)
 
 
 def _first_pass_bytes(source: Source, layout: Layout) -> int:
@@ -76,11 +83,13 @@ def _worker_bytes(
 ) -> int:
     counts = source.counts
     row = BlockShape(layout.chunk_scans, layout.lines, layout.columns, counts.dtype)
-    per_pixel = _IMAGE_BYTES + _ENCODER_BYTES
-    if chain.uncertainty:
-        per_pixel += 8
-    if options.packed:
-        per_pixel += 2
+    image_bytes = 17 if chain.uncertainty else 9  # radiance, temperature and flags
+    in_strips = options.compressor == "fast" and len(layout.scans) % layout.chunk_scans == 0
+    per_pixel = image_bytes if options.compressor == "fast" else 0  # our own frames
+    if not in_strips:
+        per_pixel += image_bytes + _ENCODER_BYTES + (_PACKED_BYTES if options.packed else 0)
+    elif chain.repair:
+        per_pixel += image_bytes
     if len(layout.scans) % layout.chunk_scans:
         per_pixel += 4  # to pad the last row
     if source.is_camera or (rows > 1 and counts.stages > 1):

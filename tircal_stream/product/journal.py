@@ -74,7 +74,7 @@ class Record(msgspec.Struct):
 
 
 def checksum(data: Bytes) -> str:
-    return xxhash.xxh3_64_hexdigest(data)
+    return xxhash.xxh3_64(data).hexdigest()  # unlike the one-shot function, it releases the GIL
 
 
 def _write(store: Store, key: str, record: Record) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from tircal_stream.storage.arrays import (
     Index,
     ReadLog,
     Reinterpreted,
+    Slab,
     consecutive_runs,
     overlaps,
 )
@@ -44,6 +45,7 @@ class Cube(ABC):
     band_step: int
     chunk_bytes: int
     decode_copies: int
+    decodes_in_slabs = False
 
     @abstractmethod
     def _read_into(
@@ -94,7 +96,15 @@ class Cube(ABC):
 
 def _chunk_digest(key: str, data: Bytes | None) -> int:
     seed = xxhash.xxh3_64_intdigest(key.encode())
-    return seed if data is None else xxhash.xxh3_64_intdigest(data, seed)
+    return seed if data is None else xxhash.xxh3_64(data, seed).intdigest()
+
+
+def _with(slices: tuple[slice, ...], axis: int, other: slice) -> tuple[slice, ...]:
+    return (*slices[:axis], other, *slices[axis + 1 :])
+
+
+def _same_memory(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    return (first.ctypes.data, first.strides) == (second.ctypes.data, second.strides)
 
 
 class StoredCube(Cube):
@@ -155,6 +165,7 @@ class StoredCube(Cube):
         self.dtype = np.dtype(np.float32) if array.dtype == np.float16 else array.dtype
         self.scan_step, self.band_step = chunks.get("scan", 1), chunks.get("band", 1)
         self.chunk_bytes, self.decode_copies = array.chunk_bytes, array.decode_copies
+        self.decodes_in_slabs = array.decodes_in_slabs
 
     def _pieces(self, scans: range, bands: Sequence[int]) -> Iterator[tuple[Index, list[Any]]]:
         """Each chunk to read, with its (part of the chunk, place in the result) pairs."""
@@ -196,54 +207,86 @@ class StoredCube(Cube):
             out = out.reshape(*out.shape[:2], -1, self.columns)
         gaps: list[Gap] = []
         for index, pairs in self._pieces(scans, bands):
-            with scratch.timing("read"):
-                in_place = self._as_whole_chunk(out[pairs[0][1]])
-                chunk = self._load(index, in_place, scratch, log)
-            for part, place in pairs:
-                if chunk is None:
-                    gaps.append((place, True))
-                    continue
-                if hasattr(chunk, "mask"):
-                    gaps.append((place, self._arranged(chunk.mask[part])))
-                if in_place is None or (chunk.ctypes.data, chunk.strides) != (
-                    in_place.ctypes.data,
-                    in_place.strides,
-                ):
-                    with scratch.timing("transpose"):
-                        values = self._arranged(np.asarray(chunk)[part])
-                        # Decoded in place but in Fortran order: source and target overlap.
-                        copy_reordered(values if in_place is None else values.copy("K"), out[place])
-                # The kernels know one marker; the others count as gaps in the store.
-                for marker in self._other_markers:
-                    if (marked := out[place] == marker).any():
-                        gaps.append((place, marked))
+            try:
+                with scratch.timing("read"):
+                    in_place = self._as_whole_chunk(out[pairs[0][1]])
+                    slabs = self._slabs(
+                        index, in_place, self._ends_within(index, scans), scratch, log
+                    )
+                    if slabs is None:
+                        gaps += [(place, True) for _, place in pairs]
+                        continue
+                    for slab in slabs:
+                        with scratch.timing("transpose"):
+                            gaps += self._place(slab, pairs, out, in_place)
+            except DamagedChunkError as error:
+                log.damage(self._array.key(index), error)
+                gaps += [(place, True) for _, place in pairs]
         return gaps
 
-    def _load(
-        self, index: Index, in_place: NDArray[Any] | None, scratch: Scratch, log: ReadLog
-    ) -> NDArray[Any] | None:
+    def _ends_within(self, index: Index, scans: range) -> bool:
+        """Whether no later scan lies in this chunk, so that it is of no use to the next read."""
+        role = "line" if self._by_line else "scan"
+        if role not in self.roles or scans.stop == self.scans:
+            return True
+        axis, per_scan = self.roles.index(role), self.detectors if self._by_line else 1
+        return (index[axis] + 1) * self._array.chunks[axis] <= scans.stop * per_scan
+
+    def _slabs(
+        self,
+        index: Index,
+        in_place: NDArray[Any] | None,
+        for_the_last_time: bool,
+        scratch: Scratch,
+        log: ReadLog,
+    ) -> Iterable[Slab] | None:
+        """The chunk's values, or None if it is absent."""
         array, identity = self._array, (self._array, index)
         if in_place is None and scratch.last_chunk and scratch.last_chunk[0] == identity:
             log.add(scratch.last_chunk[2])
-            return scratch.last_chunk[1]
+            return [Slab(0, 0, scratch.last_chunk[1])]
         scratch.last_chunk = None
         key, data = array.key(index), None
         try:
-            try:
-                data = array.fetch(index, scratch)
-            finally:
-                log.add(digest := _chunk_digest(key, data))
-            if data is None:
-                log.absent.append(key)
-                return None
-            if in_place is not None:
-                return array.decode(index, data, in_place)
-            chunk = array.decode(index, data, scratch.array("chunk", array.chunks, array.dtype))
-        except DamagedChunkError as error:
-            log.damage(key, error)
+            data = array.fetch(index, scratch)
+        finally:
+            log.add(digest := _chunk_digest(key, data))
+        if data is None:
+            log.absent.append(key)
             return None
+        if in_place is not None:
+            return [Slab(0, 0, array.decode(index, data, in_place))]
+        if array.decodes_in_slabs and for_the_last_time:
+            return array.slabs(index, data, scratch)
+        chunk = array.decode(index, data, scratch.array("chunk", array.chunks, array.dtype))
         scratch.last_chunk = identity, chunk, digest
-        return chunk
+        return [Slab(0, 0, chunk)]
+
+    def _place(
+        self, slab: Slab, pairs: list[Any], out: NDArray[Any], in_place: NDArray[Any] | None
+    ) -> Iterator[Gap]:
+        """Copy the wanted parts of a slab to their places, and give any gaps in them."""
+        values, along = slab.values, self._axes.index(self.roles[slab.axis])
+        is_there = in_place is not None and _same_memory(values, in_place)
+        for part, place in pairs:
+            wanted = part[slab.axis]
+            first = max(wanted.start, slab.start)
+            stop = min(wanted.stop, slab.start + values.shape[slab.axis])
+            if first >= stop:
+                continue
+            shift = place[along].start - wanted.start
+            part = _with(part, slab.axis, slice(first - slab.start, stop - slab.start))
+            place = _with(place, along, slice(first + shift, stop + shift))
+            if hasattr(values, "mask"):
+                yield place, self._arranged(values.mask[part])
+            if not is_there:
+                arranged = self._arranged(np.asarray(values)[part])
+                # Decoded in place but in Fortran order: source and target overlap.
+                copy_reordered(arranged if in_place is None else arranged.copy("K"), out[place])
+            # The kernels know one marker; the others count as gaps in the store.
+            for marker in self._other_markers:
+                if (marked := out[place] == marker).any():
+                    yield place, marked
 
     def digests(self, scans: range, bands: Sequence[int], scratch: Scratch) -> dict[str, int]:
         digests = {}

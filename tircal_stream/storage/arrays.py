@@ -7,8 +7,9 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,14 @@ from tircal_stream.storage.store import Bytes
 
 Index = tuple[int, ...]
 Overlap = tuple[Index, tuple[slice, ...], tuple[slice, ...]]  # chunk, its part, the region's part
+
+
+class Slab(NamedTuple):
+    """Part of a chunk: along one axis it has only the places from `start` on."""
+
+    axis: int
+    start: int
+    values: NDArray[Any]
 
 
 @dataclass
@@ -54,6 +63,7 @@ class ChunkedArray(ABC):
     dimensions: tuple[str, ...] | None = None
     attributes: dict[str, Any]  # as JSON data
     decode_copies: int = 0  # chunk-sized allocations that decoding makes
+    decodes_in_slabs = False  # whether `slabs` needs only a small buffer
 
     @property
     def subject(self) -> str:
@@ -80,8 +90,17 @@ class ChunkedArray(ABC):
 
         A masked result marks parts of the chunk that were never written.
         """
-        try:
+        with self._damage_reported(index):
             return self._decode(data, buffer)
+
+    def slabs(self, index: Index, data: Bytes, scratch: Scratch) -> Iterator[Slab]:
+        """The chunk's values a few planes at a time, each valid until the next. Spoils `data`."""
+        yield Slab(0, 0, self.decode(index, data, scratch.array("chunk", self.chunks, self.dtype)))
+
+    @contextmanager
+    def _damage_reported(self, index: Index) -> Iterator[None]:
+        try:
+            yield
         except MemoryError:
             raise
         except Exception as error:  # each codec has errors of its own

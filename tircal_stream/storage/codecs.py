@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numcodecs
@@ -16,6 +16,8 @@ Decompressor = Callable[[Bytes, Buffer], Bytes]
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _ZSTD_SKIPPABLE = b"\x2a\x4d\x18"  # after a first byte of 0x50 to 0x5f
+_BLOSC_HEADER_BYTES = 16
+_BLOSC_UNCOMPRESSED = 2
 _GZIP_MAGIC = b"\x1f\x8b"
 # The settings that we honour, or that matter only when encoding.
 _SETTINGS = {
@@ -46,6 +48,38 @@ def _blosc(data: Bytes, out: Buffer) -> Bytes:
     check_length(decoded, out.size)
     numcodecs.blosc.decompress(data, out)
     return out
+
+
+def blosc_in_pieces(
+    frame: Buffer, size: int, piece_bytes: int, room: Callable[[int], Buffer]
+) -> Iterator[None]:
+    """Decode a Blosc frame of `size` bytes about `piece_bytes` at a time, and pause after each.
+
+    `room` gives the place for a piece of the length asked for. The frame is spoilt: its header is
+    made to list only the blocks of each piece in turn, so that nothing has to be copied.
+    """
+    flags, _, decoded, block_bytes, stored = struct.unpack_from("<BBIII", frame.data, 2)
+    check_length(len(frame), stored)
+    check_length(decoded, size)
+    body = frame[_BLOSC_HEADER_BYTES:]
+    if flags & _BLOSC_UNCOMPRESSED:
+        check_length(len(body), size)
+        for piece in (body[start : start + piece_bytes] for start in range(0, size, piece_bytes)):
+            room(len(piece))[...] = piece
+            yield
+        return
+    if not 0 < block_bytes <= size:
+        raise ValueError(f"its blocks are of {block_bytes:,} bytes")
+    starts = body[: 4 * -(-size // block_bytes)].view("<i4")
+    every, step = starts.copy(), max(piece_bytes // block_bytes, 1)
+    firsts = range(0, size // block_bytes, step)  # a short last block goes with the one before
+    for first in firsts:
+        stop = len(every) if first == firsts[-1] else first + step
+        starts[: stop - first] = every[first:stop]
+        length = min(stop * block_bytes, size) - first * block_bytes
+        struct.pack_into("<I", frame.data, 4, length)
+        _blosc(frame, room(length))
+        yield
 
 
 def _zstd_content_size(data: Bytes) -> int | None:

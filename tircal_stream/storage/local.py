@@ -5,11 +5,10 @@ import os
 import shutil
 import stat
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -96,20 +95,37 @@ class Folder(Store):
             raise disk_error("list", self.path / folder, error) from error
 
     def write(self, key: str, data: Bytes) -> None:
-        path = self.path / key
-        partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
+        # With plain strings: pathlib's own work would hold the GIL for longer than all else here.
+        path = os.path.join(self.label, key)
+        partial = os.path.join(os.path.dirname(path), f".{os.urandom(6).hex()}{PARTIAL_SUFFIX}")
         try:
-            if not path.parent.is_dir():
-                # Never the root itself: if that has gone, so has the disk or the product.
-                for folder in reversed(Path(key).parents[:-1]):
-                    (self.path / folder).mkdir(exist_ok=True)
-            with open(partial, "wb") as file:
+            with self._create(partial, key) as file:
                 file.write(data)
             patiently(os.replace, partial, path)
         except OSError as error:
             with suppress(OSError):
-                partial.unlink()
-            raise disk_error("write", path, error) from error
+                os.unlink(partial)
+            raise disk_error("write", os.path.normpath(path), error) from error
+
+    def _create(self, path: str, key: str) -> BinaryIO:
+        try:
+            return open(path, "wb")
+        except FileNotFoundError:
+            if "/" not in key:
+                raise
+            self._make_folder(key.rpartition("/")[0])
+            return open(path, "wb")
+
+    def _make_folder(self, folder: str) -> None:
+        """Never the root itself: if that has gone, so has the disk or the product."""
+        try:
+            with suppress(FileExistsError):
+                os.mkdir(os.path.join(self.label, folder))
+        except FileNotFoundError:
+            if "/" not in folder:
+                raise
+            self._make_folder(folder.rpartition("/")[0])
+            self._make_folder(folder)
 
     def delete(self, key: str) -> None:
         path = self.path / key

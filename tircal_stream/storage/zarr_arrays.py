@@ -3,7 +3,9 @@
 import json
 import math
 import struct
+import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -15,8 +17,15 @@ from tircal_stream import limits
 from tircal_stream.errors import AbsentOrForbiddenError, DamagedChunkError, InputError, StorageError
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import zarr_metadata
-from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
-from tircal_stream.storage.codecs import DECOMPRESSORS, check_length, is_understood, strip_crc32c
+from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog, Slab
+from tircal_stream.storage.codecs import (
+    DECOMPRESSORS,
+    blosc_in_pieces,
+    check_length,
+    is_understood,
+    strip_crc32c,
+)
+from tircal_stream.storage.local import Folder
 from tircal_stream.storage.store import Bytes, Store
 from tircal_stream.storage.zarr_metadata import ChunkShape, Document, Metadata, Named
 
@@ -24,6 +33,9 @@ _NO_CHUNK = 2**64 - 1
 _TEXT_CODECS = ("vlen-utf8", "vlen-bytes")
 _UNSAFE_CODECS = ("pickle", "numcodecs.pickle")
 _SLACK_BYTES = 1 << 20
+_SLAB_PLANES = 32  # a slab has a multiple of so many, which suits the transposing kernel
+
+SLAB_BYTES = 1 << 21  # about; it is still in cache when it is copied on
 
 
 class _Sharding(msgspec.Struct):
@@ -54,6 +66,18 @@ class _Pipeline:
             and all(is_understood(codec.name, codec.configuration) for codec in codecs)
             and isinstance(self.order, list)
             and sorted(map(repr, self.order)) == [repr(axis) for axis in range(rank)]
+        )
+
+    @property
+    def is_plain_blosc(self) -> bool:
+        """Whether Blosc's own output is the chunk's values, as they lie in memory."""
+        if not (self.complete and self.compressor and self.serialiser) or self.checksum:
+            return False
+        return (
+            self.compressor.name == "blosc"
+            and self.serialiser.name == "bytes"
+            and self.serialiser.configuration.get("endian") in (None, sys.byteorder)
+            and self.order == sorted(self.order)
         )
 
     def decode(self, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]:
@@ -110,6 +134,13 @@ class ZarrArray(ChunkedArray):
         inflates = compressor is not None and compressor.name in ("gzip", "zlib")
         # zlib grows its output in pieces and then joins them.
         self.decode_copies = 2 * inflates if self._pipeline.complete else 5
+        self._slab_axis = next((axis for axis, size in enumerate(self.chunks) if size > 1), 0)
+        self._plane_bytes = math.prod(self.chunks[self._slab_axis + 1 :]) * self.dtype.itemsize
+        self.decodes_in_slabs = (
+            isinstance(store, Folder)  # whose reads land in a buffer of our own
+            and self._pipeline.is_plain_blosc
+            and self._plane_bytes * _SLAB_PLANES <= SLAB_BYTES < self.chunk_bytes / 2
+        )
 
     def fill_marker(self) -> float:
         if self.dtype.kind not in "iuf" or self.metadata.document.get("fill_value") is None:
@@ -206,6 +237,31 @@ class ZarrArray(ChunkedArray):
             if unwritten.any():
                 return np.ma.MaskedArray(values, unwritten)
         return values.astype(self.dtype, copy=False)
+
+    def slabs(self, index: Index, data: Bytes, scratch: Scratch) -> Iterator[Slab]:
+        if not self.decodes_in_slabs:
+            yield from super().slabs(index, data, scratch)
+            return
+        axis, start, end = self._slab_axis, 0, 0
+        buffer = scratch.array("slab", (2 * SLAB_BYTES,), np.uint8)
+
+        def room(length: int) -> NDArray[np.uint8]:
+            nonlocal buffer, end
+            if end + length > len(buffer):  # Blosc's blocks are unusually large
+                buffer = np.concatenate([buffer[:end], np.empty(length, np.uint8)])
+            end += length
+            return buffer[end - length : end]
+
+        with self._damage_reported(index):
+            for _ in blosc_in_pieces(data, self.chunk_bytes, SLAB_BYTES, room):
+                planes = end // self._plane_bytes
+                if start + planes < self.chunks[axis]:
+                    planes -= planes % _SLAB_PLANES
+                used = planes * self._plane_bytes
+                shape = (*self.chunks[:axis], planes, *self.chunks[axis + 1 :])
+                yield Slab(axis, start, buffer[:used].view(self.dtype).reshape(shape))
+                buffer[: end - used] = buffer[used:end]
+                start, end = start + planes, end - used
 
     def _one_chunk_array(self, data: Bytes | None, **changes: Any) -> Any:
         """A zarr-python array, in memory, that is one chunk of this one."""
