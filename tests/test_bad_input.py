@@ -31,9 +31,7 @@ FAULTS = {
     "No Zarr group": lambda raw, _: (raw / "zarr.json").unlink(),
     "not valid JSON": lambda raw, _: (raw / "counts/zarr.json").write_text("{"),
     "no array 'hot_counts'": lambda raw, _: shutil.rmtree(raw / "hot_counts"),
-    "no valid thermometer reading in cold_temperature": lambda raw, _: shutil.rmtree(
-        raw / "cold_temperature"
-    ),
+    "cold_temperature is absent": lambda raw, _: shutil.rmtree(raw / "cold_temperature"),
     "'cold_counts' has 5 scans": lambda raw, _: edit(
         raw / "cold_counts/zarr.json", shape=[5, 32, 8, 2]
     ),
@@ -87,7 +85,7 @@ def test_a_faulty_store(tircal, tmp_path, cause):
         ("--max-memory 50MB", "needs at least"),
         ("--overwrite --resume", "not both"),
         ("--instrument otter", "no band 'swir'"),
-        ("--instrument lisr", "needs (frame, y, x)"),
+        ("--instrument lisr", "is a frame camera"),
         ("--blackbody x.h5", "HDF5"),
         ("--planck wide", "planck"),
     ],

@@ -60,7 +60,7 @@ def test_only_the_indexed_scans_are_read(tmp_path):
 
 def test_a_product_is_not_raw_input(ecostress_raw, tmp_path):
     tc.calibrate(ecostress_raw, tmp_path / "out")
-    with pytest.raises(tc.InputError, match="product, not raw counts"):
+    with pytest.raises(tc.InputError, match="product, not a granule of raw counts"):
         tc.open_dataset(tmp_path / "out")
 
 

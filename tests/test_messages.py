@@ -79,3 +79,49 @@ def test_why_no_reading_is_left(tmp_path, readings, cause, innocent):
     with pytest.raises(tc.InputError, match=cause) as refusal:
         tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=granules.toy())
     assert innocent not in str(refusal.value)
+
+
+def test_a_key_of_the_whole_file_that_stands_under_a_band(tmp_path, tircal):
+    (tmp_path / "c.toml").write_text(CAMERA.format("") + "valid_counts = [0, 9]\n")
+    assert tircal("instrument", tmp_path / "c.toml").refuses("valid_counts", "move it above")
+
+
+def test_an_output_named_like_another_format_points_to_export(stores, tmp_path):
+    assert tc.calibrate(stores / "raw", tmp_path / "out.zarr").warnings == []
+    (warning,) = tc.calibrate(stores / "raw", tmp_path / "out.NC").warnings
+    assert "Zarr folder" in warning
+    assert "tircal export" in warning
+
+
+@pytest.fixture
+def camera(tmp_path, monkeypatch):
+    """A series from 3,000 to 6,000 counts, and frames of 4,500."""
+    monkeypatch.chdir(tmp_path)
+    kelvin, random = np.array([280.0, 295.0, 310.0, 325.0]), np.random.default_rng(0)
+    levels = 3000 * (1 + (kelvin - 280) / 45)
+    counts = random.normal(levels[:, None, None, None], 3, (4, 9, 8, 9)).astype("u2")
+    series = zarr.create_group("series")
+    granules.put(series, "counts", counts, ("setpoint", "frame", "y", "x"))
+    granules.put(series, "temperature", kelvin, ("setpoint",))
+    frames = random.normal(4500, 3, (3, 8, 9)).astype("u2")
+    granules.put(zarr.create_group("frames"), "counts", frames, ("frame", "y", "x"))
+
+    def describe(more="", rows=8):
+        text = CAMERA.format(f'kind = "frame"\n{more}\n').replace("= 8", f"= {rows}")
+        (tmp_path / "c.toml").write_text(text)
+        return "--instrument", "c.toml"
+
+    return describe
+
+
+def test_a_narrow_valid_counts_is_named_by_the_fit(camera, tircal):
+    refused = tircal("lab", "fit", "series", "none", *camera("valid_counts = [0, 3500]"))
+    assert refused.refuses("at 295, 310, 325 K are missing", "valid_counts (0 to 3500)")
+    fitted = tircal("lab", "fit", "series", "some", *camera("valid_counts = [0, 5500]"))
+    assert "at 325 K are missing" in fitted.err
+
+
+def test_a_camera_is_told_of_frames_and_rows(camera, tircal):
+    assert tircal("lab", "fit", "series", "fit", *camera(rows=9)).refuses("8 rows", "detectors = 9")
+    tircal("lab", "fit", "series", "fit", *camera())
+    assert "3 frames" in tircal("calibrate", "frames", "out", "--calibration", "fit", *camera()).out

@@ -49,8 +49,9 @@ def verdict_lines(verdict: "Verdict", findings: "list[Finding]") -> Iterator[str
 
 
 def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
+    unit = "frame" if summary.kind == "frame" else "scan"
     yield (
-        f"{summary.output}: {counted(summary.scans, 'scan')} of {summary.instrument} "
+        f"{summary.output}: {counted(summary.scans, unit)} of {summary.instrument} "
         f"({', '.join(summary.bands)})"
     )
     timing = f"{summary.seconds:.2f} s ({summary.cpu_seconds:.2f} s CPU)"

@@ -67,11 +67,15 @@ def fit_series(
     del scratch, reads, absent
     clips = _clips(source, levels, sigmas, stated)
 
-    if source.is_camera:
-        arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, planck, map_kelvin)
-    else:
-        arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, planck)
-    warnings += assessment.misfit_warnings(bands)
+    lacking = _lost_setpoints(series, levels)
+    try:
+        if source.is_camera:
+            arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, planck, map_kelvin)
+        else:
+            arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, planck)
+    except InputError as error:
+        raise InputError(" ".join([*lacking, str(error)])) from error
+    warnings += lacking + assessment.misfit_warnings(bands)
     assumed = None
     if not source.instrument.limits_counts and all(ends == stated for ends in clips.values()):
         if source.is_camera and cube.dtype.kind != "f":
@@ -107,6 +111,18 @@ def fit_series(
     )
     report = assessment.as_json(bands, warnings)
     return Calibration(source.instrument, facts, arrays, report)
+
+
+def _lost_setpoints(series: Series, levels: NDArray[Any]) -> list[str]:
+    """A warning of those that lack most of their counts, which a narrow valid_counts brings."""
+    lacking = np.array([np.isnan(level).mean() > 0.5 for level in levels])
+    if not lacking.any():
+        return []
+    listed = ", ".join(f"{kelvin:g}" for kelvin in np.unique(series.kelvin[lacking]))
+    cause = "fill, or not stored"
+    if limits := series.source.instrument.valid_counts:
+        cause = f"outside valid_counts ({limits[0]:g} to {limits[1]:g}), {cause}"
+    return [f"Most counts at {listed} K are missing: they are {cause}."]
 
 
 def _clips(

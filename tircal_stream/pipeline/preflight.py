@@ -12,6 +12,7 @@ from tircal_stream.storage.locations import Location
 from tircal_stream.storage.store import Store
 
 _LEAST_COMPRESSED = 0.4  # noisy images rarely shrink below this share
+_OTHER_FORMATS = (".nc", ".nc4", ".h5", ".hdf5", ".tif", ".tiff")
 
 
 def refuse_own_input(job: Job, out: Location, store: Store) -> None:
@@ -21,6 +22,15 @@ def refuse_own_input(job: Job, out: Location, store: Store) -> None:
     nested = store.path is None and (ours.startswith(theirs) or theirs.startswith(ours))
     if nested or out is job.raw:
         raise InputError(f"The output {store.label} overlaps the input. Name another.")
+
+
+def name_warnings(store: Store) -> list[str]:
+    if not store.label.lower().endswith(_OTHER_FORMATS):
+        return []
+    return [
+        f"{store.label} will be a Zarr folder, whatever its name. `tircal export` makes a single "
+        "file from it."
+    ]
 
 
 def space_warnings(job: Job, store: Store) -> list[str]:

@@ -113,6 +113,7 @@ class _Run:
             if self._old is not None and job.options.overwrite:
                 self._writer.clear(self._old)
             if not self._writer.record.checksums:
+                self._warn(preflight.name_warnings(self._store))
                 self._warn(preflight.space_warnings(job, self._store))
             self._advance(0)
             for number, scans in enumerate(job.layout.segments()):
@@ -277,4 +278,5 @@ class _Run:
             findings=findings,
             stage_seconds=dict(self._stages),
             gain_excursions=summary.gain_excursions(job.histories, layout.scans),
+            kind=job.source.instrument.kind,
         )

@@ -51,6 +51,7 @@ class Summary:
         gain_excursions: For each band that has any, its `Excursion`s.
         verdict: "healthy", "attention" or "failed": the worst level among the findings.
         findings: The `Finding` of each check, the worst first, as in the report.
+        kind: The instrument's kind, which is "scanner" or "frame".
     """
 
     output: str
@@ -76,6 +77,7 @@ class Summary:
     gain_excursions: dict[str, list[Excursion]] = field(default_factory=dict)
     verdict: Verdict = "healthy"
     findings: list[Finding] = field(default_factory=list, repr=False)
+    kind: str = "scanner"
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -103,7 +103,8 @@ def _pixel_findings(evidence: Evidence) -> Iterator[Finding]:
     sent = {n: t for n, t in evidence.tallies.items() if _count(t, without=Quality.MISSING)}
     if empty := [name for name in evidence.tallies if name not in sent]:
         level: Verdict = "healthy" if sent else "failed"
-        yield Finding("empty bands", level, f"No data in {', '.join(empty)}: all fill.")
+        cause = "all fill" if sent else "every count is fill, outside valid_counts, or not stored"
+        yield Finding("empty bands", level, f"No data in {', '.join(empty)}: {cause}.")
     if not sent:
         return
 
@@ -172,5 +173,5 @@ def _gain_findings(evidence: Evidence) -> Iterator[Finding]:
 
 def _detector_finding(state: str, found: Mapping[str, Sequence[int]]) -> Finding:
     listed = "; ".join(f"{band}: {index_spans(indices)}" for band, indices in found.items())
-    text = f"Detectors that look {state}: {listed or 'none'}."
+    text = f"Detectors that look {state}, besides any listed as bad: {listed or 'none'}."
     return Finding(f"{state} detectors", attention_unless(not found), text)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tircal_stream.errors import counted
+from tircal_stream.errors import counted, index_spans
 from tircal_stream.instrument import Band, Instrument
 
 SETPOINT_HEADER = (
@@ -29,7 +29,7 @@ def instrument_summary(instrument: Instrument) -> str:
             f"{band.wavelength:.3f}",
             _passband(band),
             f"{band.radiance(300.0):.4g}" if band.thermal else "-",
-            str(len(band.bad_detectors)),
+            index_spans(band.bad_detectors) or "none",
         ]
         for band in instrument.bands
     ]

@@ -39,6 +39,11 @@ class Source:
     def __post_init__(self) -> None:
         counts, instrument = self.counts, self.instrument
         stranger = "Is it a granule of another instrument?"
+        if counts.detectors != instrument.detectors and self.is_camera:
+            raise InputError(
+                f"The frames in {self.label} have {counts.detectors} rows, but '{instrument.name}' "
+                f"has detectors = {instrument.detectors}, which is its number of rows. {stranger}"
+            )
         if counts.detectors != instrument.detectors:
             raise InputError(
                 f"'{counts.name}' in {self.label} has {counts.detectors} detectors, but "

@@ -50,8 +50,10 @@ def convert(document: Any, kind: type[Document], where: str) -> Document:
         cause, _, place = str(error).partition(" - at `$")
         place = place.strip(".`")
         if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
-            keys = _keys_at(kind, place)
-            cause = f"unknown key '{unknown[1]}'. {suggestion(unknown[1], keys)}"
+            advice = suggestion(unknown[1], _keys_at(kind, place))
+            if place and unknown[1] in _keys_at(kind, ""):
+                advice = "It applies to the whole file, so move it above the first [heading]."
+            cause = f"unknown key '{unknown[1]}'. {advice}"
         elif absent := re.fullmatch(r"Object missing required field `(.*)`", cause):
             cause = f"the key '{absent[1]}' is required.{_MEANINGS.get(absent[1], '')}"
         elif "matching regex" in cause:
