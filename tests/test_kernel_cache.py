@@ -1,5 +1,6 @@
 import os
 import platform
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,13 +9,15 @@ from tests import granules
 
 SCAN = """
 import hashlib, sys
+started = []
+sys.addaudithook(lambda event, _: event == "subprocess.Popen" and started.append(event))
 import numpy as np
 import tircal_stream as tc
 random = np.random.default_rng(0)
 counts = random.integers(0, 40000, (333, 256, 1), dtype="u2")
 cold, hot = (random.integers(n, n + 30, (64, 256, 1), dtype="u2") for n in (8000, 11000))
 scan = tc.calibrate_scan(counts, cold, hot, 293, 319, "ecostress", bands=["tir5"])
-print("numba" in sys.modules, hashlib.sha1(scan.quality).hexdigest(),
+print(bool(started), hashlib.sha1(scan.quality).hexdigest(),
       np.nanmean(scan.brightness_temperature, dtype=float))
 """
 
@@ -32,7 +35,7 @@ def test_cold_starts_share_a_cache_that_survives_damage(tmp_path):
     assert any(result[0] for result in cold)
     assert all(result[1:] == answer for result in cold)
     assert run(tmp_path) == (False, *answer)
-    first, second, *_ = sorted(tmp_path.iterdir())
+    first, second, *_ = sorted(path for path in tmp_path.iterdir() if "loop" not in path.name)
     first.write_bytes(first.read_bytes()[:-100] + bytes(100))
     second.write_bytes(b"")
     assert run(tmp_path) == (True, *answer)
@@ -48,6 +51,54 @@ def test_other_processors_and_an_unwritable_cache_give_the_same(tmp_path, proces
     _, own_flags, own_kelvin = granules.python(SCAN).split()
     assert flags == own_flags
     assert kelvin == pytest.approx(float(own_kelvin), abs=1e-4)
+
+
+def test_a_program_that_cannot_start_python_compiles_for_itself(tmp_path):
+    code = f"import sys; sys.frozen = True\n{SCAN}\nassert 'numba' in sys.modules"
+    environment = {**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path)}
+    started, flags, kelvin = granules.python(code, env=environment).split()
+    assert started == "False"
+    assert run(tmp_path) == (False, flags, float(kelvin))
+    assert granules.python(SCAN).split()[1:] == [flags, kelvin]
+
+
+def test_after_warming_no_option_compiles_anything(ecostress_raw, tmp_path, tircal):
+    """The suite's own cache is warmed, which saves the other tests that time."""
+    assert tircal("warm", "--instrument", "ecostress").code == 0
+    assert tircal("warm", "--instrument", "ecostress", "--json").json["compiled"] == 0
+    code = """
+import sys
+import tircal_stream as tc
+from tircal_stream.kernels import compiler, machine_code
+raw, out = sys.argv[1:]
+def no_compiling(order, processes): raise AssertionError(order)
+compiler._ordered = no_compiling
+tc.calibrate(raw, out + "/a")
+tc.calibrate(raw, out + "/b", repair=True, packed=True, products="uncertainty")
+tc.calibrate(raw, out + "/c", planck="center", compressor="zstd")
+print("numba" in sys.modules)
+"""
+    assert granules.python(code, ecostress_raw, tmp_path).strip() == "False"
+
+
+def test_what_warming_lists_is_what_a_run_compiles(ecostress_raw, tmp_path):
+    code = """
+import sys
+import numpy as np
+import tircal_stream as tc
+from tircal_stream.api import warming
+from tircal_stream.kernels import compiler
+listed = warming._lacking([tc.load_instrument("ecostress")], np.dtype("u2"))
+compiler.compile_ahead = lambda orders, _: sys.exit(print(len(orders), set(orders) <= set(listed)))
+tc.calibrate(*sys.argv[1:], repair=True, packed=True, products="uncertainty")
+"""
+    environment = {**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path / "cache")}
+    printed = granules.python(code, ecostress_raw, tmp_path / "out", env=environment)
+    assert re.fullmatch(r"[1-9]\d* True\n", printed)
+
+
+def test_warming_refuses_a_type_that_is_no_number(tircal):
+    assert tircal("warm", "--dtype", "text").refuses("uint16")
 
 
 def test_import_help_and_info_never_load_numba(ecostress_raw):

@@ -16,10 +16,10 @@ def peak(*arguments, **environment):
     return process("-m", "tircal_stream", *arguments, env={**os.environ, **environment}).peak
 
 
-def least(tircal, *arguments):
-    result = tircal(*arguments, "--max-memory", "100MB")
-    assert result.code == 2
-    return int(re.search(r"at least (\d+)MB", result.err)[1])
+def least(*arguments, cap=100, **environment):
+    with pytest.raises(RuntimeError, match="too small") as refusal:
+        peak(*arguments, "--max-memory", f"{cap}MB", **environment)
+    return int(re.search(r"at least (\d+)MB", str(refusal.value))[1])
 
 
 @pytest.fixture(scope="module")
@@ -36,20 +36,21 @@ def test_otter_stays_under_600_mb_with_eight_workers(otter, tmp_path):
     )
 
 
-def test_the_stated_least_is_enough_and_changes_no_value(otter, tmp_path, tircal):
-    call = ("calibrate", otter, tmp_path / "out", "--workers", 4, "--scans", "1:")
-    cap = least(tircal, *call)
-    assert tircal(*call, "--max-memory", f"{cap - 1}MB").code == 2
-    assert peak(*call, "--max-memory", f"{cap}MB", TIRCAL_CACHE_DIR=str(tmp_path)) < cap * 1e6
+def test_the_stated_least_is_enough_and_changes_no_value(otter, tmp_path):
     tc.calibrate(otter, tmp_path / "roomy", scans="1:")
+    call = ("calibrate", otter, tmp_path / "out", "--workers", 4, "--scans", "1:")
+    cap = least(*call)
+    assert least(*call, cap=cap - 1) == cap
+    assert peak(*call, "--max-memory", f"{cap}MB") < cap * 1e6
     for key in ("radiance/c/0/0/0", "brightness_temperature/c/7/1/0"):
         assert (tmp_path / "out" / key).read_bytes() == (tmp_path / "roomy" / key).read_bytes()
 
 
-@pytest.mark.parametrize("flags", ["", "--repair --packed --products uncertainty"])
-def test_the_cap_holds_while_compiling(ecostress_raw, tmp_path, tircal, flags):
-    call = ("calibrate", ecostress_raw, tmp_path / "out", *flags.split())
-    cap = least(tircal, *call)
+def test_the_cap_holds_while_compiling(ecostress_raw, tmp_path):
+    call = ("calibrate", ecostress_raw, tmp_path / "out")
+    assert least(*call, TIRCAL_CACHE_DIR=str(tmp_path)) < 300
+    call += ("--repair", "--packed", "--products", "uncertainty")
+    cap = least(*call, TIRCAL_CACHE_DIR=str(tmp_path))
     assert peak(*call, "--max-memory", f"{cap}MB", TIRCAL_CACHE_DIR=str(tmp_path)) < cap * 1e6
 
 

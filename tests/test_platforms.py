@@ -78,7 +78,7 @@ def test_file_urls(rest, windows, path):
 @pytest.mark.parametrize(
     "setting", ["NUMBA_LOOP_VECTORIZE=0", "NUMBA_OPT=0", "NUMBA_DISABLE_JIT=1"]
 )
-def test_numbas_debugging_settings_work_and_leave_nothing_in_the_cache(tmp_path, setting):
+def test_numbas_debugging_settings_work_and_do_not_reach_the_cache(tmp_path, setting):
     code = """
 import numpy as np
 from tircal_stream.kernels.output import tally_flags
@@ -86,6 +86,11 @@ tally_flags(0, 1, np.array([[2, 2, 5]], np.uint8), tally := np.zeros(256, np.int
 print(tally[2])
 """
     name, _, value = setting.partition("=")
-    environment = {**os.environ, name: value, "TIRCAL_CACHE_DIR": str(tmp_path)}
-    assert granules.python(code, env=environment).strip() == "2"
-    assert not list(tmp_path.iterdir())
+
+    def cached(folder, first_line="", **settings):
+        environment = {**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path / folder), **settings}
+        assert granules.python(first_line + code, env=environment).strip() == "2"
+        return [path.stat().st_size for path in (tmp_path / folder).glob("*")]
+
+    assert cached("set", **{name: value}) == cached("usual") != []
+    assert cached("frozen", "import sys; sys.frozen = True", **{name: value}) == []

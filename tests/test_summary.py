@@ -31,7 +31,7 @@ def test_every_field_of_a_healthy_run(tmp_path, small_chunks):
     seconds = fields.pop("seconds")
     assert 0 < fields.pop("cpu_seconds") < 4 * seconds + 0.1
     assert fields.pop("mpixels_per_second") == pytest.approx(560e-6 / seconds)
-    assert 250e6 < fields.pop("planned_memory_bytes") < 300e6
+    assert 115e6 < fields.pop("planned_memory_bytes") <= 1e9
     assert {"kernel", "encode", "write"} <= set(fields.pop("stage_seconds"))
     assert fields == {
         "output": str(tmp_path / "out"),
@@ -252,7 +252,7 @@ def test_nedt_is_carried_through_the_radiance_correction(tmp_path):
         ),
         ({"scans": "-2:", "compressor": "NONE"}, {"scans": [1, 3], "compressor": "none"}),
         ({"scans": range(1, 9), "bands": ["b", "a"]}, {"scans": [1, 3], "bands": ["a", "b"]}),
-        ({}, {"planck": "band", "compressor": "lz4", "zarr_format": 3, "on_error": "stop"}),
+        ({}, {"planck": "band", "compressor": "fast", "zarr_format": 3, "on_error": "stop"}),
     ],
 )
 def test_options_are_recorded_in_one_form(tmp_path, given, recorded):

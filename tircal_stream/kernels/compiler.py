@@ -162,7 +162,10 @@ def _ordered(order: Order, processes: int) -> Future[bytes | None]:
 
 
 def compile_ahead(orders: Iterable[Order], processes: int) -> None:
-    """Start on these kernels, and return at once. A call of one waits for just that one."""
+    """Start on these kernels, and return at once. A call of one waits for just that one.
+
+    With no processes, each is compiled here when it is needed.
+    """
     for order in orders:
         _ordered(order, processes)
 

@@ -49,6 +49,9 @@ class Workshop:
 
     def submit(self, order: Order, processes: int) -> Future[bytes | None]:
         future: Future[bytes | None] = Future()
+        if not processes:
+            future.set_result(None)
+            return future
         with self._changed:
             self._waiting.append((order, future))
             if len(self._threads) < processes:

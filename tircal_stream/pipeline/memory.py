@@ -19,6 +19,8 @@ from tircal_stream.storage.zarr_arrays import SLAB_BYTES
 
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000
+# What Numba keeps for good if it has to compile in this process, and more for the largest kernels.
+_NUMBA_BYTES, _LARGE_KERNEL_BYTES = 145_000_000, 55_000_000
 _MOST_COMPILERS = 4  # more would spend longer starting than they save
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
 _THREAD_BYTES = 4_000_000
@@ -114,6 +116,13 @@ def make_plan(
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
     counts, guides = source.counts, chain.guides
     shared = _shared_bytes(source, layout, remote, stored_bytes)
+    compilers = 0
+    if compiling:
+        fitting = max(options.max_memory - shared, 0) // PROCESS_BYTES
+        compilers = min(available_processors(), fitting, _MOST_COMPILERS)
+    numba_bytes = _NUMBA_BYTES + _LARGE_KERNEL_BYTES * (chain.repair or chain.uncertainty)
+    kept_by_numba = numba_bytes if compiling and not compilers else 0
+    room = options.max_memory - shared - kept_by_numba
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
     rows = -(-step // layout.chunk_scans)
     stored = len(set(source.stored_indices([*layout.bands, *guides])))
@@ -124,19 +133,20 @@ def make_plan(
             return 0
         return _worker_bytes(source, layout, chain, options, rows, bands)
 
-    while shared + cost() > options.max_memory and (rows > 1 or (bands > 1 and not guides)):
+    while cost() > room and (rows > 1 or (bands > 1 and not guides)):
         rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))
-    compiler_bytes = PROCESS_BYTES if compiling else 0
-    if (least := shared + max(cost(), compiler_bytes)) > options.max_memory:
+    if cost() > room:
+        least = shared + cost()
+        if compiling:  # in other processes before the workers start, or else in this one
+            least = min(max(least, shared + PROCESS_BYTES), least + numba_bytes)
         error = refusal([counts, *(source.views or ())], options.max_memory, least)
-        if compiler_bytes > cost():
+        if least > shared + cost():
             raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
         raise error
-    room, processors = options.max_memory - shared, options.workers or available_processors()
+    processors = options.workers or available_processors()
     blocks = -(-layout.rows // rows) * -(-stored // bands)
     workers = max(min(processors, room // max(cost(), 1), blocks), 1)
-    compilers = max(min(available_processors(), room // PROCESS_BYTES, _MOST_COMPILERS), 1)
-    peak = shared + max(workers * cost(), compilers * compiler_bytes)
+    peak = shared + kept_by_numba + max(workers * cost(), compilers * PROCESS_BYTES)
     return Plan(workers, rows, bands, peak, compilers)
 
 

@@ -28,7 +28,7 @@ class Plan:
     block_rows: int
     block_bands: int
     peak_bytes: int
-    compilers: int = 1  # processes, which end before the workers start
+    compilers: int = 0  # processes, which end before the workers start; with none, we compile
 
 
 def chunking(source: Source, scans: range) -> tuple[int, int]:

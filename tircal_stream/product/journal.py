@@ -74,7 +74,7 @@ class Record(msgspec.Struct):
 
 
 def checksum(data: Bytes) -> str:
-    return xxhash.xxh3_64(data).hexdigest()  # unlike the one-shot function, it releases the GIL
+    return xxhash.xxh3_64(data).hexdigest()
 
 
 def _write(store: Store, key: str, record: Record) -> None:
