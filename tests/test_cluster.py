@@ -95,3 +95,11 @@ def test_workers_read_mission_files_and_let_go_of_them(client, tircal, tmp_path)
     h5py.File(pixels, "r+").close()
     tc.calibrate(pixels, tmp_path / "local")
     assert_same(read(tmp_path / "out"), read(tmp_path / "local"))
+
+
+def test_workers_write_with_the_outputs_own_options(client, s3, ecostress_raw, tmp_path):
+    unused = {**s3.options, "endpoint_url": f"http://127.0.0.1:{granules.unused_port()}"}
+    options = {"storage_options": unused, "output_storage_options": s3.options}
+    tc.calibrate(ecostress_raw, "s3://products/out", client=client, bands="tir4", **options)
+    tc.calibrate(ecostress_raw, tmp_path / "local", bands="tir4")
+    assert_same(read("s3://products/out", storage_options=s3.options), read(tmp_path / "local"))

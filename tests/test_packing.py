@@ -8,6 +8,7 @@ import tircal_stream as tc
 from tests import exact, granules, twins
 from tests.exact import DARK, RESPONSIVITY, by_scan
 from tests.granules import toy
+from tircal_stream.product.reader import Product
 
 CODES = 65532
 
@@ -148,3 +149,14 @@ def test_a_granule_without_a_working_line_packs_to_fill(tmp_path):
     product, _ = packed(tmp_path, members, toy())
     assert product.radiance.encoding["dtype"] == "uint16"
     assert product.radiance.isnull().all()
+
+
+def test_our_reader_unpacks_as_xarray_does(tmp_path):
+    members = granules.arrays()
+    members["counts"][0, 3] = 40000
+    product, _ = packed(tmp_path, members, toy())
+    assert abs(product.radiance.encoding["add_offset"]) > 1
+    with Product.open(tmp_path / "out") as ours:
+        for name in ("radiance", "brightness_temperature"):
+            assert product[name].isnull().any()
+            np.testing.assert_allclose(ours.read(name), product[name], rtol=1e-6, atol=1e-6)

@@ -180,3 +180,32 @@ def test_a_granule_that_has_shrunk_is_refused(tmp_path, members):
     write(tmp_path / "raw", {name: values[:6] for name, values in members.items()})
     with pytest.raises(tc.InputError, match="input differs"):
         calibrate(tmp_path, resume=True)
+
+
+def test_progress_reaches_the_total_whatever_was_kept(tmp_path, members):
+    write(tmp_path / "raw", members)
+    cut_off(tmp_path)
+    for _ in range(2):
+        steps = []
+        summary = calibrate(tmp_path, resume=True, progress=lambda *s, to=steps: to.append(s))
+        assert steps == sorted(steps)
+        assert steps[-1] == (summary.pixels, summary.pixels)
+
+
+def test_damaged_values_lose_their_flags_before_anything_else_is_done(tmp_path, members):
+    write(tmp_path / "raw", members)
+    calibrate(tmp_path)
+    (tmp_path / f"out/radiance/c/1/{SCANS - 1}/0").write_bytes(b"damaged")
+    cut_off(tmp_path, resume=True)
+    quality = zarr.open_group(tmp_path / "out", mode="r")["quality"]
+    assert (quality[1, -8:] == tc.Quality.MISSING).all()
+    assert (quality[0] == 0).all()
+
+
+def test_celsius_readings_that_fill_a_writers_zeros(tmp_path, members, tircal):
+    group, celsius = write(tmp_path / "raw", members), members["hot_temperature"] - 273.15
+    half = np.where(np.arange(SCANS)[:, None] < 8, celsius, 0)
+    granules.put(group, "hot_temperature", half, ("scan", "sensor"), {"units": "degC"})
+    calibrate(tmp_path)
+    group["hot_temperature"][...] = celsius
+    assert assert_resumes_as_a_fresh_run(tmp_path, tircal) > 0

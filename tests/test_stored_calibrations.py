@@ -276,3 +276,11 @@ def test_a_mission_band_must_lie_within_five_percent_of_the_instruments(tircal, 
     assert scans(1.04)[0].bands[-1] == "tir5"
     with pytest.raises(tc.InputError, match="has none near it"):
         scans(1.06)
+
+
+def test_an_output_inside_the_calibration_is_refused(tmp_path):
+    raw, tables = exact.store(tmp_path, exact.members(toy())), tmp_path / "tables"
+    exact.write_tables(tables, toy())
+    with pytest.raises(tc.InputError, match="lies inside it"):
+        tc.calibrate(raw, tables / "out", instrument=toy(), calibration=tables)
+    assert not (tables / "out").exists()

@@ -7,6 +7,8 @@ import tircal_stream as tc
 from tests import exact
 from tests.exact import COLD, HOT, SCENE, by_scan
 from tests.granules import toy
+from tircal_stream.radiometry.gain_changes import find_gain_changes
+from tircal_stream.radiometry.telemetry import BandSeries
 
 ONE_BAND = [{"name": "a", "wavelength": 11}]
 
@@ -101,8 +103,8 @@ def test_which_readings_make_the_temperature(readings, keys, expected):
 @pytest.mark.parametrize(
     ("cold", "hot", "keys", "cause"),
     [
-        ([COLD] * 3, [318.62, 319, 319.38], {"thermometer_rule": "flight"}, "hot .* no valid"),
-        ([COLD] * 3, [319, 319], {"thermometer_rule": "flight"}, "hot .* no valid"),
+        ([COLD] * 3, [318.62, 319, 319.38], {"thermometer_rule": "flight"}, "no three sensors"),
+        ([COLD] * 3, [319, 319], {"thermometer_rule": "flight"}, "no three sensors"),
         (HOT, COLD, {}, "look swapped"),
         (20, HOT, {}, "cold_temperature reads about 20.0"),
         (COLD, 99, {"hot": {}}, "hot_temperature reads about 99.0"),
@@ -239,3 +241,29 @@ def test_a_dark_count_weighs_both_blackbodies_by_their_views_and_is_smoothed(tmp
     members["hot_counts"] = members["hot_counts"][:, :4] + 10
     found = exact.images(exact.store(tmp_path, members), instrument, "corrected_counts")
     np.testing.assert_allclose(found[:, 0, 0, 0], [-2.3, -2.3, -1.4, -2.3, -2.3], atol=1e-3)
+
+
+@pytest.mark.parametrize(("swapped", "refused"), [(slice(0, 80), True), (slice(100, None), False)])
+def test_swapped_views_are_counted_over_every_block_of_the_survey(
+    tmp_path, monkeypatch, swapped, refused
+):
+    monkeypatch.setattr("tircal_stream.pipeline.survey._BLOCK_LINES", 1)
+    instrument = toy(gain_sign="positive")
+    members = exact.members(instrument, scans=140)
+    cold, hot = members["cold_counts"], members["hot_counts"]
+    cold[swapped], hot[swapped] = hot[swapped].copy(), cold[swapped].copy()
+    raw = exact.store(tmp_path, members)
+    if refused:
+        with pytest.raises(tc.InputError, match="look swapped"):
+            exact.images(raw, instrument)
+    else:
+        assert not exact.images(raw, instrument)[:90].any()
+
+
+def test_levelling_takes_out_a_commanded_step_of_gain_and_dark():
+    after, seen = np.arange(60) >= 30, np.ones(60, bool)
+    ones = np.ones(60)
+    series = BandSeries(1 + 0.2 * after, 1e-4 * ones, 0.7 * after, 8 * ones, 4 * ones, seen, seen)
+    levelled = find_gain_changes(series, follows_gap=~seen).levelled(series)
+    np.testing.assert_allclose(levelled.responsivity, 1)
+    np.testing.assert_allclose(levelled.dark, 0)
