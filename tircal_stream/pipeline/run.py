@@ -141,14 +141,7 @@ class _Run:
         job, writer = self._job, self._writer
         record = journal.Record() if number else self._first_record
         segment, self._first = self._first or job.segment(scans, record), None
-        for index, arrays in job.first_pass.coefficient_chunks(number, segment, job.layout.thermal):
-            for name, values in arrays.items():
-                writer.write(
-                    job.layout.variables[name], chunk_at(values.ndim, 0, index), values, record
-                )
         writer.commit(record)
-        for name, health in self._health.items():
-            health.add(segment.bands[name])
         for whole in plan.tasks(job.source, job.layout, job.chain, self._plan, scans):
             task = self._remainder(whole, segment)
             self._advance(self._pixels(whole) - self._pixels(task))
@@ -157,6 +150,20 @@ class _Run:
                 self._collect(leave=2 * self._runner.workers - 1)
                 coefficients = segment.cut(task.scans, task.bands)
                 self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
+        # Last, so that the workers do not wait for these.
+        self._write_coefficients(number, segment)
+        for name, health in self._health.items():
+            health.add(segment.bands[name])
+
+    def _write_coefficients(self, number: int, segment: Segment) -> None:
+        layout, record = self._job.layout, journal.Record()
+        for index, arrays in self._job.first_pass.coefficient_chunks(
+            number, segment, layout.thermal
+        ):
+            for name, values in arrays.items():
+                chunk = chunk_at(values.ndim, 0, index)
+                self._writer.write(layout.variables[name], chunk, values, record)
+        self._writer.commit(record)
 
     def _remainder(self, task: plan.Task, segment: Segment) -> plan.Task:
         """The task, less the images that an earlier run has made with the same coefficients."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,15 +59,20 @@ class Range:
     fill: float = math.nan
 
     def limits(self, dtype: np.dtype[Any]) -> Limits:
-        number = np.promote_types(dtype, np.float32).type
-        with np.errstate(over="ignore"):
-            return Limits(
-                number(self.lowest),
-                number(self.highest),
-                number(self.clips.floor),
-                number(self.clips.ceiling),
-                number(self.fill),
-            )
+        return _limits(self, dtype)
+
+
+@lru_cache(maxsize=1024)  # every block asks again, with the GIL held
+def _limits(valid: Range, dtype: np.dtype[Any]) -> Limits:
+    number = np.promote_types(dtype, np.float32).type
+    with np.errstate(over="ignore"):
+        return Limits(
+            number(valid.lowest),
+            number(valid.highest),
+            number(valid.clips.floor),
+            number(valid.clips.ceiling),
+            number(valid.fill),
+        )
 
 
 @dataclass(frozen=True)
