@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.kernels.compiler import Call, inline, kernel
+from tircal_stream.kernels.compiler import Call, hand_vectorised_kernel, inline
 from tircal_stream.kernels.primitives import (
     VECTOR_BYTES,
     move_bytes,
@@ -129,7 +129,7 @@ def _code_runs(frame: Bytes, start: int, stop: int, coded: Bytes) -> int:
     return _put_sequence(coded, end, frame, first, stop, stop)
 
 
-@kernel
+@hand_vectorised_kernel
 def encode_block(
     first: int,
     stop: int,

@@ -76,8 +76,8 @@ class Call(NamedTuple):
 class Kernel(Generic[Arguments]):
     """A function of arrays, numbers, None and tuples of them, compiled for each mix of types."""
 
-    def __init__(self, function: Callable[Arguments, None]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[Arguments, None], vectorise: bool = True) -> None:
+        self.function, self.vectorise = function, vectorise
         self._entries: dict[Any, _Entry] = {}
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
@@ -130,6 +130,11 @@ class Kernel(Generic[Arguments]):
 
 
 kernel = Kernel
+
+
+def hand_vectorised_kernel(function: Callable[Arguments, None]) -> Kernel[Arguments]:
+    """One that states its own vectors. LLVM would spend seconds on vectorising its other loops."""
+    return Kernel(function, vectorise=False)
 
 
 def _file_name(order: Order) -> str:

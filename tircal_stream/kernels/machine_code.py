@@ -102,12 +102,14 @@ def has(name: str) -> bool:
     return os.path.isfile(folder() / name)
 
 
-def object_code(llvm_ir: str, entry: str, optimise: bool = False) -> bytes | None:
+def object_code(
+    llvm_ir: str, entry: str, optimise: bool = False, vectorise: bool = True
+) -> bytes | None:
     """Machine code for `entry`, or None if it needs Numba's run-time."""
     module, machine = _llvm().parse_assembly(llvm_ir), _machine()
     module.get_function(entry).name = _ENTRY_NAME
     if optimise:
-        _optimise(module, machine)
+        _optimise(module, machine, vectorise)
     for symbol in (*module.functions, *module.global_variables):
         if symbol.is_declaration and not symbol.name.startswith(_ALWAYS_LINKED):
             _log.debug("%s needs %s and is not cached", entry, symbol.name)
@@ -115,12 +117,12 @@ def object_code(llvm_ir: str, entry: str, optimise: bool = False) -> bytes | Non
     return bytes(machine.emit_object(module))
 
 
-def _optimise(module: Any, machine: Any) -> None:
+def _optimise(module: Any, machine: Any, vectorise: bool) -> None:
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.is_declaration and symbol.name != _ENTRY_NAME:
             symbol.linkage = "internal"  # so that it goes once it is inlined
     tuning = _llvm().create_pipeline_tuning_options(speed_level=3)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning.loop_vectorization, tuning.slp_vectorization = vectorise, False
     builder = _llvm().create_pass_builder(machine, tuning)
     passes = builder.getModulePassManager()
     # Only then is it plain that the kernel cannot raise, so that Numba's handling of that can go.

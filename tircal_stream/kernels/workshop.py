@@ -147,5 +147,6 @@ def serve() -> None:
         kernel = getattr(importlib.import_module(order.module), order.name)
         compiled = numba_backend.compile_entry(kernel.function, order.signature)
         llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
-        pickle.dump(machine_code.object_code(llvm_ir, entry, optimise=True), answers)
+        code = machine_code.object_code(llvm_ir, entry, optimise=True, vectorise=kernel.vectorise)
+        pickle.dump(code, answers)
         answers.flush()
