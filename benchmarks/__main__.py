@@ -12,7 +12,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import data, granules, scan
+from benchmarks import data, earlier, granules, scaling, scan
 
 SUITES = {
     "scan": scan.run,
@@ -21,6 +21,8 @@ SUITES = {
     "options": granules.options,
     "shapes": granules.shapes,
     "memory": granules.memory,
+    "cap": granules.under_a_cap,
+    "scaling": scaling.run,
 }
 
 
@@ -29,6 +31,9 @@ def main():
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--work", type=Path, help="keep the simulated granules here, for next time")
+    parser.add_argument(
+        "--against", type=Path, help="first race an earlier checkout in this folder"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite: {', '.join(unknown)}")
@@ -43,6 +48,8 @@ def main():
     with tempfile.TemporaryDirectory(prefix="tircal-benchmarks-") as scratch:
         work = arguments.work or Path(scratch)
         work.mkdir(parents=True, exist_ok=True)
+        if arguments.against:
+            earlier.run(work, arguments.repeats, arguments.against.resolve())
         for name in arguments.suites or SUITES:
             SUITES[name](work, arguments.repeats)
 

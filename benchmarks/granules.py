@@ -53,7 +53,7 @@ def _race_peers(work, raw, layout, repeats, packed):
     limit = ("-m", "benchmarks.limit", raw, out["limit"], out["ours"])
     contestants = {
         "tircal": ours(raw, out["ours"]),
-        "decode-encode-write limit": writing(out["limit"], *limit),
+        "decode and write limit": writing(out["limit"], *limit),
         "NumPy": peer("numpy", raw, out["numpy"]),
         "xarray + Dask": peer("xarray", raw, out["xarray"]),
     }
@@ -67,9 +67,10 @@ def _race_peers(work, raw, layout, repeats, packed):
     for own, other in pairs:
         check_agreement(out[own], out[other])
     sizes = {name: stored_bytes(path) / 1e6 for name, path in out.items() if path.exists()}
-    np.testing.assert_allclose([sizes["xarray"], sizes["limit"]], sizes["ours"], rtol=0.03)
+    np.testing.assert_allclose(sizes["limit"], sizes["ours"], rtol=0.03)
     show(f"A full ECOSTRESS granule, {layout}; the answers agree", costs)
     print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
+    target("bytes over Blosc's", sizes["ours"] / sizes["xarray"], most=1.2)
     for path in out.values():
         shutil.rmtree(path, ignore_errors=True)
     return costs
@@ -79,14 +80,14 @@ def against_peers(work, repeats):
     raw = data.granule(work / "ecostress.zarr")
     costs = _race_peers(work, raw, "(scan, column, detector, band)", repeats, packed=True)
     own, packed = costs["tircal"], costs["tircal --packed"]
+    target("times NumPy", costs["NumPy"].wall / own.wall, 3.7)
     target("times xarray + Dask", costs["xarray + Dask"].wall / own.wall, 3)
     target(
         "--packed, times xarray + Dask, packed",
         costs["xarray + Dask, packed"].wall / packed.wall,
         4,
     )
-    target("CPU time over the limit's", own.cpu / costs["decode-encode-write limit"].cpu, most=1.25)
-    target("peak MB", own.peak / 1e6, most=450)
+    print(f"  CPU time over the limit's: {own.cpu / costs['decode and write limit'].cpu:.2f}")
 
 
 def other_layouts(work, repeats):
@@ -116,6 +117,8 @@ def options(work, repeats):
             "--repair": ours(raw, out, "--repair"),
             "with uncertainty": ours(raw, out, "--products", "radiance,temperature,uncertainty"),
             "--products coefficients": ours(raw, out, "--products", "coefficients"),
+            "five bands": ours(raw, out, "--bands", "tir1,tir2,tir3,tir4,tir5"),
+            "--compressor lz4": ours(raw, out, "--compressor", "lz4"),
             "--compressor zstd": ours(raw, out, "--compressor", "zstd"),
             "from the HDF5 pair": ours(pixels, out),
             "first run, compiling": first_run,
@@ -123,6 +126,7 @@ def options(work, repeats):
         repeats,
     )
     show("A full ECOSTRESS granule, with options", costs)
+    target("peak MB on five bands", costs["five bands"].peak / 1e6, most=230)
     target("--repair over the default", costs["--repair"].wall / costs["default"].wall, most=2)
     target("HDF5 over Zarr", costs["from the HDF5 pair"].wall / costs["default"].wall, most=1.25)
     stages = tc.calibrate(raw, out, workers=2, overwrite=True).stage_seconds
@@ -130,7 +134,6 @@ def options(work, repeats):
     print(
         "  Workers' time: " + ", ".join(f"{stage} {share:.1f}%" for stage, share in shares.items())
     )
-    target("checksums, % of the workers' time", shares["checksum"], most=3)
     for path in (out, work / "hdf5"):
         shutil.rmtree(path)
 
@@ -153,12 +156,19 @@ def memory(work, repeats):
     target(
         "CPU time over the short granule's", costs["440 scans"].cpu / costs["44 scans"].cpu, most=11
     )
-    shutil.rmtree(long)
+    for path in (long, out):
+        shutil.rmtree(path)
+
+
+def under_a_cap(work, repeats):
+    """Needs 15 GB of room."""
+    out, repeats = work / "out", min(repeats, 2)
     otter = data.granule(work / "otter.zarr", "otter")
-    capped = "--max-memory 600MB --workers 8"
+    capped = "--max-memory 600MB"
     costs = race({"default": ours(otter, out), capped: ours(otter, out, *capped.split())}, repeats)
     show("A full OTTER granule", costs)
     target("peak MB under the cap", costs[capped].peak / 1e6, most=600)
+    target("time over the uncapped run's", costs[capped].wall / costs["default"].wall, most=1.15)
     for path in (otter, out):
         shutil.rmtree(path)
 

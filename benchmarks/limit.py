@@ -1,8 +1,8 @@
-"""The decode-encode-write limit: python -m benchmarks.limit RAW OUT OURS
+"""The limit of any calibrator's speed: python -m benchmarks.limit RAW OUT OURS
 
-It decodes every input chunk into a reused buffer, and encodes and writes as many output chunks as
-the product OURS has. It computes nothing: for each image and band it encodes, over and over, the
-values of that product's chunk of median size. It imports neither zarr nor tircal_stream.
+It decodes every input chunk into a reused buffer, and writes as many files, each of as many bytes,
+as the images of the product OURS have. It computes and encodes nothing, and imports neither zarr
+nor tircal_stream.
 """
 
 import sys
@@ -24,27 +24,19 @@ def decode(path):
         blosc.decompress(_local.stored[: file.readinto(_local.stored)], _local.decoded)
 
 
-def typical_chunk(paths):
-    stored = sorted(paths, key=lambda path: path.stat().st_size)[len(paths) // 2].read_bytes()
-    return np.frombuffer(blosc.decompress(stored), f"u{stored[3]}")
-
-
 def main(raw, out, ours):
     blosc.use_threads = False
     out.mkdir()
     inputs = sorted(path for path in raw.glob("*counts/c/**/*") if path.is_file())
-    bands = [list(folder.glob("*/0")) for folder in ours.glob("*/c/*") if folder.is_dir()]
+    sizes = [path.stat().st_size for path in ours.glob("*/c/*/*/0")]
+    noise = memoryview(np.random.default_rng(0).bytes(max(sizes)))
 
-    def encode(job):
-        values, name = job
-        (out / name).write_bytes(blosc.compress(values, b"lz4", 1, blosc.SHUFFLE, 1 << 18))
+    def write(number, size):
+        (out / str(number)).write_bytes(noise[:size])
 
     with ThreadPoolExecutor(THREADS) as pool:
         list(pool.map(decode, inputs))
-        for number, (paths, values) in enumerate(
-            zip(bands, pool.map(typical_chunk, bands), strict=True)
-        ):
-            list(pool.map(encode, [(values, f"{number}.{row}") for row in range(len(paths))]))
+        list(pool.map(write, range(len(sizes)), sizes))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Whole-granule peers, each its own process: python -m benchmarks.peers NAME RAW OUT [OURS]
 
-They write the same images as we do, in the same chunks, with the same codec, on two threads.
+They write the same images as we do, in the same chunks and format (Blosc's LZ4), on two threads.
 """
 
 import sys

@@ -7,7 +7,7 @@ import tircal_stream as tc
 from benchmarks import data, peer_maths
 from benchmarks.timing import calling, race, show, target
 from tircal_stream.chain import fused
-from tircal_stream.kernels.pixels import calibrate_pixels
+from tircal_stream.kernels.strips import run_in_strips
 
 _REPEATS = 8  # for each of the suite's: a scan takes milliseconds
 
@@ -55,13 +55,13 @@ def plain_numpy_scan(counts, cold, hot, kelvins, instrument, bands, polynomials)
 
 
 def recorded_kernel_calls(run):
-    """The arguments that `run` gives the fused kernel."""
+    """The arguments with which `run` sets the fused kernel going."""
     calls = []
-    fused.calibrate_pixels = lambda *arguments: calls.append(arguments)
+    fused.run_in_strips = lambda *arguments: calls.append(arguments)
     try:
         run()
     finally:
-        fused.calibrate_pixels = calibrate_pixels
+        fused.run_in_strips = run_in_strips
     return calls
 
 
@@ -72,7 +72,7 @@ def run(_, repeats):
     planes = model.earth(0)[:, 0]
     cold, hot = (np.ascontiguousarray(model.blackbody(which, 0)[:, 0].T) for which in (0, 1))
     polynomials = [peer_maths.band_polynomial(band) for band in bands]
-    orders = {"image order": (planes.T, 6), "(column, detector, band)": (planes.T.copy(), 4)}
+    orders = {"image order": (planes.T, 4.5), "(column, detector, band)": (planes.T.copy(), 4)}
     out = tc.calibrate_scan(planes.T, cold, hot, *kelvins, instrument, bands=names)
 
     def ours(counts, out):
@@ -98,8 +98,8 @@ def run(_, repeats):
         }
         costs = race({name: calling(f) for name, f in contestants.items()}, repeats * _REPEATS)
         show(f"One scan, five bands ({planes.size / 1e6:.1f} Mpixel), {order}", costs)
-        plain, own = costs["NumPy float32, plain"], costs["calibrate_scan, out="]
-        target("times plain NumPy", plain.wall / own.wall, goal)
+        tuned, own = costs["NumPy float32, tuned in place"], costs["calibrate_scan, out="]
+        target("out=, times NumPy in place", tuned.wall / own.wall, goal)
 
     calls = recorded_kernel_calls(ours(planes.T, out))
     flat = [
@@ -108,7 +108,7 @@ def run(_, repeats):
     ]
     radiance = ours(planes.T, None)().radiance
     contestants = {
-        "fused kernel": lambda: [calibrate_pixels(*arguments) for arguments in calls],
+        "fused kernel": lambda: [run_in_strips(*arguments) for arguments in calls],
         "convert and store": lambda: convert_and_store(*flat),
         **_inverse_planck_peer(radiance, bands),
     }

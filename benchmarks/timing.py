@@ -26,10 +26,10 @@ class Cost(NamedTuple):
     peak: float = 0.0
 
 
-def process(*arguments, env=None):
+def process(*arguments, env=None, cwd=None):
     """The cost of a whole `python ARGUMENTS` process."""
     command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, env=env)
+    done = subprocess.run(command, capture_output=True, text=True, env=env, cwd=cwd)
     if done.returncode:
         raise RuntimeError(f"{arguments} failed:\n{done.stderr}")
     return Cost(*map(float, done.stdout.splitlines()[-1].split()))
