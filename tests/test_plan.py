@@ -92,7 +92,7 @@ def test_workers_are_as_many_as_fit(wide):
 
 def test_memory_is_set_aside_only_for_a_compiler_that_will_run(wide):
     (warm, advice), (cold, more_advice) = least_cap(wide), least_cap(wide, compiling=True)
-    assert cold - warm == 145
+    assert cold - warm == 160
     for cap, compilers in ((cold, 0), (warm + PROCESS_BYTES // 10**6, 1)):
         with job_of(wide, max_memory=f"{cap}MB") as job:
             assert job.plan().compilers == 0

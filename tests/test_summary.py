@@ -33,8 +33,11 @@ def test_every_field_of_a_healthy_run(tmp_path, small_chunks):
     assert fields.pop("mpixels_per_second") == pytest.approx(560e-6 / seconds)
     assert 115e6 < fields.pop("planned_memory_bytes") <= 1e9
     assert {"kernel", "encode", "write"} <= set(fields.pop("stage_seconds"))
+    assert {finding["level"] for finding in fields.pop("findings")} == {"healthy"}
     assert fields == {
         "output": str(tmp_path / "out"),
+        "kind": "scanner",
+        "verdict": "healthy",
         "instrument": "toy",
         "bands": ["a", "b"],
         "scans": 7,

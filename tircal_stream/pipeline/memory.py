@@ -20,7 +20,7 @@ from tircal_stream.storage.zarr_arrays import SLAB_BYTES
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000
 # What Numba keeps for good if it has to compile in this process, and more for the largest kernels.
-_NUMBA_BYTES, _LARGE_KERNEL_BYTES = 145_000_000, 55_000_000
+_NUMBA_BYTES, _LARGE_KERNEL_BYTES = 160_000_000, 65_000_000
 _MOST_COMPILERS = 4  # more would spend longer starting than they save
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
 _THREAD_BYTES = 4_000_000
