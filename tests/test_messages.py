@@ -125,3 +125,26 @@ def test_a_camera_is_told_of_frames_and_rows(camera, tircal):
     assert tircal("lab", "fit", "series", "fit", *camera(rows=9)).refuses("8 rows", "detectors = 9")
     tircal("lab", "fit", "series", "fit", *camera())
     assert "3 frames" in tircal("calibrate", "frames", "out", "--calibration", "fit", *camera()).out
+
+
+def test_readings_with_times_in_a_granule_that_has_none(tmp_path):
+    members = granules.arrays()
+    del members["hot_temperature"]
+    readings = np.full((9, 2), 319.0), ("time", "sensor")
+    granules.write(tmp_path / "raw", members, hot_temperature=readings, time=(range(9), ("time",)))
+    with pytest.raises(tc.InputError, match="scan_time"):
+        tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=granules.toy())
+
+
+@pytest.mark.parametrize(("reading", "refused"), [(45.85, False), (319.0, True)])
+def test_celsius_with_no_stated_range_must_not_look_like_kelvin(tmp_path, reading, refused):
+    members, instrument = granules.arrays(), granules.toy(hot={})
+    del members["hot_temperature"]
+    readings = np.full((6, 2), reading), ("scan", "sensor"), {"units": "degC"}
+    granules.write(tmp_path / "raw", members, hot_temperature=readings)
+    if refused:
+        with pytest.raises(tc.InputError, match="looks like kelvin"):
+            tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=instrument)
+    else:
+        tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=instrument)
+        np.testing.assert_allclose(granules.read(tmp_path / "out")["hot_temperature"], 319)

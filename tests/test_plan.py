@@ -134,3 +134,21 @@ def test_a_workers_buffers_are_within_its_share_of_the_plan(
     )
     used = sum(sizes.values())
     assert used <= planned(2) - planned(1) <= 2.5 * used
+
+
+def test_a_segment_ends_where_a_large_input_chunk_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "CHUNK_PIXELS", 1)
+    monkeypatch.setattr(plan, "SEGMENT_LINES", 8 * 2 * 5)
+    with job_of(write(tmp_path, chunk_scans=3)) as job:
+        assert job.layout.segment_scans == 3
+
+
+def test_the_plan_counts_the_views_that_are_read_at_once(tmp_path):
+    def planned(views):
+        members = granules.arrays(scans=1, views=views)
+        granules.write(tmp_path / str(views), members)
+        with job_of(tmp_path / str(views)) as job:
+            return job.plan().peak_bytes, members["hot_counts"].nbytes
+
+    (few, _), (many, view_bytes) = planned(2), planned(60_000)
+    assert many - few > view_bytes

@@ -209,3 +209,11 @@ def test_celsius_readings_that_fill_a_writers_zeros(tmp_path, members, tircal):
     calibrate(tmp_path)
     group["hot_temperature"][...] = celsius
     assert assert_resumes_as_a_fresh_run(tmp_path, tircal) > 0
+
+
+def test_a_users_attribute_stays_beside_the_runs_own_comment(tmp_path, members):
+    write(tmp_path / "raw", members)
+    calibrate(tmp_path)
+    zarr.open_group(tmp_path / "out", mode="r+", use_consolidated=False).attrs["mine"] = 7
+    calibrate(tmp_path, resume=True)
+    assert xr.open_zarr(tmp_path / "out").attrs["mine"] == 7

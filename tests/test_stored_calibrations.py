@@ -8,6 +8,7 @@ import zarr
 import tircal_stream as tc
 from tests import exact, granules, twins
 from tests.granules import toy
+from tircal_stream.radiometry.laboratory import Table
 
 TIMES = np.array([1e-3, 2e-3, 4e-3])
 PER_RADIANCE = np.array([500.0, 1000.0, 1800.0])  # counts, at each time
@@ -284,3 +285,11 @@ def test_an_output_inside_the_calibration_is_refused(tmp_path):
     with pytest.raises(tc.InputError, match="lies inside it"):
         tc.calibrate(raw, tables / "out", instrument=toy(), calibration=tables)
     assert not (tables / "out").exists()
+
+
+def test_a_tables_slope_does_not_depend_on_the_dark_count():
+    radiance = np.array([[1.0, 2, 4, 8, 16, 32, 64]])
+    counts = 800 * radiance - 0.02 * radiance**3
+    between = np.array([1.5]), np.array([3.5])
+    slopes = [Table(dark + counts, radiance).responsivity_between(*between) for dark in (0, 1e6)]
+    np.testing.assert_allclose(*slopes)

@@ -267,3 +267,38 @@ def test_levelling_takes_out_a_commanded_step_of_gain_and_dark():
     levelled = find_gain_changes(series, follows_gap=~seen).levelled(series)
     np.testing.assert_allclose(levelled.responsivity, 1)
     np.testing.assert_allclose(levelled.dark, 0)
+
+
+def test_levelling_leaves_a_change_that_is_too_gradual_for_a_command():
+    ones, seen, ramp = np.ones(60), np.ones(60, bool), np.interp(range(60), [28, 33], [1, 1.2])
+    series = BandSeries(ramp, 1e-4 * ones, 0 * ones, 8 * ones, 4 * ones, seen, seen)
+    changes = find_gain_changes(series, follows_gap=~seen)
+    assert len(changes.first_after) == 1
+    np.testing.assert_array_equal(changes.levelled(series).responsivity, ramp)
+
+
+@pytest.mark.parametrize("moving", ["cold", "hot"])
+def test_the_gain_before_stands_in_when_both_readings_are_lost(tmp_path, moving):
+    """The gain starts a tenth lower, so that the one before the loss is not the usual one."""
+    instrument = single()
+    gain = by_scan(np.where(np.arange(160) < 70, 0.9, 1))
+    members = exact.members(instrument, 160, gain=gain, hot=HOT + 0.001 * np.arange(160))
+    drift = by_scan(np.interp(range(160), [20, 40, 60], [0, 0.03, 0]))
+    members[f"{moving}_counts"] += drift * exact.contrast(instrument)
+    for name in ("cold", "hot"):
+        members[f"{name}_temperature"][20:60] = np.nan
+    raw = exact.store(tmp_path, members)
+    assert 40 in flagged(raw, instrument)
+    kelvin = exact.images(raw, instrument, "brightness_temperature")
+    np.testing.assert_allclose(kelvin[40, 0, 0], SCENE, atol=0.1)
+
+
+def test_the_gain_before_stands_in_for_a_frozen_reading(tmp_path):
+    instrument, scans = single(), np.arange(200)
+    members = exact.members(instrument, 200, gain=by_scan(np.where(scans < 90, 0.9, 1)))
+    drift = by_scan(np.interp(scans, [20, 50, 80], [0, 0.03, 0]))
+    members["hot_counts"] += drift * exact.contrast(instrument)
+    raw = exact.store(tmp_path, members)
+    assert 50 in flagged(raw, instrument)
+    kelvin = exact.images(raw, instrument, "brightness_temperature")
+    np.testing.assert_allclose(kelvin[50, 0, 0], SCENE, atol=0.1)

@@ -5,6 +5,7 @@ import html
 import pytest
 
 import tircal_stream as tc
+from tircal_stream.product.verdict import Evidence, judge
 
 SMALL = {"scans": 4, "columns": 60}
 
@@ -81,3 +82,17 @@ def test_slow_changes_ask_for_attention(tmp_path, event, check):
     settings = {"events": [event]}
     tc.synth(tmp_path / "raw", scans=100, columns=4, bands="tir4", settings=settings)
     assert levels(tc.calibrate(tmp_path / "raw", tmp_path / "out").findings) == {check: "attention"}
+
+
+@pytest.mark.parametrize(("measured", "verdict"), [(49, "failed"), (51, "attention")])
+def test_a_granule_has_failed_once_under_half_of_it_is_measured(measured, verdict):
+    evidence = Evidence(
+        tallies={"a": {0: measured, int(tc.Quality.UNCALIBRATED): 100 - measured}},
+        thermal_bands=["a"],
+        dead_detectors={},
+        noisy_detectors={},
+        blackbodies={},
+        excursions=None,
+        input_warnings=[],
+    )
+    assert judge(evidence)[0].level == verdict
