@@ -21,11 +21,10 @@ from tircal_stream.instrument import (
 from tircal_stream.kernels import compiler, machine_code, strips
 from tircal_stream.kernels.workshop import Order
 from tircal_stream.pipeline import rehearsal
-from tircal_stream.pipeline.options import available_processors
+from tircal_stream.pipeline.memory import useful_compilers
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, Table
 
-_MOST_COMPILERS = 4
 _COLUMNS = 2
 
 
@@ -68,7 +67,7 @@ def warm(instrument: InstrumentLike | None = None, *, dtype: str = "uint16") -> 
         load_instrument(each) for each in ([instrument] if instrument else preset_names())
     ]
     lacking = _lacking(instruments, counts)
-    compiler.compile_ahead(lacking, min(available_processors(), _MOST_COMPILERS))
+    compiler.compile_ahead(lacking, useful_compilers())
     compiler.finish_compiling()
     strips.linked_loop()
     if not all(map(compiler.is_cached, lacking)):

@@ -104,6 +104,10 @@ def _worker_bytes(
     )
 
 
+def useful_compilers() -> int:
+    return min(available_processors(), _MOST_COMPILERS)
+
+
 def make_plan(
     source: Source,
     layout: Layout,
@@ -119,7 +123,7 @@ def make_plan(
     compilers = 0
     if compiling:
         fitting = max(options.max_memory - shared, 0) // PROCESS_BYTES
-        compilers = min(available_processors(), fitting, _MOST_COMPILERS)
+        compilers = min(useful_compilers(), fitting)
     numba_bytes = _NUMBA_BYTES + _LARGE_KERNEL_BYTES * (chain.repair or chain.uncertainty)
     kept_by_numba = numba_bytes if compiling and not compilers else 0
     room = options.max_memory - shared - kept_by_numba
