@@ -25,13 +25,14 @@ def attributes(folder, name=""):
 
 
 def test_every_field_of_a_healthy_run(tmp_path, small_chunks):
+    run(tmp_path / "first", exact.members(toy(), 9))  # so that no compiler is planned for
     calls = []
     options = {"scans": "1:8", "workers": 3, "progress": lambda *call: calls.append(call)}
     fields = run(tmp_path, exact.members(toy(), 9), **options).to_dict()
     seconds = fields.pop("seconds")
     assert 0 < fields.pop("cpu_seconds") < 4 * seconds + 0.1
     assert fields.pop("mpixels_per_second") == pytest.approx(560e-6 / seconds)
-    assert 115e6 < fields.pop("planned_memory_bytes") <= 1e9
+    assert 115e6 < fields.pop("planned_memory_bytes") < 150e6
     assert {"kernel", "encode", "write"} <= set(fields.pop("stage_seconds"))
     assert {finding["level"] for finding in fields.pop("findings")} == {"healthy"}
     assert fields == {
