@@ -2,19 +2,23 @@
 
 import itertools
 import re
+import shutil
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import zarr
 
 import tircal_stream as tc
-from tests import granules
+from tests import exact, granules
 from tircal_stream.kernels.workshop import PROCESS_BYTES
-from tircal_stream.pipeline import plan
+from tircal_stream.pipeline import plan, preflight
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import parse_options
 from tircal_stream.product.layout import Layout
 from tircal_stream.scratch import Scratch
+from tircal_stream.storage.locations import open_store
 
 
 def job_of(raw, **options):
@@ -102,15 +106,9 @@ def test_memory_is_set_aside_only_for_a_compiler_that_will_run(wide):
     assert "tircal warm" not in advice
 
 
-@pytest.mark.parametrize("compressor", ["fast", "lz4"])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"packed": True}, {"products": "uncertainty"}, {"repair": True}, {"bands": "b"}],
-    ids=str,
-)
-def test_a_workers_buffers_are_within_its_share_of_the_plan(
-    wide, tmp_path, monkeypatch, compressor, options
-):
+@pytest.fixture
+def share_and_use(tmp_path, monkeypatch):
+    """For a run: what the plan gives one worker, and the bytes of that worker's buffers."""
     sizes, borrow = {}, Scratch.array
 
     def noting(scratch, name, shape, dtype):
@@ -119,21 +117,127 @@ def test_a_workers_buffers_are_within_its_share_of_the_plan(
             sizes[name] = max(sizes.get(name, 0), array.nbytes)
         return array
 
-    def planned(workers):
-        with job_of(wide, workers=workers, compressor=compressor, **options) as job:
+    def measure(raw, **options):
+        def planned(workers):
+            with job_of(raw, workers=workers, **options) as job:
+                return job.plan().peak_bytes
+
+        monkeypatch.setattr(Scratch, "array", noting)
+        tc.calibrate(raw, tmp_path / "out", instrument=granules.toy(), workers=1, **options)
+        return planned(2) - planned(1), sum(sizes.values())
+
+    return measure
+
+
+@pytest.mark.parametrize("compressor", ["fast", "lz4"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"packed": True}, {"products": "uncertainty"}, {"repair": True}, {"bands": "b"}],
+    ids=str,
+)
+def test_a_workers_buffers_are_within_its_share_of_the_plan(
+    wide, share_and_use, compressor, options
+):
+    share, used = share_and_use(wide, compressor=compressor, **options)
+    assert used <= share <= 2.5 * used
+
+
+@pytest.mark.parametrize(("scans", "chunk_scans", "tdi"), [(5, 1, 0), (8, 4, 0), (8, 4, 4)])
+def test_so_are_they_with_a_short_last_row_large_chunks_or_stages(
+    tmp_path, share_and_use, scans, chunk_scans, tdi
+):
+    members = granules.arrays(scans, 1 << 16, tdi=tdi)
+    chunks = (chunk_scans, *members["counts"].shape[1:])
+    granules.write(tmp_path / "raw", members, counts={"chunks": chunks})
+    share, used = share_and_use(tmp_path / "raw", compressor="fast")
+    assert used <= share <= 2 * used
+
+
+def test_a_client_of_a_cloud_or_a_cluster_is_allowed_for(tmp_path):
+    def planned(raw, out):
+        return tc.calibrate(raw, out, instrument=granules.toy(), compressor="lz4")
+
+    raw = write(tmp_path)
+    planned(raw, tmp_path / "compiled")
+    local = planned(raw, tmp_path / "local").planned_memory_bytes
+    for source, out in (
+        (raw, zarr.storage.MemoryStore()),
+        (zarr.storage.LocalStore(raw), tmp_path / "from a store"),
+    ):
+        assert planned(source, out).planned_memory_bytes - local == 70e6
+
+
+def test_a_calibration_is_allowed_for_with_its_working_copies(tmp_path):
+    stored = exact.write_tables(tmp_path / "tables", granules.toy())
+    with job_of(write(tmp_path)) as plain, job_of(tmp_path / "raw", calibration=stored) as job:
+        size = sum(array.nbytes for array in job.calibration.arrays.values())
+        assert job.plan().peak_bytes - plain.plan().peak_bytes == 3 * size
+
+
+def test_a_long_granule_adds_its_history_and_its_journal(tmp_path, small_chunks):
+    def planned(scans):
+        members = granules.arrays(scans, columns=1, views=1)
+        granules.write(tmp_path / "raw", members)
+        with job_of(tmp_path / "raw", workers=1) as job:
             return job.plan().peak_bytes
 
-    monkeypatch.setattr(Scratch, "array", noting)
-    tc.calibrate(
-        wide,
-        tmp_path / "out",
-        instrument=granules.toy(),
-        workers=1,
-        compressor=compressor,
-        **options,
+    assert 3000 < (planned(60_000) - planned(40_000)) / 20_000 < 5000
+
+
+def test_blocks_shrink_by_halves_before_a_run_is_refused(tmp_path):
+    raw = write(tmp_path, scans=6, columns=1 << 17, chunk_scans=6)
+    least, advice = least_cap(raw)
+    blocks = []
+    for cap in range(least, least + 100):
+        with job_of(raw, max_memory=f"{cap}MB", workers=1) as job:
+            blocks.append((job.plan().block_rows, job.plan().block_bands))
+    assert list(dict.fromkeys(blocks)) == [(1, 1), (1, 2), (2, 2), (3, 2), (6, 2)]
+    assert "One chunk" not in advice
+
+
+def test_a_refusal_names_a_chunk_that_takes_most_of_the_memory(tmp_path):
+    members = granules.arrays(scans=1)
+    group = granules.write(tmp_path / "raw", members)
+    shape, names = (1, 4_000_000 // 8, 8, 2), granules.DIMENSIONS["counts"][:4]
+    group.create_array(
+        "counts", shape=shape, chunks=shape, dtype="f8", dimension_names=names, overwrite=True
     )
-    used = sum(sizes.values())
-    assert used <= planned(2) - planned(1) <= 2.5 * used
+    assert "One chunk of 'counts' is 64 MB" in least_cap(tmp_path / "raw")[1]
+
+
+@pytest.mark.parametrize(
+    ("input_scans", "row_scans", "segment_scans", "expected"),
+    [
+        (3, 8, 20, (6, 18)),  # whole input chunks to a row
+        (12, 5, 30, (4, 24)),  # whole rows to an input chunk
+        (13, 5, 12, (5, 10)),  # no divisor is near, and 65 scans are too many for a segment
+        (13, 5, 17, (5, 65)),
+        (80, 5, 12, (5, 10)),  # one chunk holds everything
+        (3, 100, 100, (80, 240)),  # a granule of one row is not cut
+        (1, 50, 7, (7, 7)),
+    ],
+)
+def test_rows_and_segments_line_up_with_the_inputs_chunks(
+    tmp_path, monkeypatch, input_scans, row_scans, segment_scans, expected
+):
+    monkeypatch.setattr(plan, "CHUNK_PIXELS", row_scans * 8 * 4)
+    monkeypatch.setattr(plan, "SEGMENT_LINES", segment_scans * 8 * 2)
+    with job_of(write(tmp_path, scans=80, columns=4, chunk_scans=input_scans)) as job:
+        assert (job.layout.chunk_scans, job.layout.segment_scans) == expected
+
+
+@pytest.mark.parametrize(("compressor", "needed"), [("none", 113), ("lz4", 45)])
+def test_a_disk_that_is_too_small_is_warned_of(wide, tmp_path, monkeypatch, compressor, needed):
+    def warnings(free):
+        monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=free * 1e6))
+        with job_of(wide, compressor=compressor) as job:
+            return preflight.space_warnings(job, open_store(tmp_path))
+
+    assert not warnings(needed + 1)
+    assert warnings(needed) == [
+        f"Only {needed} MB of disk space is free at {tmp_path}, and the product will need about "
+        f"{needed} MB or more."
+    ]
 
 
 def test_a_segment_ends_where_a_large_input_chunk_does(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests import granules
+from tircal_stream import InputError
 from tircal_stream.radiometry.thermometers import Readings, blackbody_temperatures
 
 SCANS = 100
@@ -82,3 +83,17 @@ def test_a_long_hold_is_reported_with_one_reading_to_a_scan_too():
 def test_a_quick_warm_up_is_no_spike(corners):
     warming = 315 + np.interp(np.arange(SCANS), np.linspace(0, SCANS, 5), corners)
     assert not hot(in_turn(warming[:, None] + np.zeros(4))).warning
+
+
+@pytest.mark.parametrize("undated", ["readings", "scans"])
+def test_either_lost_clock_is_named(undated):
+    times = {name: np.arange(float(SCANS)) for name in ("readings", "scans")}
+    times[undated][:] = np.nan
+    with pytest.raises(InputError, match="cannot be placed in time"):
+        hot(WARMING[:, None], times["readings"], times["scans"])
+
+
+def test_sensors_that_disagree_are_not_blamed_on_a_sound_clock():
+    times = np.arange(float(SCANS))
+    with pytest.raises(InputError, match=r"lie 4\.00 K apart"):
+        hot(WARMING[:, None] + [0, 4], times, times)

@@ -8,7 +8,9 @@ from tests import exact
 from tests.exact import COLD, HOT, SCENE, by_scan
 from tests.granules import toy
 from tircal_stream.radiometry.gain_changes import find_gain_changes
+from tircal_stream.radiometry.held_readings import doubt_readings
 from tircal_stream.radiometry.telemetry import BandSeries
+from tircal_stream.radiometry.thermometers import Temperatures
 
 ONE_BAND = [{"name": "a", "wavelength": 11}]
 
@@ -302,3 +304,37 @@ def test_the_gain_before_stands_in_for_a_frozen_reading(tmp_path):
     assert 50 in flagged(raw, instrument)
     kelvin = exact.images(raw, instrument, "brightness_temperature")
     np.testing.assert_allclose(kelvin[50, 0, 0], SCENE, atol=0.1)
+
+
+@pytest.mark.parametrize(("share", "denied"), [(0.003, False), (0.02, True)])
+def test_a_held_readings_error_is_what_the_gain_shows_beyond_its_noise(share, denied):
+    scans, seen = np.arange(80), np.ones(80, bool)
+    held = (scans >= 30) & (scans < 60)
+    responsivity = 1 + share * held + 5e-4 * np.random.default_rng(0).standard_normal(80)
+    series = BandSeries(
+        responsivity, 5e-4 * seen, 8 * (1 - responsivity), 8.0 * seen, 4.0 * seen, seen, seen
+    )
+    known = [Temperatures(k + 0.001 * scans, 0.05, h) for k, h in ((COLD, ~seen), (HOT, held))]
+    cold, hot = doubt_readings(series, find_gain_changes(series, ~seen), known, 0.016)
+    assert not cold.flagged.any()
+    np.testing.assert_array_equal(hot.flagged, held & denied)
+    assert np.median(hot.excess[held]) == pytest.approx(1 + share * denied, abs=5e-4)
+    assert np.median(hot.error[held]) == pytest.approx(share, abs=5e-4)
+    assert not hot.error[~held].any()
+
+
+@pytest.mark.parametrize(("kelvin", "frozen"), [(0.19, False), (0.21, True)])
+def test_a_standstill_that_ends_in_a_jump_is_allowed_no_drift(tmp_path, kelvin, frozen):
+    scans = np.arange(120)
+    true = HOT + np.interp(scans, [40, 70], [0, kelvin])
+    members = exact.members(single(), 120, hot=true)
+    members["hot_temperature"] = np.where(scans < 80, HOT, true)[:, None]
+    assert bool(flagged(exact.store(tmp_path, members), single())) == frozen
+
+
+@pytest.mark.parametrize(("share", "doubted"), [(0.009, False), (0.011, True), (-0.011, True)])
+def test_a_reading_has_jumped_from_one_percent_of_the_gain(tmp_path, share, doubted):
+    members = exact.members(single(), 160, hot=HOT + 0.001 * np.arange(160))
+    span = exact.contrast(single())[0] / exact.RESPONSIVITY
+    members["hot_temperature"][60:100] += share * span / exact.slope(single().bands[0], HOT)
+    assert flagged(exact.store(tmp_path, members), single()) == list(range(60, 100)) * doubted
