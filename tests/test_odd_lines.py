@@ -99,6 +99,14 @@ def test_a_stored_gain_stands_in_only_if_most_lines_blame_the_blackbody(
     assert flags.tolist() == [flag] * without_contrast + [0] * (8 - without_contrast)
 
 
+def test_a_detector_without_noise_is_dead_even_when_the_blackbody_has_failed(tmp_path):
+    members = exact.members(toy(), noise=np.c_[[0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5]], views=6)
+    members["hot_counts"] = members["cold_counts"]
+    tables = exact.write_tables(tmp_path / "cal", toy())
+    flags = exact.images(exact.store(tmp_path, members), toy(), calibration=tables)[1, 0, :, 0]
+    assert flags.tolist() == [8] + [16] * 7
+
+
 @pytest.mark.parametrize("name", ["cold", "hot"])
 def test_a_stored_gain_is_preferred_to_a_nominal_temperature(tmp_path, name):
     instrument = toy(**{name: {"nominal_temperature": 305}})

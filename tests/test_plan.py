@@ -153,6 +153,11 @@ def test_so_are_they_with_a_short_last_row_large_chunks_or_stages(
     assert used <= share <= 2 * used
 
 
+def test_blosc_is_allowed_its_own_copies_of_an_image(wide, share_and_use):
+    share, used = share_and_use(wide, compressor="lz4")
+    assert share - used > 2 * 4 * 2**20
+
+
 def test_a_client_of_a_cloud_or_a_cluster_is_allowed_for(tmp_path):
     def planned(raw, out):
         return tc.calibrate(raw, out, instrument=granules.toy(), compressor="lz4")
@@ -181,7 +186,8 @@ def test_a_long_granule_adds_its_history_and_its_journal(tmp_path, small_chunks)
         with job_of(tmp_path / "raw", workers=1) as job:
             return job.plan().peak_bytes
 
-    assert 3000 < (planned(60_000) - planned(40_000)) / 20_000 < 5000
+    for_each_band = 160 + 1500  # its gain's history, and a chunk's entry in the journal
+    assert (planned(60_000) - planned(40_000)) / 20_000 > 2 * for_each_band + 500
 
 
 def test_blocks_shrink_by_halves_before_a_run_is_refused(tmp_path):

@@ -265,9 +265,9 @@ def test_swapped_views_are_counted_over_every_block_of_the_survey(
 def test_levelling_takes_out_a_commanded_step_of_gain_and_dark():
     after, seen = np.arange(60) >= 30, np.ones(60, bool)
     ones = np.ones(60)
-    series = BandSeries(1 + 0.2 * after, 1e-4 * ones, 0.7 * after, 8 * ones, 4 * ones, seen, seen)
+    series = BandSeries(0.9 + 0.2 * after, 1e-4 * ones, 0.7 * after, 8 * ones, 4 * ones, seen, seen)
     levelled = find_gain_changes(series, follows_gap=~seen).levelled(series)
-    np.testing.assert_allclose(levelled.responsivity, 1)
+    np.testing.assert_allclose(levelled.responsivity, 0.9)
     np.testing.assert_allclose(levelled.dark, 0)
 
 
