@@ -33,6 +33,20 @@ def _kth_deviation(row: NDArray[Any], count: int, median: float, rank: int) -> f
 
 
 @inline
+def _robust_sigma(row: NDArray[Any], count: int, median: float) -> float:
+    below = _kth_deviation(row, count, median, (count - 1) // 2)
+    return _SIGMA_PER_MAD * (below + _kth_deviation(row, count, median, count // 2)) / 2
+
+
+@inline
+def _least_sigma(row: NDArray[Any], count: int, median: float) -> float:
+    """A lower bound on that, which clears most rows: under half lie between the quartiles."""
+    lower = count // 4
+    upper = min(lower + (count + 1) // 2, count - 1)
+    return float(_SIGMA_PER_MAD * min(median - row[lower], row[upper] - median))
+
+
+@inline
 def _smallest_gap(row: NDArray[Any], count: int) -> float:
     """Between unequal values; infinite if all are equal."""
     smallest = np.inf
@@ -41,6 +55,19 @@ def _smallest_gap(row: NDArray[Any], count: int) -> float:
         if 0 < gap < smallest:
             smallest = gap
     return float(smallest)
+
+
+@inline
+def _moments(row: NDArray[Any], centre: float) -> tuple[float, float]:
+    """The sum of the deviations and that of their squares. Two halves keep the adders busy."""
+    half = row.size // 2
+    low_total = high_total = low_squares = high_squares = 0.0
+    for view in range(half):
+        low, high = row[view] - centre, row[half + view] - centre
+        low_total, high_total = low_total + low, high_total + high
+        low_squares, high_squares = low_squares + low * low, high_squares + high * high
+    odd = row[row.size - 1] - centre if row.size % 2 else 0.0
+    return low_total + high_total + odd, low_squares + high_squares + odd * odd
 
 
 @kernel
@@ -57,11 +84,7 @@ def reduce_views(
         stop = row.size
         while stop > 0 and np.isnan(row[stop - 1]):
             stop -= 1
-        start, median, sigma = 0, np.nan, np.nan
-        if stop > 0:
-            median = _median(row, 0, stop)
-            below = _kth_deviation(row, stop, median, (stop - 1) // 2)
-            sigma = _SIGMA_PER_MAD * (below + _kth_deviation(row, stop, median, stop // 2)) / 2
+        start, median = 0, _median(row, 0, stop) if stop > 0 else np.nan
         valid = stop
         step = least_sigma = 1.0
         if not whole_counts:
@@ -69,17 +92,15 @@ def reduce_views(
             least_sigma = min(step, _COARSEST_STEP * abs(median))
         # The median shrugs off a hit, so its scatter must too.
         if stop > 0 and statistic != MEAN:
-            reach = OUTLIER_SIGMAS * max(sigma, least_sigma)
+            reach = OUTLIER_SIGMAS * max(_least_sigma(row, stop, median), least_sigma)
+            if max(median - row[0], row[stop - 1] - median) > reach:
+                reach = OUTLIER_SIGMAS * max(_robust_sigma(row, stop, median), least_sigma)
             while median - row[start] > reach:
                 start += 1
             while row[stop - 1] - median > reach:
                 stop -= 1
         used = stop - start
-        total = squares = 0.0
-        for view in range(start, stop):
-            deviation = row[view] - median
-            total += deviation
-            squares += deviation * deviation
+        total, squares = _moments(row[start:stop], median)
         enough = 4 * (valid if statistic == MEDIAN else used) >= row.size
         level = median if statistic == MEDIAN else median + total / used
         result[0, index] = level if enough else np.nan

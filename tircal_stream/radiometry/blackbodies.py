@@ -36,15 +36,22 @@ class ThermalBands:
         """(band, 1): the table replaces the two-point line."""
         return np.asarray(self.has_table & [[band.prefers_table] for band in self.bands])
 
+    def planck(self, kelvin: Floats) -> Floats:
+        """(band, ...) radiance of a perfect emitter."""
+        return np.array([model.radiance(kelvin) for model in self.models])
+
+    def seen(self, blackbody: Blackbody, planck: Floats) -> Floats:
+        """What comes from a blackbody at whose temperatures a perfect emitter gives `planck`."""
+        if blackbody.space:
+            return np.array([np.full(planck.shape[1:], band.space_radiance) for band in self.bands])
+        if blackbody.emissivity == 1:
+            return planck
+        surround = self.planck(np.full(planck.shape[1:], blackbody.surround_temperature))
+        return blackbody.emissivity * planck + (1 - blackbody.emissivity) * surround
+
     def radiance(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
         """(band, ...) radiance of a blackbody at these temperatures."""
-        if blackbody.space:
-            return np.array([np.full(kelvin.shape, band.space_radiance) for band in self.bands])
-        radiance = blackbody.emissivity * np.array([m.radiance(kelvin) for m in self.models])
-        if blackbody.emissivity < 1:
-            surround = np.full(kelvin.shape, blackbody.surround_temperature)
-            radiance += (1 - blackbody.emissivity) * self.radiance(Blackbody(), surround)
-        return np.asarray(radiance)
+        return self.seen(blackbody, self.planck(kelvin))
 
     def radiance_by_scan(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
         """(scan, band, 1), to broadcast against lines."""

@@ -150,40 +150,30 @@ def _points(
     temperatures: tuple[Temperatures, Temperatures],
     noise_variance: Floats,
 ) -> tuple[Point, Point]:
-    cold, hot = (
-        _point(group, blackbody, sighting, known.uncertainty, noise_variance)
-        for blackbody, sighting, known in zip(
-            (instrument.cold, instrument.hot), sightings, temperatures, strict=True
-        )
-    )
-    return cold, hot
-
-
-def _point(
-    group: ThermalBands,
-    blackbody: Blackbody,
-    sighting: Sighting,
-    kelvin_error: float,
-    noise_variance: Floats,
-) -> Point:
     # Detectors share their scan's temperature, unless smoothing took other scans for some. So
     # Planck's law is integrated once for each run of equal values.
-    kelvin = sighting.kelvin.ravel()
-    comparable = np.fmax(kelvin, 0)
+    kelvin = np.array([sighting.kelvin for sighting in sightings])
+    comparable = np.fmax(kelvin.ravel(), 0)
     starts = np.ones(kelvin.size, bool)
     np.not_equal(comparable[1:], comparable[:-1], out=starts[1:])
-    radiance, warmer = np.moveaxis(
-        group.radiance(blackbody, kelvin[starts, None] + (0, _SLOPE_KELVIN)), -1, 0
-    )
-    error = (warmer - radiance) * (kelvin_error / _SLOPE_KELVIN)
-    places = np.arange(len(group.bands))[:, None], starts.cumsum().reshape(sighting.level.shape) - 1
-    return Point(
-        sighting.level,
-        sighting.level_variance,
-        radiance[places],
-        np.fmax(error * error, 0)[places],
-        noise_variance,
-    )
+    planck = group.planck(kelvin.ravel()[starts, None] + (0, _SLOPE_KELVIN))
+    run_of_line = (starts.cumsum() - 1).reshape(kelvin.shape)
+    # As places in a flat (band, run) array.
+    places = run_of_line + planck.shape[1] * np.arange(len(group.bands))[:, None]
+
+    def point(which: int, blackbody: Blackbody) -> Point:
+        seen, sighting = group.seen(blackbody, planck), sightings[which]
+        radiance, warmer = seen[..., 0], seen[..., 1]
+        error = (warmer - radiance) * (temperatures[which].uncertainty / _SLOPE_KELVIN)
+        return Point(
+            sighting.level,
+            sighting.level_variance,
+            radiance.take(places[which]),
+            np.fmax(error * error, 0).take(places[which]),
+            noise_variance,
+        )
+
+    return point(0, instrument.cold), point(1, instrument.hot)
 
 
 def _with_doubts(

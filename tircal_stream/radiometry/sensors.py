@@ -29,9 +29,6 @@ class Combined:
 def combine_sensors(kelvin: Floats, scan: Floats, tolerance: float) -> Combined:
     """`scan` says when each reading was taken, counted in scans."""
     read = np.isfinite(kelvin)
-    if len(kelvin) == 1 and read.all() and np.ptp(kelvin) <= tolerance:
-        return Combined(kelvin.sum(axis=1) / kelvin.shape[1], read[:, 0], 0)
-
     spikes, frozen = np.zeros((2, *kelvin.shape), bool)
     for sensor, own in enumerate(read.T):
         spikes[own, sensor] = _spikes(kelvin[own, sensor], scan[own], tolerance)

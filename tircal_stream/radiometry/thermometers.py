@@ -202,6 +202,10 @@ def _at_scans(
     """The sensors' mean, interpolated to the scans and held beyond the first and last reading."""
     kelvin = np.where(_in_range(readings.kelvin, blackbody), readings.kelvin, np.nan)
     seconds = scan_seconds(scan_times)
+    if scans == 1 and readings.times is None and np.ptp(kelvin) <= blackbody.sensor_tolerance:
+        # A lone scan whose sensors agree, which is worth a short cut.
+        mean = kelvin.sum(axis=1) / kelvin.shape[1]
+        return Temperatures(mean, blackbody.temperature_uncertainty, np.zeros(1, bool))
     if readings.times is None:
         # Scans need not be evenly spaced, but only a sound clock can say so.
         if seconds is not None and not (np.diff(seconds) > 0).all():

@@ -64,7 +64,8 @@ class BandModel:
         correction: tuple[float, float] = (0.0, 1.0),
     ) -> None:
         self.k1 = C1 / centre**5
-        self._wavelengths: Floats = nodes[0] if nodes else np.array([centre])
+        microns = np.asarray(nodes[0] if nodes else [centre], np.float64)
+        self._first_constants, self._second_constants = C1 / microns**5, C2 / microns
         self._weights: Floats = nodes[1] if nodes else np.ones(1)
         self._correction = correction
 
@@ -72,9 +73,10 @@ class BandModel:
         effective = (self._correction[0] + self._correction[1] * kelvin).reshape(-1, 1)
         result = np.empty(len(effective))
         step = max(1, _BATCH_ITEMS // len(self._weights))
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             for start in range(0, len(result), step):
-                spectra = planck(self._wavelengths, effective[start : start + step])
+                exponents = self._second_constants / effective[start : start + step]
+                spectra = self._first_constants / np.expm1(exponents)
                 # Not a matrix product, whose rounding depends on the size of the batch.
                 result[start : start + step] = (spectra * self._weights).sum(axis=1)
         return result.reshape(kelvin.shape)
@@ -95,7 +97,7 @@ class BandModel:
         stop = len(y) if smooth.all() else max(int(smooth.argmin()), 2)
         return y[:stop], reciprocal[:stop]
 
-    @property
+    @cached_property
     def coldest(self) -> float:
         return float(1 / self._table[1][-1])
 
