@@ -7,7 +7,7 @@ import pytest
 
 import tircal_stream as tc
 from tests import granules, twins
-from tircal_stream.kernels import counts, output, views
+from tircal_stream.kernels import arguments, counts, output, views
 from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.kernels.validity import Limits
 from tircal_stream.radiometry import neighbours
@@ -211,3 +211,17 @@ def test_packing_and_tally():
 def test_strided_arrays_never_reach_a_kernel():
     with pytest.raises(ValueError, match="C-contiguous"):
         output.tally_flags(0, 1, np.zeros((1, 9), np.uint8)[:, ::2], np.zeros(256, np.int64))
+
+
+def test_equal_numbers_of_other_types_and_changed_arrays_are_packed_afresh():
+    def packed(*values):
+        slots = []
+        return arguments.pack(values, slots), b"".join(slots)
+
+    single, double = Limits(*np.ones(5, "f4")), Limits(*np.ones(5))
+    assert packed(single) == packed(single) != packed(double)
+    frozen = np.arange(4.0)
+    frozen.flags.writeable = False
+    assert packed(frozen) == (("f8:1",), np.array([frozen.ctypes.data, 4], "u8").tobytes())
+    with pytest.raises(ValueError, match="C-contiguous"):
+        packed(frozen[::2])

@@ -3,12 +3,13 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+Kept = TypeVar("Kept")
 
 _ALIGNMENT = 64
 _LARGEST_KEPT = 32_000_000  # glibc ignores larger ones
@@ -20,7 +21,8 @@ class Scratch:
     def __init__(self) -> None:
         self._buffers: dict[str, NDArray[np.uint8]] = {}
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._credited = 0.0
+        self.credited = 0.0  # to all stages, ever
+        self._kept: dict[Hashable, object] = {}
         # The chunk decoded last, as (identity, values, digest): the next block often needs it too.
         self.last_chunk: tuple[Any, NDArray[Any], int] | None = None
 
@@ -32,20 +34,33 @@ class Scratch:
             # Stored chunks differ a little in size; untouched headroom costs no memory.
             raw = np.empty(size + size // 4 + _ALIGNMENT, np.uint8)
             self._buffers[name] = raw[-raw.ctypes.data % _ALIGNMENT :]
-        return self._buffers[name][:size].view(dtype).reshape(shape)
+        return np.ndarray(shape, dtype, self._buffers[name])
 
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        """Time that is credited to another stage meanwhile is not counted twice."""
-        start, credited = time.perf_counter(), self._credited
-        try:
-            yield
-        finally:
-            self.credit(stage, time.perf_counter() - start - (self._credited - credited))
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """What `make` gave when this thread first asked for `key`."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return cast(Kept, self._kept[key])
+
+    def timing(self, stage: str) -> "_Timing":
+        """For `with`. Time that is credited to another stage meanwhile is not counted twice."""
+        return _Timing(self, stage)
 
     def credit(self, stage: str, seconds: float) -> None:
         self.seconds[stage] += seconds
-        self._credited += seconds
+        self.credited += seconds
+
+
+class _Timing:
+    def __init__(self, scratch: Scratch, stage: str) -> None:
+        self._scratch, self._stage = scratch, stage
+
+    def __enter__(self) -> None:
+        self._start = time.perf_counter() - self._scratch.credited
+
+    def __exit__(self, *_: object) -> None:
+        scratch = self._scratch
+        scratch.credit(self._stage, time.perf_counter() - scratch.credited - self._start)
 
 
 def keep_freed_blocks(size: int) -> None:

@@ -176,7 +176,8 @@ class Frame:
         self._item_bytes, line_bytes = image.itemsize, image.shape[1] * image.itemsize
         self._data_bytes, self._block_bytes = lines * line_bytes, strip_lines * line_bytes
         blocks = -(-lines // strip_lines)
-        self._end = np.array([_HEADER_BYTES + 4 * blocks], np.int64)
+        self._first_block = _HEADER_BYTES + 4 * blocks
+        self._end = np.array([self._first_block], np.int64)
         # Vectors are read and written a little beyond the last byte that counts.
         room = int(self._end[0]) + self._data_bytes + 4 * blocks * image.itemsize + 2 * VECTOR_BYTES
         self._frame = scratch.array(f"frame of {name}", (room,), np.uint8)
@@ -190,6 +191,10 @@ class Frame:
             self._end,
             scratch.array(f"runs of {name}", (most_coded,), np.uint8),
         )
+
+    def restart(self) -> None:
+        """Prepare for another chunk from the same `image`."""
+        self._end[0] = self._first_block
 
     def finished(self) -> Bytes:
         """Valid until `scratch` makes another frame of this name."""

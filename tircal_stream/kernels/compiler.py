@@ -9,20 +9,17 @@ processes load with llvmlite alone. ctypes releases the GIL for the call.
 import ctypes
 import importlib
 import os
-import struct
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
 from tircal_stream.kernels import machine_code
+from tircal_stream.kernels.arguments import address_of, pack
 from tircal_stream.kernels.workshop import Order, Workshop
-from tircal_stream.spectral.inverse import InverseFit
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -82,15 +79,15 @@ class Kernel(Generic[Arguments]):
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         slots: list[bytes] = []
-        if entry := self._entry(_pack(args, slots)):
+        if entry := self._entry(pack(args, slots)):
             entry.function(b"".join(slots))
 
     def on_strips(self, *args: Any) -> Call:
         """A call to run on strip after strip. `args` are those that follow the strip's lines."""
         slots: list[bytes] = []
-        entry = self._entry(_pack((0, 0, *args), slots))
+        entry = self._entry(pack((0, 0, *args), slots))
         packed = np.frombuffer(bytearray().join(slots), np.int64)
-        return Call(entry.address if entry else 0, packed.ctypes.data, (packed, args))
+        return Call(entry.address if entry else 0, address_of(packed), (packed, args))
 
     def _entry(self, signature: Any) -> _Entry | None:
         """None in a rehearsal."""
@@ -98,11 +95,12 @@ class Kernel(Generic[Arguments]):
             if signature not in self._entries and not is_cached(order := self._order(signature)):
                 _rehearsal.lacking[order] = None
             return None
-        if signature not in self._entries:
-            with _state.lock:
-                if signature not in self._entries:
-                    address, owner = self._load(signature)
-                    self._entries[signature] = _Entry(_ENTRY(address), address, owner)
+        if entry := self._entries.get(signature):
+            return entry
+        with _state.lock:
+            if signature not in self._entries:
+                address, owner = self._load(signature)
+                self._entries[signature] = _Entry(_ENTRY(address), address, owner)
         return self._entries[signature]
 
     def _order(self, signature: Any) -> Order:
@@ -181,44 +179,3 @@ def finish_compiling() -> None:
     for order, future in list(_state.ordered.items()):
         if future.result() is None:
             getattr(importlib.import_module(order.module), order.name)._entry(order.signature)
-
-
-@dataclass(frozen=True)
-class NamedFields:
-    """The description of a named tuple, whose fields a kernel may use by name."""
-
-    kind: type
-    fields: tuple[Any, ...]
-
-
-def _pack_named(value: Any) -> tuple[NamedFields, bytes]:
-    slots: list[bytes] = []
-    return NamedFields(type(value), _pack(tuple(value), slots)), b"".join(slots)
-
-
-# A band's fit is many numbers, and is passed again with every block.
-_pack_fit = lru_cache(maxsize=256)(_pack_named)
-
-
-def _pack(value: Any, slots: list[bytes]) -> Any:
-    """Append `value` to `slots`, eight bytes a field, and return a description of its type."""
-    if isinstance(value, np.ndarray):
-        if not (value.flags.c_contiguous and value.flags.aligned and value.dtype.isnative):
-            raise ValueError("kernels take aligned C-contiguous arrays in native byte order")
-        slots.append(struct.pack(f"Q{value.ndim}q", value.ctypes.data, *value.shape))
-        return f"{value.dtype.kind}{value.itemsize}:{value.ndim}"
-    if hasattr(value, "_fields"):
-        signature, packed = (
-            _pack_fit(value) if isinstance(value, InverseFit) else _pack_named(value)
-        )
-        slots.append(packed)
-        return signature
-    if isinstance(value, tuple):
-        return tuple([_pack(item, slots) for item in value])
-    if value is None:
-        return None
-    if isinstance(value, float | np.floating):
-        slots.append(struct.pack("d", value))
-        return "f4" if isinstance(value, np.float32) else "f8"
-    slots.append(struct.pack("q", int(value)))
-    return "i8"

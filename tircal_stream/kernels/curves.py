@@ -1,11 +1,12 @@
 """Each line's curve from counts to radiance, in the form that the fused kernel evaluates."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.kernels.compiler import inline
+from tircal_stream.kernels.compiler import inline, kernel
 from tircal_stream.spectral.model import Floats
 
 f32 = np.float32
@@ -41,26 +42,36 @@ def tabulate_curves(
     Linear radiance is offset + gain * count. `variance` is its least variance, the growth of that
     and the radiance at which it is least. `correction` is the quadratic that follows.
     """
-    least_variance, variance_growth, surest_radiance = variance
+    c0, c1, c2 = map(float, correction)
+    corrected_to_zero = -2 * c0 / (c1 + math.sqrt(max(c1 * c1 - 4 * c0 * c2, 0.0)))
+    table = np.empty((gain.size, len(Curve._fields)), f32)
+    least, growth, surest = variance
+    lines = gain.ravel(), offset.ravel(), least.ravel(), growth.ravel(), surest.ravel()
+    fill_curves(lines, (c0, c1, c2), corrected_to_zero, table)
+    return table
+
+
+@kernel
+def fill_curves(
+    lines: tuple[Floats, Floats, Floats, Floats, Floats],
+    correction: tuple[float, float, float],
+    corrected_to_zero: float,
+    table: NDArray[f32],
+) -> None:
+    gains, offsets, least_variance, variance_growth, surest_radiance = lines
     c0, c1, c2 = correction
-    with np.errstate(all="ignore"):
-        corrected_to_zero = -2 * c0 / (c1 + np.sqrt(max(c1 * c1 - 4 * c0 * c2, 0.0)))
-        dark_count = ((corrected_to_zero - offset) / gain).astype(f32)
+    for line in range(len(table)):
+        gain, offset, row = gains[line], offsets[line], table[line]
+        dark_count = f32((corrected_to_zero - offset) / gain)
         linear = offset + gain * dark_count
-        fields = (
-            dark_count,
-            1 / gain,
-            c0 + (c1 + c2 * linear) * linear,
-            (c1 + 2 * c2 * linear) * gain,
-            c2 * gain * gain,
-            least_variance / (gain * gain),
-            variance_growth,
-            (surest_radiance - linear) / gain,
-        )
-        table = np.empty((*gain.shape, len(Curve._fields)), f32)
-        for index, values in enumerate(fields):
-            table[..., index] = values
-    return table.reshape(-1, table.shape[-1])
+        row[0] = dark_count
+        row[1] = 1 / gain
+        row[2] = c0 + (c1 + c2 * linear) * linear
+        row[3] = (c1 + 2 * c2 * linear) * gain
+        row[4] = c2 * gain * gain
+        row[5] = least_variance[line] / (gain * gain)
+        row[6] = variance_growth[line]
+        row[7] = (surest_radiance[line] - linear) / gain
 
 
 @inline

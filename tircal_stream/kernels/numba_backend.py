@@ -14,7 +14,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from tircal_stream.kernels import intrinsics, primitives
-from tircal_stream.kernels.compiler import HELPERS, NamedFields
+from tircal_stream.kernels.arguments import NamedFields
+from tircal_stream.kernels.compiler import HELPERS
 
 # No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
 # where in a vector its pixel falls. No reference counts, so the code needs no run-time.

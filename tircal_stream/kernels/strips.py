@@ -6,17 +6,18 @@ arguments. The loop is compiled too: from Python it would take the GIL thousands
 
 import ctypes
 import time
+from array import array
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from tircal_stream.kernels import machine_code
 from tircal_stream.kernels.compiler import Call, is_rehearsing
 from tircal_stream.scratch import Scratch
 
 STRIP_PIXELS = 1 << 15  # all the images of so many pixels fit a small level-2 cache
+_CALLS_TO_A_SAMPLE = 7
 
 # `calls` holds each kernel's address and that of its packed arguments, in turn.
 _LOOP = """
@@ -71,26 +72,39 @@ def linked_loop() -> tuple[Any, object]:
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)(address), owner
 
 
+@dataclass
+class _Shares:
+    """How some stages divide their time, from the calls in which they were timed one by one."""
+
+    seconds: list[float]
+    calls: int = 0
+
+
 def run_in_strips(stages: Sequence[Stage], lines: int, strip_lines: int, scratch: Scratch) -> None:
-    """The last whole strip is timed kernel by kernel, and the others' time is shared out alike."""
+    """Now and then a strip is timed kernel by kernel, and the others' time is shared out alike."""
     if is_rehearsing():
         return
-    table = np.array(
-        [(stage.call.address, stage.call.arguments_address) for stage in stages], np.uint64
-    )
+    addresses = [each for stage in stages for each in stage.call[:2]]
+    table = array("Q", addresses)
     # Two threads may each link a loop at first, and only one of those is kept for later.
     loop, _owner = linked_loop()
-    address = table.ctypes.data
 
     def run(first_stage: int, count: int, begin: int, end: int) -> float:
         started = time.perf_counter()
         if begin < end:
-            loop(address + first_stage * table.strides[0], count, begin, end, strip_lines)
+            calls = table.buffer_info()[0] + 2 * first_stage * table.itemsize
+            loop(calls, count, begin, end, strip_lines)
         return time.perf_counter() - started
 
-    timed = (lines // strip_lines - 1) * strip_lines
-    total = run(0, len(stages), 0, timed)
-    samples = [run(index, 1, timed, timed + strip_lines) for index in range(len(stages))]
-    total += sum(samples) + run(0, len(stages), timed + strip_lines, lines)
-    for stage, sample in zip(stages, samples, strict=True):
-        scratch.credit(stage.name, total * sample / (sum(samples) or 1))
+    shares = scratch.kept(tuple(addresses[::2]), lambda: _Shares([0.0] * len(stages)))
+    if shares.calls % _CALLS_TO_A_SAMPLE:
+        total = run(0, len(stages), 0, lines)
+    else:
+        timed = (lines // strip_lines - 1) * strip_lines
+        total = run(0, len(stages), 0, timed)
+        shares.seconds = [run(index, 1, timed, timed + strip_lines) for index in range(len(stages))]
+        total += sum(shares.seconds) + run(0, len(stages), timed + strip_lines, lines)
+    shares.calls += 1
+    scale = total / (sum(shares.seconds) or 1)
+    for stage, seconds in zip(stages, shares.seconds, strict=True):
+        scratch.credit(stage.name, seconds * scale)

@@ -4,9 +4,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
+from tircal_stream.kernels.arguments import Span
 from tircal_stream.kernels.compiler import kernel
 from tircal_stream.kernels.primitives import LANE_BYTES, LANES, transpose_tile
 
@@ -17,39 +17,35 @@ _PANEL_GROUPS = 4
 
 def copy_reordered(source: NDArray[Any], target: NDArray[Any]) -> None:
     """`target[...] = source`, with vector shuffles when only the target's last axis is dense."""
-    size = source.itemsize
-    if (
-        source.dtype != target.dtype
-        or source.size < _LEAST_ITEMS
-        or size < 2
-        or source.shape[-1] < 2
-        or source.strides[-1] == size
-        or target.strides[-1] != size
-        or not source.flags.aligned
-        or any(
-            extent > 1 and (stride <= 0 or stride % size)
-            for array in (source, target)
-            for extent, stride in zip(array.shape, array.strides, strict=True)
-        )
-    ):
+    size, shape = source.itemsize, source.shape
+    extents = None
+    if source.dtype == target.dtype and source.size >= _LEAST_ITEMS and source.flags.aligned:
+        extents = _extents(shape, source.strides, target.strides, size)
+    if extents is None:
         np.copyto(target, source, casting="unsafe")
         return
-    starts, rows = _plan_tiles(source.shape[:-1], source.strides[:-1], target.strides[:-1], size)
-    transpose(
-        _span(source),
-        starts,
-        source.strides[-1] // size,
-        _span(target),
-        rows,
-        source.shape[-1],
-    )
+    starts, rows = _plan_tiles(shape[:-1], source.strides[:-1], target.strides[:-1], size)
+    memory: Any = Span(source, extents[0]), Span(target, extents[1])
+    transpose(memory[0], starts, source.strides[-1] // size, memory[1], rows, shape[-1])
 
 
-def _span(array: NDArray[Any]) -> NDArray[Any]:
-    """All the memory from an array's first item to its last, as plain unsigned integers."""
-    size = array.itemsize
-    last = sum((n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True))
-    return as_strided(array, (last // size + 1,), (size,)).view(f"u{size}")
+@lru_cache(maxsize=256)
+def _extents(
+    shape: tuple[int, ...],
+    source_strides: tuple[int, ...],
+    target_strides: tuple[int, ...],
+    size: int,
+) -> list[int] | None:
+    """The items from the first to the last of each array; None if the kernel does not suit them."""
+    if size < 2 or shape[-1] < 2 or source_strides[-1] == size or target_strides[-1] != size:
+        return None
+    extents = []
+    for strides in (source_strides, target_strides):
+        axes = [(n, stride) for n, stride in zip(shape, strides, strict=True) if n > 1]
+        if any(stride <= 0 or stride % size for _, stride in axes):
+            return None
+        extents.append(sum((n - 1) * stride for n, stride in axes) // size + 1)
+    return extents
 
 
 @lru_cache(maxsize=8)

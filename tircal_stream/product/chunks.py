@@ -37,8 +37,8 @@ class ChunkWriter:
     encoding: Encoding
 
     def image_keys(self, band: Band, row: int) -> list[str]:
-        index, variables = self.layout.image_index(band, row), self.layout.variables
-        return [self.encoding.chunk_key(variables[n], index) for n in self.layout.image_names(band)]
+        place = self.encoding.key_prefix("", *self.layout.image_index(band, row))[:-1]
+        return [name + place for name in self.layout.image_names(band)]
 
     def write(
         self,
@@ -67,15 +67,23 @@ class ChunkWriter:
 
 
 class _Output:
-    """What turns one band's images of one row into chunks: the stages, and what they fill."""
+    """What turns a band's images of a row into chunks: the stages, and what they fill.
+
+    A thread keeps it for all rows and bands of that shape and kind.
+    """
 
     def __init__(
-        self, writer: ChunkWriter, band: Band, images: Images, lines: int, scratch: Scratch
+        self, writer: ChunkWriter, band: Band, scans: int, whole: bool, scratch: Scratch
     ) -> None:
         layout = writer.layout
+        self.writer, lines = writer, scans * layout.lines
         self.strip_lines = lines_in_a_strip(lines, layout.columns)
         # A last row that falls short of its chunk has to be padded, and is left to Blosc.
         makes_frames = writer.encoding.compressor == "fast" and lines == layout.chunk_lines
+        shape = (scans, layout.lines, layout.columns)
+        if makes_frames and not whole:
+            shape = (1, self.strip_lines, layout.columns)
+        images = Images.borrow(scratch, shape, "uncertainty" in layout.products)
         self.tally = np.zeros(256, np.int64)
         self.stages = [Stage("kernel", tally_flags.on_strips(by_line(images.quality), self.tally))]
         self.chunks: dict[str, Frame | NDArray[Any]] = {}  # by the variable's name
@@ -96,6 +104,14 @@ class _Output:
                 self.stages.append(Stage("encode", frame.call))
             else:
                 self.chunks[name] = values
+        strips = None if whole else Strips(self.strip_lines, self.stages)
+        self.images = replace(images, strips=strips)
+
+    def restart(self) -> None:
+        self.tally.fill(0)
+        for chunk in self.chunks.values():
+            if isinstance(chunk, Frame):
+                chunk.restart()
 
 
 class ChunkSink:
@@ -105,16 +121,13 @@ class ChunkSink:
         self._writer, self._scratch, self._record = writer, scratch, record
 
     def images(self, band: Band, scans: range, whole: bool) -> Images:
-        writer, layout = self._writer, self._writer.layout
-        lines, uncertainty = len(scans) * layout.lines, "uncertainty" in layout.products
-        shape = (len(scans), layout.lines, layout.columns)
-        if not whole and writer.encoding.compressor == "fast" and lines == layout.chunk_lines:
-            shape = (1, lines_in_a_strip(lines, layout.columns), layout.columns)
-        images = Images.borrow(self._scratch, shape, uncertainty)
-        self._output = _Output(writer, band, images, lines, self._scratch)
-        if whole:
-            return images
-        return replace(images, strips=Strips(self._output.strip_lines, self._output.stages))
+        # The output refers to its writer, so no other can come to have that id.
+        self._output = self._scratch.kept(
+            (id(self._writer), band.thermal, len(scans), whole),
+            lambda: _Output(self._writer, band, len(scans), whole, self._scratch),
+        )
+        self._output.restart()
+        return self._output.images
 
     def take(self, band: Band, scans: range, images: Images) -> None:
         writer, layout, output = self._writer, self._writer.layout, self._output
@@ -131,5 +144,5 @@ class ChunkSink:
                 variable = layout.variables[name]
                 values = chunk.reshape(1, -1, *variable.chunks[2:])
                 writer.write(variable, index, values, self._scratch, self._record)
-        counts = {int(flags): int(output.tally[flags]) for flags in np.flatnonzero(output.tally)}
+        counts = {flags: count for flags, count in enumerate(output.tally.tolist()) if count}
         self._record.tallies[keys[-1]] = counts

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,7 @@ _REMEDIES = {
 }
 # A folder is not empty while a file that was deleted from it is held.
 _HELD = (errno.EACCES, errno.EBUSY, errno.ENOTEMPTY)
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | getattr(os, "O_BINARY", 0)
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5)  # seconds
 
 Result = TypeVar("Result")
@@ -55,6 +56,7 @@ class Folder(Store):
     def __init__(self, path: Path, writable: bool = True) -> None:
         self.path, self.writable = Path(os.path.abspath(path)), writable
         self.label = str(self.path)
+        self._prefix = os.path.join(self.label, "")
 
     def read(
         self, key: str, limit: int, span: Span | None = None, scratch: Scratch | None = None
@@ -95,26 +97,32 @@ class Folder(Store):
             raise disk_error("list", self.path / folder, error) from error
 
     def write(self, key: str, data: Bytes) -> None:
-        # With plain strings: pathlib's own work would hold the GIL for longer than all else here.
-        path = os.path.join(self.label, key)
-        partial = os.path.join(os.path.dirname(path), f".{os.urandom(6).hex()}{PARTIAL_SUFFIX}")
+        # With plain strings and descriptors: pathlib and file objects would hold the GIL for longer
+        # than all else here.
+        path = f"{self._prefix}{key}"
+        folder = key[: key.rfind("/") + 1]
+        partial = f"{self._prefix}{folder}.{os.urandom(6).hex()}{PARTIAL_SUFFIX}"
         try:
-            with self._create(partial, key) as file:
-                file.write(data)
+            descriptor, rest = self._create(partial, key), memoryview(data)
+            try:
+                while rest:
+                    rest = rest[os.write(descriptor, rest) :]
+            finally:
+                os.close(descriptor)
             patiently(os.replace, partial, path)
         except OSError as error:
             with suppress(OSError):
                 os.unlink(partial)
             raise disk_error("write", os.path.normpath(path), error) from error
 
-    def _create(self, path: str, key: str) -> BinaryIO:
+    def _create(self, path: str, key: str) -> int:
         try:
-            return open(path, "wb")
+            return os.open(path, _NEW_FILE, 0o666)
         except FileNotFoundError:
             if "/" not in key:
                 raise
             self._make_folder(key.rpartition("/")[0])
-            return open(path, "wb")
+            return os.open(path, _NEW_FILE, 0o666)
 
     def _make_folder(self, folder: str) -> None:
         """Never the root itself: if that has gone, so has the disk or the product."""

@@ -75,8 +75,8 @@ class Encoding:
     def key_prefix(self, name: str, *index: int) -> str:
         """How the keys of the chunks whose indices begin with `index` start."""
         if self.zarr_format == 3:
-            return f"{name}/c/" + "".join(f"{place}/" for place in index)
-        return f"{name}/" + "".join(f"{place}." for place in index)
+            return "/".join([name, "c", *map(str, index), ""])
+        return f"{name}/" + ".".join([*map(str, index), ""])
 
     def encode(self, variable: Variable, values: NDArray[Any]) -> Bytes:
         """A whole chunk's bytes. The result may share memory with `values`."""
