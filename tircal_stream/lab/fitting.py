@@ -18,7 +18,7 @@ from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.sources.zarr_granule import Series
+from tircal_stream.sources.raw_layout import Series
 from tircal_stream.storage.arrays import ReadLog
 
 Arrays = dict[str, NDArray[Any]]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
 from tircal_stream.instrument import InstrumentLike, load_instrument
-from tircal_stream.sources import mission, zarr_granule
+from tircal_stream.sources import mission, raw_layout
 from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source
 from tircal_stream.storage.locations import Location, StorageOptions, portable
@@ -13,7 +13,7 @@ from tircal_stream.storage.locations import Location, StorageOptions, portable
 # The first that can read an input gets it. Zarr's takes anything, and so comes last.
 READERS = [
     mission.READER,
-    zarr_granule.READER,
+    raw_layout.READER,
 ]
 
 
@@ -31,7 +31,7 @@ def reader_for(raw: Location) -> Reader:
 
 
 def is_zarr(location: Location) -> bool:
-    return reader_for(location) is zarr_granule.READER
+    return reader_for(location) is raw_layout.READER
 
 
 def open_source(
@@ -54,7 +54,7 @@ def open_source(
 
 def open_series(
     raw: Location, instrument: InstrumentLike | None, options: StorageOptions = None
-) -> zarr_granule.Series:
+) -> raw_layout.Series:
     given = None if instrument is None else load_instrument(instrument)
     with before_work():
-        return zarr_granule.open_series(Request(portable(raw), given, storage_options=options))
+        return raw_layout.open_series(Request(portable(raw), given, storage_options=options))
