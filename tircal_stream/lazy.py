@@ -118,6 +118,13 @@ class _Granule:
                     self._recent.popitem(last=False)
         return [found[band.name] for band in bands]
 
+    def geolocation(self, name: str, scans: range) -> NDArray[Any]:
+        record, scratch = journal.Record(), self._local.__dict__.setdefault(name, Scratch())
+        degrees = self.job.geolocation(name, scans, scratch, record)
+        with self._lock:
+            self._report(record)
+        return degrees
+
     def coefficients(self, name: str, part: range, bands: Sequence[Band]) -> NDArray[Any]:
         """`part` indexes the product's scans, or a camera's exposures."""
         job, record = self.job, journal.Record()
@@ -130,8 +137,9 @@ class _Granule:
 class _LazyArray(BackendArray):
     def __init__(self, granule: _Granule, variable: Variable) -> None:
         self._granule, self._name = granule, variable.name
+        self._has_bands = variable.dimensions[0] != "y"
         self._thermal = variable.dimensions[0] == "band"
-        self._by_line = variable.dimensions[1] == "y"
+        self._by_line = "y" in variable.dimensions[:2]
         self.shape, self.dtype = variable.shape, np.dtype(variable.dtype)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -148,7 +156,10 @@ class _LazyArray(BackendArray):
         step = layout.chunk_scans if is_image else 1 if layout.is_camera else layout.segment_scans
         for _, run in consecutive_runs(units):
             for part in (run[start : start + step] for start in range(0, len(run), step)):
-                if is_image:
+                if not self._has_bands:
+                    scans = layout.scans[part.start : part.stop]
+                    yield part, [self._granule.geolocation(self._name, scans)]
+                elif is_image:
                     images = self._granule.images(layout.scans[part.start : part.stop], bands)
                     yield part, [image_of(each, self._name) for each in images]
                 else:
@@ -156,18 +167,20 @@ class _LazyArray(BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
         layout = self._granule.job.layout
-        picks = [np.atleast_1d(np.arange(size)[k]) for size, k in zip(self.shape, key, strict=True)]
+        shape = self.shape
+        if not self._has_bands:
+            shape, key = (1, *shape), (0, *key)
+        picks = [np.atleast_1d(np.arange(size)[k]) for size, k in zip(shape, key, strict=True)]
         result = np.empty([len(pick) for pick in picks], self.dtype)
         peers = [band for band in layout.bands if band.thermal == self._thermal]
         chosen = np.unique(picks[0]).tolist()
         per_unit = layout.lines if self._by_line else 1
         units = picks[1] // per_unit
-        for part, planes in self._pieces(
-            np.unique(units).tolist() if result.size else [], [peers[i] for i in chosen]
-        ):
+        bands = [peers[index] for index in chosen] if self._has_bands else []
+        for part, planes in self._pieces(np.unique(units).tolist() if result.size else [], bands):
             places = np.flatnonzero((units >= part.start) & (units < part.stop))
             for slot, band in enumerate(picks[0]):
-                values = planes[chosen.index(band)].reshape(-1, *self.shape[2:])
+                values = planes[chosen.index(band)].reshape(-1, *shape[2:])
                 values = values[picks[1][places] - part.start * per_unit]
                 for axis in range(2, len(key)):
                     whole = isinstance(key[axis], slice)
@@ -201,7 +214,8 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
     for name, variable in job.layout.variables.items():
         # Bands that share a stored chunk are computed together.
         chunks = dict(zip(variable.dimensions, variable.chunks, strict=True))
-        if job.source.counts.band_step > 1 or job.source.is_camera or job.options.repair:
+        together = job.source.counts.band_step > 1 or job.source.is_camera or job.options.repair
+        if together and name not in job.layout.geolocation:
             chunks[variable.dimensions[0]] = variable.shape[0]
         data = indexing.LazilyIndexedArray(_LazyArray(granule, variable))
         variables[name] = xarray.Variable(

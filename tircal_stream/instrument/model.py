@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError, suggestion
+from tircal_stream.instrument.input_names import Input
 from tircal_stream.spectral.model import BandModel, flat_nodes, response_nodes
 
 Planck = Literal["band", "center"]
@@ -198,6 +199,7 @@ class Instrument(_Section, frozen=True):
     cold: Blackbody = Blackbody()
     hot: Blackbody = Blackbody()
     nominal: Nominal = Nominal()
+    input: Input = Input()
 
     def __post_init__(self) -> None:
         _require(self.smooth_scans % 2, "smooth_scans must be odd.")

@@ -13,7 +13,6 @@ from tircal_stream.arraymath import Mask
 from tircal_stream.product import journal
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.sources.cube import Cube
 from tircal_stream.spectral.model import Floats
 
 
@@ -55,15 +54,10 @@ class Reread:
     unchanged_chunks: set[str]
 
 
-def cubes_of(source: Source) -> dict[str, Cube]:
-    """By the names that reads go by."""
-    return {"counts": source.counts, **dict(zip(("cold", "hot"), source.views or (), strict=False))}
-
-
 def read_again(source: Source, record: journal.Record) -> Reread:
     """Fetch, without decoding, all that an earlier run used."""
     result, scratch = Reread([], [], set()), Scratch()
-    for member, cube in cubes_of(source).items():
+    for member, cube in source.cubes().items():
         reads = sorted(read for read in record.reads if read.member == member)
         awaited = np.zeros(cube.scans, bool)
         awaited[record.opening.scans if record.opening else cube.scans :] = True

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,8 @@ class CalibratedScan:
         reflective_quality: The reflective bands' flags.
         radiance_uncertainty: One standard error, or None unless it was asked for.
         brightness_temperature_uncertainty: The same, in K.
+        latitude: Degrees north, as (detector, column), or None if the granule has none.
+        longitude: Degrees east, likewise.
     """
 
     index: int
@@ -46,6 +49,8 @@ class CalibratedScan:
     reflective_quality: NDArray[np.uint8] = field(repr=False)
     radiance_uncertainty: Singles | None = field(repr=False)
     brightness_temperature_uncertainty: Singles | None = field(repr=False)
+    latitude: NDArray[Any] | None = field(default=None, repr=False, kw_only=True)
+    longitude: NDArray[Any] | None = field(default=None, repr=False, kw_only=True)
     _scratch: Scratch = field(default_factory=Scratch, repr=False, compare=False)
 
 
@@ -76,7 +81,7 @@ class MemorySink:
     def take(self, band: Band, scans: range, images: Images) -> None:
         """They are in their place already."""
 
-    def scan(self, position: int, index: int) -> CalibratedScan:
+    def scan(self, position: int, index: int, **others: Any) -> CalibratedScan:
         stack, errors = self._stack, self._stack.errors
         return CalibratedScan(
             index=index,
@@ -89,6 +94,7 @@ class MemorySink:
             reflective_quality=self._flags[:, position],
             radiance_uncertainty=errors.radiance[:, position] if errors else None,
             brightness_temperature_uncertainty=errors.temperature[:, position] if errors else None,
+            **others,
         )
 
 
@@ -100,6 +106,7 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
     with job:
         layout, chain, record, scratch = job.layout, job.chain, job.new_record(), Scratch()
         block_scans = job.plan().block_rows * layout.chunk_scans
+        scratches = {name: Scratch() for name in layout.geolocation}
         for message in job.opening_warnings():
             _log.warning("%s", message)
         for segment in (job.segment(scans, record) for scans in layout.segments()):
@@ -112,7 +119,13 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
                     record.spoilt_frames |= run_chain(
                         chain, block, row, layout.bands, sink, scratch
                     )
-                    yield from (sink.scan(position, index) for position, index in enumerate(row))
+                    degrees = {
+                        name: job.geolocation(name, row, own, record).reshape(shape)
+                        for name, own in scratches.items()
+                    }
+                    for position, index in enumerate(row):
+                        place: dict[str, Any] = {n: d[position] for n, d in degrees.items()}
+                        yield sink.scan(position, index, **place)
             record.reads.clear()
         for message in job.gain_warnings() + summary.input_warnings(record):
             _log.warning("%s", message)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tircal_stream import provenance
 from tircal_stream.calibration import store as calibration_store
@@ -16,14 +17,16 @@ from tircal_stream.pipeline import memory, plan, summary
 from tircal_stream.pipeline.camera_pass import CameraPass
 from tircal_stream.pipeline.first_pass import FirstPass, Segment
 from tircal_stream.pipeline.options import Options
-from tircal_stream.pipeline.reading import band_rules
+from tircal_stream.pipeline.reading import band_rules, note_read
 from tircal_stream.pipeline.scanner_pass import ScannerPass
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Layout, Small, coordinates, small
 from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
 from tircal_stream.radiometry.history import GainHistory
 from tircal_stream.radiometry.laboratory import Table
+from tircal_stream.scratch import Scratch
 from tircal_stream.sources import open_source
+from tircal_stream.storage.arrays import ReadLog
 from tircal_stream.storage.locations import Location, is_url, portable
 from tircal_stream.storage.zarr_metadata import Document
 from tircal_stream.storage.zarr_writer import Encoding
@@ -38,6 +41,9 @@ SCANS_OPTION = "option --scans"
 class Job:
     def __init__(self, raw: Location, options: Options) -> None:
         self.raw, self.options = portable(raw), options
+        self.calibration = None
+        if options.calibration is not None:
+            self.calibration = calibration_store.load(options.calibration, options.storage_options)
         with ExitStack() as on_failure:
             self.source = on_failure.enter_context(
                 open_source(
@@ -46,6 +52,7 @@ class Job:
                     options.blackbody,
                     options.storage_options,
                     options.on_error == "flag",
+                    self.calibration.instrument if self.calibration else None,
                 )
             )
             self._prepare()
@@ -60,9 +67,7 @@ class Job:
             raise InputError(
                 f"--scans {asked} selects none of the {counts.scans} in {source.label}."
             )
-        self.calibration = None
-        if options.calibration is not None:
-            self.calibration = calibration_store.load(options.calibration, options.storage_options)
+        if self.calibration is not None:
             stages = counts.stages if counts.has_tdi else None
             self.calibration.check_fits(source.instrument, counts.columns, stages, options.planck)
         self.first_pass: FirstPass
@@ -78,6 +83,7 @@ class Job:
             *plan.chunking(source, scans),
             options.products,
             None if exposures is None else len(exposures),
+            geolocation={c.name: c.dtype.name for c in source.geolocation if options.products},
         )
         self.chain = Chain.build(
             wanted=bands,
@@ -121,14 +127,30 @@ class Job:
     def segment(self, scans: range, record: journal.Record) -> Segment:
         return self.first_pass.segment(scans, self.needed_bands, record)
 
+    def geolocation(
+        self, name: str, scans: range, scratch: Scratch, record: journal.Record
+    ) -> NDArray[Any]:
+        """Some scans' latitudes or longitudes, as (line, column)."""
+        coordinate = next(each for each in self.source.geolocation if each.name == name)
+        log = ReadLog(self.source.tolerate_damage)
+        degrees = coordinate.read(scans, scratch, log)
+        note_read(record, name, scans, [0], log)
+        return degrees.reshape(-1, self.layout.columns)
+
     @property
     def histories(self) -> dict[str, GainHistory]:
         """Of the product's thermal bands, once a segment has been calibrated."""
         known = self.first_pass.histories
         return {band.name: known[band.name] for band in self.layout.bands if band.name in known}
 
+    def input_warnings(self) -> list[str]:
+        return [*self.source.warnings, *self.first_pass.warnings]
+
+    def advice(self) -> list[str]:
+        return [*self.source.advice, *self.first_pass.advice]
+
     def opening_warnings(self) -> list[str]:
-        return [*self.first_pass.warnings, *self.first_pass.advice]
+        return [*self.input_warnings(), *self.advice()]
 
     def gain_warnings(self) -> list[str]:
         return summary.gain_warnings(self.histories, self.layout.scans, self.source.instrument)

@@ -30,6 +30,7 @@ _SCREENING_LINE_BYTES = 600  # temporaries, of one band at a time
 _HISTORY_SCAN_BYTES = 160  # for each band
 _PACKED_BYTES = 4  # for each pixel: the codes of radiance and of temperature
 _ENCODER_BYTES = 8  # for each pixel: the encoder's output, which it copies once
+_DEGREES_BYTES = 40  # for each pixel of a row: its latitude, as it is unpacked and encoded
 _BLOCK_LINE_BYTES = 160
 _SCAN_BYTES = 600  # thermometers, times and their temporaries
 _RECORD_BYTES = 1500  # the journal, for each band of each row
@@ -69,9 +70,14 @@ def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: in
         + 10 * scans * cube.detectors * cube.columns
         for cube in source.views or ()
     ]
+    geolocation = [_read_bytes(each.cube, layout.chunk_scans, 1) for each in source.geolocation]
+    if geolocation:
+        geolocation.append(layout.chunk_pixels * _DEGREES_BYTES)
     return (
         RUNTIME_BYTES
+        + sum(geolocation)
         + _LIBRARY_BYTES * remote
+        + source.resident_bytes
         + max(views, default=0)
         + _first_pass_bytes(source, layout)
         + counts.scans * _SCAN_BYTES
@@ -143,7 +149,7 @@ def make_plan(
         least = shared + cost()
         if compiling:  # in other processes before the workers start, or else in this one
             least = min(max(least, shared + PROCESS_BYTES), least + numba_bytes)
-        error = refusal([counts, *(source.views or ())], options.max_memory, least)
+        error = refusal(list(source.cubes().values()), options.max_memory, least)
         if least > shared + cost():
             raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
         raise error

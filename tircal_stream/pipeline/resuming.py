@@ -48,7 +48,7 @@ def resume(job: Job, writer: ProductWriter, old: Existing) -> None:
 
     reread = arrivals.read_again(job.source, record)
     for read in reread.changed:
-        name = arrivals.cubes_of(job.source)[read.member].name
+        name = job.source.cubes()[read.member].name
         raise _refusal(store, f"its input differs in '{name}', scans {read.start}:{read.stop}")
     has_grown = has_grown or bool(reread.filled_in)
     if CUT_DIGEST in differing:

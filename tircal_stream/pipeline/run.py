@@ -26,6 +26,7 @@ from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.verdict import Evidence, Finding, judge, worst
 from tircal_stream.product.writer import ProductWriter, existing_product
 from tircal_stream.radiometry.health import DetectorHealth
+from tircal_stream.scratch import Scratch
 from tircal_stream.sources.opening import before_work
 from tircal_stream.storage import lock, outputs
 from tircal_stream.storage.arrays import chunk_at
@@ -97,6 +98,7 @@ class _Run:
         if options.resume and self._old is not None:
             resuming.resume(job, self._writer, self._old)
         self._health = {band.name: DetectorHealth(job.layout.lines) for band in job.layout.bands}
+        self._scratches = {name: Scratch() for name in job.layout.geolocation}
         self._stages: Counter[str] = Counter()
         self._warnings: list[str] = []
         self._done = self._computed = 0
@@ -142,6 +144,7 @@ class _Run:
         record = journal.Record() if number else self._first_record
         segment, self._first = self._first or job.segment(scans, record), None
         writer.commit(record)
+        located = -1
         for whole in plan.tasks(job.source, job.layout, job.chain, self._plan, scans):
             task = self._remainder(whole, segment)
             self._advance(self._pixels(whole) - self._pixels(task))
@@ -150,10 +153,21 @@ class _Run:
                 self._collect(leave=2 * self._runner.workers - 1)
                 coefficients = segment.cut(task.scans, task.bands)
                 self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
+            for row in (row for row, _ in whole.wanted if row > located):
+                self._write_geolocation(located := row)
         # Last, so that the workers do not wait for these.
         self._write_coefficients(number, segment)
         for name, health in self._health.items():
             health.add(segment.bands[name])
+
+    def _write_geolocation(self, row: int) -> None:
+        job, layout, record = self._job, self._job.layout, journal.Record()
+        if layout.geolocation and not self._writer.is_whole:
+            for name in layout.geolocation:
+                scans = layout.row_scans(row, row + 1)
+                degrees = job.geolocation(name, scans, self._scratches[name], record)
+                self._writer.write(layout.variables[name], (row, 0), degrees, record)
+            self._writer.commit(record)
 
     def _write_coefficients(self, number: int, segment: Segment) -> None:
         layout, record = self._job.layout, journal.Record()
@@ -244,8 +258,8 @@ class _Run:
             excursions=summary.gain_excursions(job.histories, layout.scans)
             if job.histories
             else None,
-            input_warnings=job.first_pass.warnings + summary.input_warnings(self._writer.record),
-            advice=job.first_pass.advice,
+            input_warnings=job.input_warnings() + summary.input_warnings(self._writer.record),
+            advice=job.advice(),
             unit="pixel" if layout.rows else "line",
         )
 

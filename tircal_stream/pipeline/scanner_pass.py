@@ -164,6 +164,11 @@ def _blackbody_temperatures(source: Source, required: bool) -> tuple[Temperature
             may_lack=not required,
         )
     except InputError as error:
+        cold, hot = source.readings
+        found = {"cold_temperature": cold or source.instrument.cold.space, "hot_temperature": hot}
+        lacking = [name for name, readings in found.items() if not readings]
+        if lacking and (advice := source.how_to_name(lacking)):
+            raise InputError(f"{error} {advice}") from error
         if not source.log.absent:
             raise
         raise InputError(

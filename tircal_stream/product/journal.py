@@ -27,7 +27,7 @@ _LARGEST = 1 << 32
 class Read(msgspec.Struct, frozen=True, array_like=True, order=True):
     """A digest of the input's stored bytes for some scans and bands."""
 
-    member: str  # "counts", "cold" or "hot"
+    member: str  # as `Source.cubes` names it
     start: int
     stop: int
     bands: tuple[int, ...]

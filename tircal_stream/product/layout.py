@@ -59,6 +59,8 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     },
     "cold_temperature": {"long_name": "cold blackbody temperature used", "units": "K"},
     "hot_temperature": {"long_name": "hot blackbody temperature used", "units": "K"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "band": {"long_name": "band name"},
     "reflective_band": {"long_name": "band name"},
     "wavelength": {"standard_name": "sensor_band_central_radiation_wavelength", "units": "um"},
@@ -69,6 +71,8 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "exposure": {"long_name": "integration time that the coefficients are for", "units": "s"},
 }
 COEFFICIENTS = ("gain", "offset", "nedt")
+# Members that a user may have added to a product that lacks them.
+PASSED_THROUGH = ("latitude", "longitude")
 FLAG_IMAGES = ("quality", "reflective_quality")
 
 
@@ -93,6 +97,7 @@ class Layout:
     products: tuple[str, ...]
     exposures: int | None = None  # None for a scanner
     packing: Mapping[str, Packing] = field(default_factory=dict)
+    geolocation: Mapping[str, str] = field(default_factory=dict)  # each coordinate's type
 
     @property
     def is_camera(self) -> bool:
@@ -148,9 +153,12 @@ class Layout:
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        """The images and the coefficients."""
+        """The images, their coordinates and the coefficients."""
         variables = {n: self._image(n, band) for band in self.bands for n in self.image_names(band)}
         bands, scans = len(self.thermal), len(self.scans)
+        for name, dtype in self.geolocation.items():
+            size, chunk = (scans * self.lines, self.columns), (self.chunk_lines, self.columns)
+            variables[name] = Variable(name, ("y", "x"), size, chunk, dtype, ATTRIBUTES[name])
         if not bands:
             return variables
         for name in COEFFICIENTS:
@@ -174,7 +182,9 @@ class Layout:
             dimensions = ("band", "frame", "y", "x")
             shape = (bands, len(self.scans), self.lines, self.columns)
             chunks = (1, self.chunk_scans, *shape[2:])
-        attributes = {**ATTRIBUTES[name], **({"coordinates": "wavelength"} if band.thermal else {})}
+        attributes = dict(ATTRIBUTES[name])
+        if coordinates := [*(["wavelength"] if band.thermal else []), *self.geolocation]:
+            attributes["coordinates"] = " ".join(coordinates)
         image = Variable(name, dimensions, shape, chunks, "float32", attributes)
         if name in FLAG_IMAGES:
             return replace(image, dtype="uint8", unwritten=int(Quality.MISSING))

@@ -14,7 +14,15 @@ from tircal_stream.errors import InputError
 from tircal_stream.product import journal
 from tircal_stream.product.additions import Additions
 from tircal_stream.product.chunks import ChunkWriter
-from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, FORMAT, MARKER, Small, is_complete
+from tircal_stream.product.layout import (
+    ATTRIBUTES,
+    FLAG_IMAGES,
+    FORMAT,
+    MARKER,
+    PASSED_THROUGH,
+    Small,
+    is_complete,
+)
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import Index, chunk_at
@@ -80,12 +88,19 @@ class ProductWriter:
     def clear(self, old: Existing) -> None:
         """Clear away the old product. Files that a user has put beside its members stay."""
         self._mark_unfinished(Encoding(old.zarr_format), {MARKER: old.attributes[MARKER]})
-        names = list(dict.fromkeys((*FLAG_IMAGES, *ATTRIBUTES)))
+        record = journal.replay(self._store)
+        ours = {key.partition("/")[0] for key in record.checksums}
+        ours |= {variable.name for variable in self._variables}
+        names = [
+            name
+            for name in dict.fromkeys((*FLAG_IMAGES, *ATTRIBUTES))
+            if name in ours or name not in PASSED_THROUGH
+        ]
         if self._store.can_list:
             present = set(self._store.names())
             doomed = [name for name in (journal.FOLDER, *names) if name in present]
         else:
-            doomed = self._recorded_chunks(journal.replay(self._store))
+            doomed = self._recorded_chunks(record)
             doomed += [f"{name}/{key}" for name in names for key in ARRAY_KEYS]
             doomed += [f"{journal.FOLDER}/{key}" for key in ROOT_KEYS]
         for key in doomed:

@@ -12,15 +12,17 @@ from tircal_stream.product import journal, layout
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import Finding, Verdict, worst
 from tircal_stream.sources import open_source
-from tircal_stream.sources.opening import before_work, is_zarr
+from tircal_stream.sources.opening import before_work, reader_for, request_for
+from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.contents import kind_of
-from tircal_stream.storage.locations import Location, StorageOptions, open_store
+from tircal_stream.storage.groups import Group
+from tircal_stream.storage.locations import Location, StorageOptions
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _RAW_MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
-    *("scan_time", "time", "integration_time", "temperature"),
+    *("scan_time", "time", "integration_time", "temperature", "latitude", "longitude"),
 )
 
 
@@ -59,7 +61,7 @@ class Info:
         views: The number of its views of each blackbody in a scan.
         options: The options that a product was made with.
         flag_counts: How many of its pixels are "good", and how many have each flag.
-        arrays: Each Zarr array's "dimensions", "shape", "chunks" and "dtype".
+        arrays: Each array's "dimensions", "shape", "chunks" and "dtype".
     """
 
     kind: str
@@ -92,7 +94,7 @@ class Info:
         return {k: v for k, v in asdict(self).items() if v is not None or k in always}
 
 
-def _arrays(group: ZarrGroup, names: Any) -> dict[str, Any]:
+def _arrays(group: Group, names: Any) -> dict[str, Any]:
     return {
         array.name: {
             "dimensions": array.dimensions,
@@ -110,25 +112,27 @@ def describe(
     blackbody: Location | None,
     options: StorageOptions,
 ) -> Info:
-    if not is_zarr(location):
-        return Info(**_granule(location, instrument, blackbody, options))
-    with before_work(), closing(open_store(location, options)) as store:
-        return Info(**_group(ZarrGroup(store), location, instrument, blackbody, options))
+    request = request_for(location, instrument, blackbody, options)
+    with before_work():
+        if not isinstance(reader := reader_for(request), GroupReader):
+            return Info(**_granule(location, instrument, blackbody, options))
+        with closing(reader.open_group(request)) as group:
+            return Info(**_group(group, location, instrument, blackbody, options))
 
 
 def _group(
-    group: ZarrGroup,
+    group: Group,
     location: Location,
     instrument: InstrumentLike | None,
     blackbody: Location | None,
     options: StorageOptions,
 ) -> dict[str, Any]:
     kind = kind_of(group)
-    if kind is None:
-        raise InputError(f"{group.store.label} has no array 'counts', which is required.")
-    if kind == "product":
+    if kind is None and not group.array_names():
+        raise InputError(f"{group.label} has no array 'counts', which is required.")
+    if kind == "product" and isinstance(group, ZarrGroup):
         return _product(Product(group))
-    if kind == "calibration":
+    if kind == "calibration" and isinstance(group, ZarrGroup):
         calibration = calibration_store.from_group(group)
         return {
             "kind": "calibration",
@@ -139,12 +143,14 @@ def _group(
             "history": calibration.facts.history,
             "arrays": _arrays(group, calibration.arrays),
         }
-    facts: dict[str, Any] = {
-        "kind": kind,
-        "store": group.store.label,
-        "layout": f"Zarr {group.format}",
-    }
-    if kind == "raw" and (instrument or "instrument" in group.attributes):
+    facts: dict[str, Any] = {"kind": kind or "raw", "store": group.label, "layout": group.layout}
+    if kind is None and not instrument:
+        facts["problem"] = (
+            "It has no array 'counts'. Name yours under [input] in an instrument file."
+        )
+    elif facts["kind"] == "raw" and (
+        instrument or group.instrument or "instrument" in group.attributes
+    ):
         try:
             facts = _granule(location, instrument, blackbody, options)
         except InputError as error:
@@ -152,7 +158,7 @@ def _group(
     facts.setdefault("instrument", group.attributes.get("instrument"))
     if names := group.get("band"):
         facts.setdefault("bands", read_names(names))
-    return {**facts, "arrays": _arrays(group, _RAW_MEMBERS)}
+    return {**facts, "arrays": _arrays(group, _RAW_MEMBERS if kind else group.array_names())}
 
 
 def _granule(

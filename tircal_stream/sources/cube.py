@@ -282,7 +282,8 @@ class StoredCube(Cube):
             if not is_there:
                 arranged = self._arranged(np.asarray(values)[part])
                 # Decoded in place but in Fortran order: source and target overlap.
-                copy_reordered(arranged if in_place is None else arranged.copy("K"), out[place])
+                overlap = in_place is not None and np.may_share_memory(arranged, in_place)
+                copy_reordered(arranged.copy("K") if overlap else arranged, out[place])
             # The kernels know one marker; the others count as gaps in the store.
             for marker in self._other_markers:
                 if (marked := out[place] == marker).any():

@@ -15,6 +15,7 @@ from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import ChunkedArray, ReadLog
 
 _LAST_DATE = 9e9  # seconds either side of 1970 that nanosecond timestamps reach
+_PIXELS_TO_A_CHUNK = 1 << 18  # of one band, unless one scan has more
 
 
 def dimensions(array: ChunkedArray, default: Sequence[str]) -> tuple[str, ...]:
@@ -31,6 +32,7 @@ def open_cube(
     roles: Mapping[str, str],
     detectors: int,
     optional: Sequence[str] = (),
+    conventions: Conventions | None = None,
 ) -> StoredCube:
     """`roles` maps dimension names, in their default order, to a cube's axes."""
     names = dimensions(array, list(roles))
@@ -43,14 +45,41 @@ def open_cube(
         listed = ", ".join(f"[{n}]" if n in optional else n for n in roles)
         raise InputError(
             f"{array.subject} has {found}, but needs ({listed}), in any order if named."
+            + how_to_rename(names, [name for name in known if name in required])
         )
+    if array.is_unchunked:
+        _cut_into_scans(array, [known[name] for name in names], detectors)
     return StoredCube(
         array,
-        Conventions.of(array),
+        conventions or Conventions.of(array),
         [known[name] for name in names],
         detectors,
         {role: name for name, role in known.items()},
     )
+
+
+def how_to_rename(found: Sequence[str], needed: Sequence[str]) -> str:
+    """A guess at the `[input]` lines for dimensions that have other names."""
+    theirs, ours = (
+        [name for name in these if name not in others]
+        for these, others in ((found, needed), (needed, found))
+    )
+    if not (pairs := [f'{our} = "{their}"' for our, their in zip(ours, theirs, strict=False)]):
+        return ""
+    return (
+        " Give your own names in the instrument file, such as:\n"
+        f"[input]\nnames = {{ {', '.join(pairs)} }}"
+    )
+
+
+def _cut_into_scans(array: ChunkedArray, roles: Sequence[str], detectors: int) -> None:
+    """Choose chunks of whole scans for an array that can be read in any."""
+    sizes = {role: max(size, 1) for role, size in zip(roles, array.shape, strict=True)}
+    scans = max(_PIXELS_TO_A_CHUNK // (detectors * sizes["column"]), 1)
+    along = {"scan": scans, "line": scans * detectors}
+    if roles[0] == "band":
+        along["band"] = 1
+    array.chunks = tuple(min(size, along.get(role, size)) for role, size in sizes.items())
 
 
 def check_small(array: ChunkedArray) -> None:

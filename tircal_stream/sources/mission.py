@@ -1,8 +1,7 @@
 """Mission HDF5 files: recognise the layout, find the partner file, and name the bands."""
 
-import os
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -22,10 +21,7 @@ from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage import locations
 from tircal_stream.storage.arrays import ReadLog
-from tircal_stream.storage.hdf5_arrays import SIGNATURE, Hdf5Array, Hdf5File
-from tircal_stream.storage.locations import Location
-
-SUFFIXES = (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4")
+from tircal_stream.storage.hdf5_arrays import SUFFIXES, Hdf5Array, Hdf5File, is_hdf5
 
 _SCENE = re.compile(r"_(\d{5})_(\d{3})_(\d{8}T\d{6})")
 _WAVELENGTH_TOLERANCE = 0.05
@@ -33,15 +29,13 @@ _SAME_SCENE_SECONDS = 10
 _TIME_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as in the source."}
 
 
-def _can_read(raw: Location) -> bool:
-    if not isinstance(raw, str):
+def _can_read(request: Request) -> bool:
+    if not is_hdf5(request.raw):
         return False
-    if not locations.is_url(raw) and os.path.exists(raw):
-        if not os.path.isfile(raw):
-            return False
-        if locations.leading_bytes(raw) == SIGNATURE:
-            return True
-    return raw.lower().endswith(SUFFIXES)
+    folder, name = locations.split(request.raw)
+    store = locations.open_store(folder, request.storage_options)
+    with closing(Hdf5File(store, name, ReadLog())) as file:
+        return not set(layouts.GROUPS).isdisjoint(file.names("/"))
 
 
 def _open(request: Request) -> Source:

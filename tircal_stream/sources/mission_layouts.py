@@ -7,6 +7,7 @@ THERMOMETERS = "rtdBlackbodyGradients"
 LINE_TIMES = "Time/line_start_time_j2000"
 STANDARD_METADATA = "StandardMetadata"
 FILL = 0xFFFF
+GROUPS = ("UncalibratedPixels", "UncalibratedDN", "BlackBodyPixels")  # a mission's file has one
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
-from tircal_stream.instrument import InstrumentLike, load_instrument
-from tircal_stream.sources import mission, raw_layout
+from tircal_stream.instrument import Instrument, InstrumentLike, load_instrument
+from tircal_stream.sources import datasets, mission, netcdf, zarr_granule
+from tircal_stream.sources.raw_layout import GroupReader, Series
 from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source
 from tircal_stream.storage.locations import Location, StorageOptions, portable
 
 # The first that can read an input gets it. Zarr's takes anything, and so comes last.
-READERS = [
+READERS: list[Reader | GroupReader] = [
+    datasets.READER,
     mission.READER,
-    raw_layout.READER,
+    netcdf.READER,
+    zarr_granule.READER,
 ]
 
 
@@ -26,12 +30,22 @@ def before_work() -> Iterator[None]:
         raise InputError(str(error)) from error
 
 
-def reader_for(raw: Location) -> Reader:
-    return next(reader for reader in READERS if reader.can_read(portable(raw)))
+def reader_for(request: Request) -> Reader | GroupReader:
+    return next(reader for reader in READERS if reader.can_read(request))
 
 
-def is_zarr(location: Location) -> bool:
-    return reader_for(location) is raw_layout.READER
+def request_for(
+    raw: Location,
+    instrument: InstrumentLike | None = None,
+    blackbody: Location | None = None,
+    options: StorageOptions = None,
+) -> Request:
+    return Request(
+        portable(raw),
+        None if instrument is None else load_instrument(instrument),
+        None if blackbody is None else portable(blackbody),
+        options,
+    )
 
 
 def open_source(
@@ -40,21 +54,22 @@ def open_source(
     blackbody: Location | None = None,
     options: StorageOptions = None,
     tolerate_damage: bool = False,
+    calibrated_instrument: Instrument | None = None,
 ) -> Source:
-    request = Request(
-        portable(raw),
-        None if instrument is None else load_instrument(instrument),
-        None if blackbody is None else portable(blackbody),
-        options,
-        tolerate_damage,
+    request = replace(
+        request_for(raw, instrument, blackbody, options),
+        tolerate_damage=tolerate_damage,
+        calibrated_instrument=calibrated_instrument,
     )
     with before_work():
-        return reader_for(raw).open(request)
+        return reader_for(request).open(request)
 
 
 def open_series(
     raw: Location, instrument: InstrumentLike | None, options: StorageOptions = None
-) -> raw_layout.Series:
-    given = None if instrument is None else load_instrument(instrument)
+) -> Series:
+    request = request_for(raw, instrument, options=options)
     with before_work():
-        return raw_layout.open_series(Request(portable(raw), given, storage_options=options))
+        if not isinstance(reader := reader_for(request), GroupReader):
+            raise InputError(f"{request.raw} is a mission's granule, not a laboratory series.")
+        return reader.open_series(request)

@@ -1,24 +1,26 @@
-"""Raw granules and laboratory series in Zarr."""
+"""Granules and laboratory series in the raw layout, from a group of any format."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from tircal_stream import limits
+from tircal_stream.arraymath import Indices
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument, preset_names
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members
-from tircal_stream.sources.reader import Reader, Request
+from tircal_stream.sources.geolocation import GREATEST_DEGREES, Coordinate
+from tircal_stream.sources.naming import Members
+from tircal_stream.sources.reader import Request
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.sources.times import time_attributes
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.contents import Kind, kind_of, wrong_kind
-from tircal_stream.storage.locations import open_store
-from tircal_stream.storage.zarr_arrays import ZarrGroup
+from tircal_stream.storage.groups import Group
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
 _VIEWS = {"scan": "scan", "view": "column", "detector": "detector", "band": "band", "tdi": "tdi"}
@@ -34,100 +36,134 @@ class Series:
 
     source: Source
     kelvin: Floats
+    frames: Indices  # how many of the cube's each of a camera's set points has
 
 
-def stated_instrument(group: ZarrGroup) -> Instrument:
+@dataclass(frozen=True)
+class GroupReader:
+    """The reader of a format that holds the raw layout, or can be put in it."""
+
+    can_read: Callable[[Request], bool]
+    open_group: Callable[[Request], Group]
+
+    def open(self, request: Request) -> Source:
+        with self._opened(request, "raw") as (group, instrument):
+            if request.blackbody is not None:
+                raise InputError(
+                    f"--blackbody goes with a mission's HDF5 file; {group.label} holds its own "
+                    "views."
+                )
+            return _granule(group, instrument)
+
+    def open_series(self, request: Request) -> Series:
+        with self._opened(request, "series") as (group, instrument):
+            return _series(group, instrument)
+
+    @contextmanager
+    def _opened(self, request: Request, wanted: Kind) -> Iterator[tuple[Members, Instrument]]:
+        """The group is closed again only if opening what is in it fails."""
+        group = self.open_group(request)
+        try:
+            group.log.tolerate_damage = request.tolerate_damage
+            _refuse_other_store(group, wanted, request.instrument)
+            instrument = request.instrument or _stated_instrument(group, request)
+            yield Members(group, instrument.input), instrument
+        except BaseException:
+            group.close()
+            raise
+
+
+def _refuse_other_store(group: Group, wanted: Kind, instrument: Instrument | None) -> None:
+    found = kind_of(group)
+    # Without our names for its dimensions, a series may pass for a granule, and the reverse.
+    is_renamed = instrument and instrument.input.names.setpoint and not group.has_our_names
+    is_certain = found in ("product", "calibration") or (
+        found and group["counts"].dimensions and not is_renamed
+    )
+    if found != wanted and is_certain:
+        raise wrong_kind(group, wanted)
+    if found is None and "instrument_definition" in group.attributes:
+        raise InputError(f"{group.label} is an export of a product, and is calibrated already.")
+
+
+def _stated_instrument(group: Group, request: Request) -> Instrument:
     name = group.attributes.get("instrument")
     if isinstance(name, str) and name.strip().lower() in preset_names():
         return load_instrument(name)
+    if instrument := group.instrument or request.calibrated_instrument:
+        return instrument
     cause = "names no instrument" if name is None else f"names {name!r}, which is not a preset"
     raise InputError(
-        f"{group.store.label} {cause}. Give --instrument: a preset "
+        f"{group.label} {cause}. Give --instrument: a preset "
         f"({', '.join(preset_names())}) or an instrument file."
     )
 
 
-def _bands(group: ZarrGroup, instrument: Instrument) -> tuple[Band, ...]:
-    names = None if instrument.kind == "frame" else group.get("band")
-    if names is None:
+def _bands(group: Members, instrument: Instrument) -> tuple[Band, ...]:
+    array = None if instrument.kind == "frame" else group.get("band")
+    if array is None:
         return instrument.bands
-    return named_bands(read_names(names), instrument, group.store.label)
+    names, count = read_names(array), len(instrument.bands)
+    is_numbering = names in ([str(first + n) for n in range(count)] for first in (0, 1))
+    if is_numbering and not {band.name for band in instrument.bands} & set(names):
+        return instrument.bands
+    return named_bands(names, instrument, group.label)
 
 
-def _source(group: ZarrGroup, instrument: Instrument, roles: dict[str, str]) -> Source:
+def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> Source:
     """The granule's counts, and for a scanner in flight its views."""
     _refuse_other_kind(group, instrument)
     bands = _bands(group, instrument)
     optional = ["tdi", "band"] if len(bands) == 1 else ["tdi"]
-    cubes = [("counts", roles)]
+    if instrument.detectors == 1:
+        optional.append("detector")
+    cubes = {"counts": roles}
     if roles is _COUNTS:
-        cubes += [("cold_counts", _VIEWS), ("hot_counts", _VIEWS)]
+        cubes |= {"cold_counts": _VIEWS, "hot_counts": _VIEWS}
     counts, *views = (
-        members.open_cube(group[name], axes, instrument.detectors, optional) for name, axes in cubes
+        members.open_cube(array, axes, instrument.detectors, optional)
+        for array, axes in zip(group.require(*cubes), cubes.values(), strict=True)
     )
-    store = group.store
+    stored = group.group
     source = Source(
-        store.label,
-        f"Zarr {group.format}",
+        stored.label,
+        stored.layout,
         instrument,
         bands,
         counts,
         (views[0], views[1]) if views else None,
+        metadata=dict(stored.metadata),
+        warnings=list(stored.warnings),
+        resident_bytes=stored.resident_bytes,
+        how_to_name=group.how_to_name,
+        log=stored.log,
+        paths=list(stored.paths),
+        closers=[stored.close],
     )
-    source.log = group.log
-    source.paths, source.closers = [store.path] if store.path else [], [store.close]
     if source.is_camera and (exposure := group.get("integration_time")):
         source.integration_times = members.read_seconds(exposure, group.log, counts.scans)[0]
     return source
 
 
-@contextmanager
-def _group(request: Request, wanted: Kind) -> Iterator[ZarrGroup]:
-    """The group, closed again only if opening what is in it fails."""
-    store = open_store(request.raw, request.storage_options)
-    try:
-        group = ZarrGroup(store)
-        group.log.tolerate_damage = request.tolerate_damage
-        found = kind_of(group)
-        # Without the names of its dimensions, a series may pass for a granule, and the reverse.
-        is_certain = found in ("product", "calibration") or (found and group["counts"].dimensions)
-        if found != wanted and is_certain:
-            raise wrong_kind(group, wanted)
-        yield group
-    except BaseException:
-        store.close()
-        raise
-
-
-def _open(request: Request) -> Source:
-    with _group(request, "raw") as group:
-        if request.blackbody is not None:
-            raise InputError(
-                "--blackbody goes with an HDF5 file; a Zarr granule holds its own views."
-            )
-        return _granule(group, request.instrument or stated_instrument(group))
-
-
-READER = Reader(lambda raw: True, _open)
-
-
-def _refuse_other_kind(group: ZarrGroup, instrument: Instrument) -> None:
-    names = {name.strip().lower() for name in group["counts"].dimensions or ()}
-    unnamed_frames = not names and len(group["counts"].shape) == 3 and not group.get("temperature")
+def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
+    if (counts := group.find("counts")) is None:
+        return
+    names = {name.strip().lower() for name in counts.dimensions or ()}
+    unnamed_frames = not names and len(counts.shape) == 3 and not group.find("temperature")
     if instrument.kind == "scanner" and ({"y", "x"} <= names or unnamed_frames):
-        if group.get("hot_counts") is None:
+        if group.find("hot_counts") is None:
             raise InputError(
-                f"{group.store.label} holds a camera's frames, but '{instrument.name}' is "
+                f"{group.label} holds a camera's frames, but '{instrument.name}' is "
                 'described as a scanner. Put kind = "frame" at the top of its instrument file.'
             )
     elif instrument.kind == "frame" and names & {"detector", "line"}:
         raise InputError(
-            f"{group.store.label} holds a scanner's counts, but '{instrument.name}' is a frame "
+            f"{group.label} holds a scanner's counts, but '{instrument.name}' is a frame "
             "camera. Give the scanner's --instrument."
         )
 
 
-def _granule(group: ZarrGroup, instrument: Instrument) -> Source:
+def _granule(group: Members, instrument: Instrument) -> Source:
     source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
     calendar = None
     if clock := group.get("scan_time"):
@@ -140,11 +176,24 @@ def _granule(group: ZarrGroup, instrument: Instrument) -> Source:
             else _readings(group, "cold_temperature", source, calendar)
         )
         source.readings = cold, _readings(group, "hot_temperature", source, calendar)
+        _add_geolocation(group, source)
     return source
 
 
+def _add_geolocation(group: Members, source: Source) -> None:
+    """The calibration does not need it, so one that does not fit is only left out."""
+    arrays = {name: group.get(name) for name in GREATEST_DEGREES}
+    present = {name: array for name, array in arrays.items() if array is not None}
+    try:
+        if len(present) == 1:
+            raise InputError(f"{source.label} has only one of them.")
+        source.geolocation = [Coordinate.of(*each, source.counts) for each in present.items()]
+    except InputError as error:
+        source.advice.append(f"The product has no latitude and longitude. {error}")
+
+
 def _readings(
-    group: ZarrGroup, name: str, source: Source, scans_calendar: str | None
+    group: Members, name: str, source: Source, scans_calendar: str | None
 ) -> Readings | None:
     if (array := group.get(name)) is None:
         return None
@@ -154,7 +203,10 @@ def _readings(
         names = ("time", *names[1:]) if axis.shape == array.shape[:1] else names
     along = [dimension for dimension in names if dimension != "sensor"]
     if along not in ([], ["scan"], ["time"]) or len(set(names)) < len(names):
-        raise InputError(f"{subject} has dimensions {names}, but needs (scan or time, sensor).")
+        raise InputError(
+            f"{subject} has dimensions {names}, but needs (scan or time, sensor)."
+            + members.how_to_rename(names, ["time" if "time" in names else "scan", "sensor"])
+        )
     for dimension, size in zip(names, array.shape, strict=True):
         limits.check_limit(
             f"The '{dimension}' dimension of {subject}", size, limits.DIMENSIONS[dimension]
@@ -189,16 +241,11 @@ def _readings(
     return Readings(kelvin, times, stated)
 
 
-def open_series(request: Request) -> Series:
-    with _group(request, "series") as group:
-        return _series(group, request.instrument or stated_instrument(group))
-
-
-def _series(group: ZarrGroup, instrument: Instrument) -> Series:
+def _series(group: Members, instrument: Instrument) -> Series:
     source = _source(
         group, instrument, _CAMERA_SERIES if instrument.kind == "frame" else _SCANNER_SERIES
     )
-    array = group["temperature"]
+    [array] = group.require("temperature")
     if array.shape != (source.counts.scans,):
         raise InputError(
             f"Shapes disagree: {array.subject} is {array.shape}, but 'counts' has "
@@ -212,4 +259,7 @@ def _series(group: ZarrGroup, instrument: Instrument) -> Series:
         )
     if not ((kelvin > 0) & (kelvin < 5000)).all():
         raise InputError(f"{array.subject} needs a real temperature at every set point.")
-    return Series(source, kelvin)
+    frames = np.full(len(kelvin), source.counts.bands)
+    if group.group.has_our_names:
+        frames = group.group["frame_count"].read()
+    return Series(source, kelvin, frames)

@@ -17,9 +17,10 @@ class Request:
     blackbody: Location | None = None
     storage_options: StorageOptions = None
     tolerate_damage: bool = False
+    calibrated_instrument: Instrument | None = None  # that of the calibration, as a last resort
 
 
 @dataclass(frozen=True)
 class Reader:
-    can_read: Callable[[Location], bool]  # by content, wherever that is cheap to see
+    can_read: Callable[[Request], bool]  # by content, wherever that is cheap to see
     open: Callable[[Request], Source]

@@ -13,6 +13,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources.cube import Cube
+from tircal_stream.sources.geolocation import Coordinate
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import ReadLog
 
@@ -31,7 +32,12 @@ class Source:
     scan_times: Floats | None = None  # seconds; NaN for a scan that never arrived
     time_attributes: dict[str, str] = field(default_factory=dict)
     integration_times: Floats | None = None
+    geolocation: Sequence[Coordinate] = ()  # latitude and longitude, or neither
     metadata: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # about the file
+    advice: list[str] = field(default_factory=list)  # warnings that say nothing of its health
+    resident_bytes: int = 0  # that its reader keeps in memory
+    how_to_name: Callable[[Sequence[str]], str] = lambda lacking: ""  # members that were not found
     log: ReadLog = field(default_factory=ReadLog)  # of the thermometers and the times
     paths: list[Path] = field(default_factory=list)  # local inputs, which no output may replace
     closers: list[Callable[[], None]] = field(default_factory=list)
@@ -94,16 +100,20 @@ class Source:
                 found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
         return {name: values for name, values in found.items() if values is not None}
 
+    def cubes(self) -> dict[str, Cube]:
+        """By the names that a product's record of reads knows them by."""
+        views = dict(zip(("cold", "hot"), self.views or (), strict=False))
+        return {"counts": self.counts, **views, **{c.name: c.cube for c in self.geolocation}}
+
     def form(self) -> str:
         """A digest of what stays the same as more of a granule arrives."""
-        forms = [cube.form() for cube in (self.counts, *(self.views or ()))]
+        forms = [cube.form() for cube in self.cubes().values()]
         names = [band.name for band in self.bands]
         return xxhash.xxh3_64_hexdigest(json.dumps([forms, names]).encode())
 
     def identity(self) -> str:
         """A digest of everything but the counts, whose chunks are digested as they are read."""
-        cubes = [self.counts, *(self.views or ())]
-        shapes = [(cube.scans, *cube.form()) for cube in cubes]
+        shapes = [(cube.scans, *cube.form()) for cube in self.cubes().values()]
         digest = xxhash.xxh3_64(json.dumps([shapes, [band.name for band in self.bands]]).encode())
         readings = [part for r in self.readings if r for part in (r.kelvin, r.times)]
         for values in (*readings, self.scan_times, self.integration_times):

@@ -64,6 +64,7 @@ class ChunkedArray(ABC):
     attributes: dict[str, Any]  # as JSON data
     decode_copies: int = 0  # chunk-sized allocations that decoding makes
     decodes_in_slabs = False  # whether `slabs` needs only a small buffer
+    is_unchunked = False  # so that its reader may set `chunks`
 
     @property
     def subject(self) -> str:

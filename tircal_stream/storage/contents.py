@@ -1,9 +1,9 @@
-"""Which of our kinds of store a Zarr group is, and what to say when it is the wrong one."""
+"""Which of our kinds of store a group is, and what to say when it is the wrong one."""
 
 from typing import Literal
 
 from tircal_stream.errors import InputError
-from tircal_stream.storage.zarr_arrays import ZarrGroup
+from tircal_stream.storage.groups import Group
 
 Kind = Literal["product", "calibration", "series", "raw"]
 
@@ -26,7 +26,7 @@ _WHAT_TO_DO: dict[Kind, str] = {
 }
 
 
-def kind_of(group: ZarrGroup) -> Kind | None:
+def kind_of(group: Group) -> Kind | None:
     if PRODUCT_MARKER in group.attributes:
         return "product"
     if CALIBRATION_MARKER in group.attributes:
@@ -41,8 +41,8 @@ def kind_of(group: ZarrGroup) -> Kind | None:
     return "raw"
 
 
-def wrong_kind(group: ZarrGroup, wanted: Kind) -> InputError:
-    label, found = group.store.label, kind_of(group)
+def wrong_kind(group: Group, wanted: Kind) -> InputError:
+    label, found = group.label, kind_of(group)
     if found is None:
         return InputError(f"{label} is a Zarr group, but not {_NAMES[wanted]}.")
     name, advice = _NAMES[found], _WHAT_TO_DO[found]

@@ -1,6 +1,8 @@
 """HDF5 datasets as chunked arrays. h5py runs one call at a time, so gzip is undone outside it."""
 
 import math
+import os
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -11,15 +13,35 @@ from numpy.typing import NDArray
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.extras import require
 from tircal_stream.scratch import Scratch
+from tircal_stream.storage import locations
 from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
 from tircal_stream.storage.codecs import DECOMPRESSORS, check_length
 from tircal_stream.storage.store import Bytes, Store
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
+SUFFIXES = (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4")
 _DEFLATE, _SHUFFLE = 1, 2
-_HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
+HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
 _LINES_OF_UNCHUNKED = 256
+
+
+def is_hdf5(location: locations.Location) -> bool:
+    """By its content if it is a local file, or else by its suffix."""
+    if not isinstance(location, str):
+        return False
+    if not locations.is_url(location) and os.path.exists(location):
+        if not os.path.isfile(location):
+            return False
+        leading = locations.leading_bytes(location)
+        if leading.startswith(b"CDF"):
+            raise InputError(
+                f"{location} is a classic NetCDF file. Convert it with `nccopy -k nc4`, or open it "
+                "with xarray and pass the dataset to tircal_stream.calibrate."
+            )
+        if leading == SIGNATURE:
+            return True
+    return location.lower().endswith(SUFFIXES)
 
 
 class Hdf5File:
@@ -33,7 +55,7 @@ class Hdf5File:
         self._source = source
         try:
             self._file = self._h5py.File(source, "r", rdcc_nbytes=0)
-        except _HDF5_ERRORS as error:
+        except HDF5_ERRORS as error:
             raise InputError(
                 f"Cannot open {self.label} as HDF5; it may be truncated or damaged: {error}"
             ) from error
@@ -42,24 +64,40 @@ class Hdf5File:
         found = self._find(group)
         try:
             return list(found) if isinstance(found, self._h5py.Group) else []
-        except _HDF5_ERRORS as error:
+        except HDF5_ERRORS as error:
             raise InputError(f"Cannot list {group} in {self.label}: {error}") from error
 
     def _find(self, path: str) -> Any:
         try:
             return self._file[path] if path in self._file else None  # noqa: SIM401 - get hides damage
-        except _HDF5_ERRORS as error:
+        except HDF5_ERRORS as error:
             raise InputError(f"Cannot read {path} in {self.label}: {error}") from error
 
-    def get(self, path: str) -> "Hdf5Array | None":
+    @property
+    def root(self) -> Any:
+        return self._file
+
+    def dataset(self, path: str) -> Any:
+        """h5py's, or None."""
         found = self._find(path)
-        if not isinstance(found, self._h5py.Dataset):
+        return found if isinstance(found, self._h5py.Dataset) else None
+
+    def all_datasets(self) -> list[str]:
+        paths: list[str] = []
+        try:
+            self._file.visit(paths.append)
+        except HDF5_ERRORS as error:
+            raise InputError(f"Cannot list {self.label}: {error}") from error
+        return [path for path in paths if self.dataset(path) is not None]
+
+    def get(self, path: str) -> "Hdf5Array | None":
+        if (found := self.dataset(path)) is None:
             return None
         try:
             if found.dtype.kind not in "iuf" or found.dtype.itemsize > 8:
                 raise ValueError(f"it holds {found.dtype}, not numbers")
             return Hdf5Array(found, path, self.label, self._log)
-        except _HDF5_ERRORS as error:
+        except HDF5_ERRORS as error:
             raise InputError(f"Cannot read {path} in {self.label}: {error}") from error
 
     def __getitem__(self, path: str) -> "Hdf5Array":
@@ -80,7 +118,7 @@ class Hdf5File:
                     plain = isinstance(value, int | float) and math.isfinite(value)
                     # NetCDF has no truth values.
                     values[name] = value + 0 if plain else str(value)
-            except _HDF5_ERRORS as error:
+            except HDF5_ERRORS as error:
                 raise InputError(f"Cannot read {group}/{name} in {self.label}: {error}") from error
         return values
 
@@ -102,7 +140,7 @@ class Hdf5Array(ChunkedArray):
         self.attributes = plain_attributes(dataset)
         self._stored_dtype = dataset.dtype
         self.dtype, self.fill_value = dataset.dtype.newbyteorder("="), dataset.fillvalue
-        self._chunked = dataset.chunks is not None
+        self._chunked, self.is_unchunked = dataset.chunks is not None, dataset.chunks is None
         slab = [min(n, _LINES_OF_UNCHUNKED) for n in self.shape[:1]] + list(self.shape[1:])
         self.chunks = dataset.chunks or tuple(max(n, 1) for n in slab)
         self._written = dataset.is_virtual or dataset.id.get_storage_size() > 0
@@ -140,7 +178,7 @@ class Hdf5Array(ChunkedArray):
         try:
             with self._lock:
                 return self._fetch(index, scratch) if self._written else None
-        except _HDF5_ERRORS as error:
+        except HDF5_ERRORS as error:
             kind = DamagedChunkError if "filter" in str(error) else StorageError
             raise kind(f"Cannot read {self.key(index)} of {self.origin}: {error}.") from error
 
@@ -184,6 +222,9 @@ class Hdf5Array(ChunkedArray):
     def _decode(self, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]:
         flat = buffer.reshape(-1).view(np.uint8)
         filters = [] if isinstance(data, _Decoded) else self._filters
+        if not filters and self._stored_dtype.isnative:
+            check_length(len(data), flat.size)
+            return np.ndarray(buffer.shape, buffer.dtype, data)
         if _DEFLATE in filters:
             data = DECOMPRESSORS["zlib"](data, flat)
         check_length(len(data), flat.size)
@@ -204,12 +245,17 @@ def _bytes(decoded: NDArray[Any]) -> _Decoded:
 
 
 def plain_attributes(item: Any) -> dict[str, Any]:
-    """The attributes of a group or a dataset that are text or numbers, as JSON data."""
+    """Those of a group or a dataset."""
+    return json_attributes(item.attrs)
+
+
+def json_attributes(stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that are text or numbers, as JSON data."""
     attributes = {}
-    for name in item.attrs:
+    for name in stated:
         try:
-            values = np.asarray(item.attrs[name]).ravel().tolist()
-        except _HDF5_ERRORS:  # a type that h5py cannot convert is none of CF's
+            values = np.asarray(stated[name]).ravel().tolist()
+        except HDF5_ERRORS:  # a type that h5py cannot convert is none of CF's
             continue
         values = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
         if values and all(isinstance(value, str | int | float) for value in values):

@@ -6,6 +6,7 @@ import struct
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -25,6 +26,7 @@ from tircal_stream.storage.codecs import (
     is_understood,
     strip_crc32c,
 )
+from tircal_stream.storage.groups import Group
 from tircal_stream.storage.local import Folder
 from tircal_stream.storage.store import Bytes, Store
 from tircal_stream.storage.zarr_metadata import ChunkShape, Document, Metadata, Named
@@ -33,6 +35,7 @@ _NO_CHUNK = 2**64 - 1
 _TEXT_CODECS = ("vlen-utf8", "vlen-bytes")
 _UNSAFE_CODECS = ("pickle", "numcodecs.pickle")
 _SLACK_BYTES = 1 << 20
+_DEEPEST_LISTED = 4  # subgroups
 _SLAB_PLANES = 32  # a slab has a multiple of so many, which suits the transposing kernel
 
 SLAB_BYTES = 1 << 21  # about; it is still in cache when it is copied on
@@ -301,9 +304,10 @@ def _is_consolidated(store: Store) -> bool:
     return _is_consolidated(parent)
 
 
-class ZarrGroup:
+class ZarrGroup(Group):
     def __init__(self, store: Store) -> None:
-        self.store, self.log = store, ReadLog()  # the log is of the small arrays read whole
+        self.store, self.label, self.log = store, store.label, ReadLog()
+        self.paths = [store.path] if store.path else []
         if store.path is not None and not store.path.exists():
             raise InputError(f"No such store: {store.label} does not exist.")
         root = zarr_metadata.read_root(store)
@@ -313,6 +317,7 @@ class ZarrGroup:
                 f"No Zarr group at {store.label}: it has no zarr.json or .zgroup{doubt}."
             )
         self.format, self.attributes = root
+        self.layout = f"Zarr {self.format}"
 
     def get(self, name: str) -> ZarrArray | None:
         metadata = zarr_metadata.read_array(self.store, name, self.format)
@@ -332,3 +337,20 @@ class ZarrGroup:
         if (array := self.get(name)) is None:
             raise InputError(f"{self.store.label} has no array '{name}', which is required.")
         return array
+
+    def array_names(self, folder: str = "") -> list[str]:
+        found = []
+        for path in (f"{folder}/{name}".lstrip("/") for name in self.store.names(folder)):
+            inside = self.store.names(path)
+            document = {}
+            if "zarr.json" in inside:
+                with suppress(InputError):
+                    document = zarr_metadata.read_document(self.store, f"{path}/zarr.json") or {}
+            if ".zarray" in inside or document.get("node_type") == "array":
+                found.append(path)
+            elif (".zgroup" in inside or document) and path.count("/") < _DEEPEST_LISTED:
+                found += self.array_names(path)
+        return found
+
+    def close(self) -> None:
+        self.store.close()
