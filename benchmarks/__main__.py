@@ -12,13 +12,15 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import data, earlier, granules, scaling, scan
+from benchmarks import data, earlier, granules, inputs, scaling, scan
 
 SUITES = {
     "scan": scan.run,
     "peers": granules.against_peers,
     "layouts": granules.other_layouts,
     "options": granules.options,
+    "netcdf": inputs.netcdf,
+    "batch": inputs.batch,
     "shapes": granules.shapes,
     "memory": granules.memory,
     "cap": granules.under_a_cap,

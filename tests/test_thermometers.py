@@ -97,3 +97,18 @@ def test_sensors_that_disagree_are_not_blamed_on_a_sound_clock():
     times = np.arange(float(SCANS))
     with pytest.raises(InputError, match=r"lie 4\.00 K apart"):
         hot(WARMING[:, None] + [0, 4], times, times)
+
+
+def test_readings_in_counts_go_through_each_sensors_polynomial():
+    def kelvin(counts, units="", polynomials=((276.0, 0.05), (275.0, 0.04, 1e-5))):
+        instrument = granules.toy(cold={"space": True}, hot={"sensor_polynomials": polynomials})
+        readings = Readings(np.array([counts], float), None, units)
+        return blackbody_temperatures(instrument, None, readings, 1)[1].kelvin[0]
+
+    assert kelvin([400, 470]) == pytest.approx((296 + 275 + 18.8 + 2.209) / 2)
+    assert kelvin([400, 0]) == pytest.approx(296)
+    assert kelvin([300, 300.2], "K") == pytest.approx(300.1)
+    with pytest.raises(InputError, match=r"3 sensors, but \[hot\] has 2 sensor_polynomials"):
+        kelvin([400, 400, 400])
+    with pytest.raises(InputError, match="is in counts"):
+        kelvin([400, 400], "counts", ())

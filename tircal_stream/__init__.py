@@ -10,25 +10,29 @@ from tircal_stream.provenance import VERSION
 
 if TYPE_CHECKING:
     from tircal_stream import lab
+    from tircal_stream.api.batching import batch
     from tircal_stream.api.calibrating import calibrate, calibrate_scan, iter_scans, open_dataset
     from tircal_stream.api.inspecting import info, verify
-    from tircal_stream.api.presenting import export, quicklook, report
+    from tircal_stream.api.presenting import export, quicklook, report, trend
     from tircal_stream.api.simulating import synth
     from tircal_stream.api.warming import Warming, warm
     from tircal_stream.instrument import Band, Instrument, load_instrument
     from tircal_stream.instrument.loading import preset_text
+    from tircal_stream.pipeline.batches import BatchItem
     from tircal_stream.pipeline.in_memory import CalibratedScan
     from tircal_stream.pipeline.summary import Summary
     from tircal_stream.product.reader import Verification
     from tircal_stream.product.verdict import Finding
     from tircal_stream.radiometry.history import Excursion
     from tircal_stream.reports.describe import Info
+    from tircal_stream.reports.trends import TrendRow
     from tircal_stream.trials.bench import Benchmark, bench
     from tircal_stream.trials.demo import Demo, demo
 
 __version__ = VERSION
 __all__ = [
     "Band",
+    "BatchItem",
     "Benchmark",
     "CalibratedScan",
     "Demo",
@@ -41,8 +45,10 @@ __all__ = [
     "Quality",
     "Summary",
     "TircalError",
+    "TrendRow",
     "Verification",
     "Warming",
+    "batch",
     "bench",
     "calibrate",
     "calibrate_scan",
@@ -57,25 +63,29 @@ __all__ = [
     "quicklook",
     "report",
     "synth",
+    "trend",
     "verify",
     "warm",
 ]
 
 # Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
 _NAMES_BY_MODULE = {
+    "api.batching": ("batch",),
     "api.calibrating": ("calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
     "api.inspecting": ("info", "verify"),
-    "api.presenting": ("export", "quicklook", "report"),
+    "api.presenting": ("trend", "export", "quicklook", "report"),
     "api.simulating": ("synth",),
     "api.warming": ("Warming", "warm"),
     "instrument": ("Band", "Instrument", "load_instrument"),
     "instrument.loading": ("preset_text",),
+    "pipeline.batches": ("BatchItem",),
     "pipeline.in_memory": ("CalibratedScan",),
     "pipeline.summary": ("Summary",),
     "product.reader": ("Verification",),
     "product.verdict": ("Finding",),
     "radiometry.history": ("Excursion",),
     "reports.describe": ("Info",),
+    "reports.trends": ("TrendRow",),
     "trials.bench": ("Benchmark", "bench"),
     "trials.demo": ("Demo", "demo"),
 }

@@ -2,13 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import ParamSpec, TypeVar
 
 from tircal_stream.errors import InputError, suggestion
 
 Progress = Callable[[int, int], None]  # called with how much is done, and the total
 
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Item = TypeVar("Item")

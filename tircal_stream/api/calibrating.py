@@ -14,7 +14,7 @@ from tircal_stream.pipeline import run
 from tircal_stream.pipeline.in_memory import CalibratedScan, iterate_scans
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.lone_scan import RawScan, calibrate_lone_scan
-from tircal_stream.pipeline.options import Names, Scans, parse_options
+from tircal_stream.pipeline.options import Names, Scans, options_among, parse_options
 from tircal_stream.pipeline.summary import Summary
 from tircal_stream.storage.locations import Location, StorageOptions
 from tircal_stream.storage.zarr_writer import Compressor
@@ -53,10 +53,10 @@ def calibrate(
     """Calibrate a granule into a Zarr product. This is `tircal calibrate`.
 
     Args:
-        raw: The granule: a path, a URL or an open zarr store.
+        raw: The granule: a path, a URL, an open zarr store or an `xarray.Dataset`.
         out: Where the product goes: a folder, a URL or an open zarr store.
         instrument: A preset's name, an instrument file or an `Instrument`. By default it is the
-            preset that the granule names.
+            preset that the granule names, or else the calibration's instrument.
         blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
         calibration: A calibration store from `lab.fit`. A camera needs one.
         products: Any of "radiance", "temperature" and "uncertainty", or "coefficients" alone. The
@@ -87,29 +87,7 @@ def calibrate(
     Returns:
         What was done and found. Its `verdict` says whether the product is healthy.
     """
-    options = parse_options(
-        instrument=instrument,
-        blackbody=blackbody,
-        calibration=calibration,
-        products=products,
-        bands=bands,
-        scans=scans,
-        planck=planck,
-        repair=repair,
-        on_error=on_error,
-        packed=packed,
-        compressor=compressor,
-        zarr_format=zarr_format,
-        overwrite=overwrite,
-        resume=resume,
-        workers=workers,
-        max_memory=max_memory,
-        scheduler=scheduler,
-        client=client,
-        storage_options=storage_options,
-        output_storage_options=output_storage_options,
-        progress=progress,
-    )
+    options = options_among(locals())
     return run.calibrate(raw, out, options)
 
 
@@ -132,7 +110,7 @@ def iter_scans(
     """Calibrate a granule scan by scan, on this thread, and write nothing.
 
     Args:
-        raw: The granule: a path, a URL or an open zarr store.
+        raw: The granule: a path, a URL, an open zarr store or an `xarray.Dataset`.
         instrument: A preset's name, an instrument file or an `Instrument`.
         blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
         calibration: A calibration store from `lab.fit`. A camera needs one.
@@ -148,19 +126,7 @@ def iter_scans(
     Returns:
         The scans in order. Each has arrays of its own, so you may keep it.
     """
-    options = parse_options(
-        instrument=instrument,
-        blackbody=blackbody,
-        calibration=calibration,
-        products=products,
-        bands=bands,
-        scans=scans,
-        planck=planck,
-        repair=repair,
-        on_error=on_error,
-        max_memory=max_memory,
-        storage_options=storage_options,
-    )
+    options = options_among(locals())
     if not options.products:
         raise InputError("iter_scans yields images. For the coefficients alone, use calibrate.")
     return iterate_scans(Job(raw, options))
@@ -238,7 +204,7 @@ def open_dataset(
     It needs the `xarray` extra, and is the same as `xarray.open_dataset(raw, engine="tircal")`.
 
     Args:
-        raw: The granule: a path, a URL or an open zarr store.
+        raw: The granule: a path, a URL, an open zarr store or an `xarray.Dataset`.
         instrument: A preset's name, an instrument file or an `Instrument`.
         blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
         calibration: A calibration store from `lab.fit`. A camera needs one.

@@ -7,15 +7,30 @@ from pathlib import Path
 from typing import Literal
 
 from tircal_stream.calibration import store as calibration_store
-from tircal_stream.calling import suggests_keywords
+from tircal_stream.calling import Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
-from tircal_stream.exporters import mission_gain, netcdf
+from tircal_stream.exporters import mission_gain, netcdf, tiff
 from tircal_stream.extras import require
 from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.reader import Product
-from tircal_stream.reports import calibration_report, figures, overview, product_report, quicklooks
+from tircal_stream.reports import (
+    calibration_report,
+    figures,
+    overview,
+    product_report,
+    quicklooks,
+    trend_page,
+    trends,
+)
+from tircal_stream.reports.trends import TrendRow
 from tircal_stream.storage import outputs
-from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
+from tircal_stream.storage.locations import (
+    Location,
+    StorageOptions,
+    named_locations,
+    open_store,
+    portable,
+)
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 File = str | os.PathLike[str]
@@ -23,8 +38,13 @@ File = str | os.PathLike[str]
 _log = logging.getLogger("tircal_stream")
 _PICTURES = (".png", ".pdf", ".svg")
 _QUICKLOOK_SIZE = 900
-_EXPORTERS = {"netcdf": netcdf.write_netcdf, "ecostress-gain": mission_gain.write_gains}
-_FORMAT_OF_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf"}
+# What writes each of a format's files, by the ending that its name has before the suffix.
+_EXPORTERS = {
+    "netcdf": {"": netcdf.write_netcdf},
+    "tiff": {"": tiff.write_temperature, "_quality": tiff.write_flags},
+    "ecostress-gain": {"": mission_gain.write_gains},
+}
+_FORMAT_OF_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf", ".tif": "tiff", ".tiff": "tiff"}
 
 
 def _checked_suffix(out: File, suffixes: tuple[str, ...]) -> str:
@@ -108,23 +128,64 @@ def report(
 
 
 @suggests_keywords
+def trend(
+    products: Paths,
+    out: File,
+    *,
+    csv: File | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> list[TrendRow]:
+    """Write a page of an instrument's behaviour across granules. This is `tircal trend`.
+
+    It needs the `plot` extra, and reads no image.
+
+    Args:
+        products: Products, or folders of them: one path or URL, or several.
+        out: The page's path, which ends in .html.
+        csv: Where to write the table too.
+        overwrite: Replace a file even if it is not an earlier page or table of ours.
+        storage_options: Options for fsspec, for every URL.
+
+    Returns:
+        The table: a row for each granule and thermal band, in order of time if all are dated.
+    """
+    _checked_suffix(out, (".html", ".htm"))
+    granules = trends.read_granules(named_locations(products), storage_options)
+    rows = [row for granule in granules for row in granule.rows]
+    inputs = [granule.path for granule in granules if granule.path]
+    with outputs.new_file(out, "anything" if overwrite else "ours", inputs) as page:
+        page.write_text(trend_page.trend_page(granules), encoding="utf-8", errors="replace")
+        if csv is not None:
+            if portable(csv) == portable(out):
+                raise InputError("The page and the table need a file each.")
+            is_ours = os.path.isfile(portable(csv)) and trends.is_our_table(Path(portable(csv)))
+            with outputs.new_file(
+                csv, "anything" if overwrite or is_ours else "nothing", inputs
+            ) as table:
+                trends.write_table(rows, table)
+    return rows
+
+
+@suggests_keywords
 def export(
     product: Location,
     out: File,
-    format: Literal["netcdf", "ecostress-gain"] | None = None,
+    format: Literal["netcdf", "tiff", "ecostress-gain"] | None = None,
     *,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> Path:
     """Write a product in another format, a chunk at a time. This is `tircal export`.
 
-    It needs the `hdf5` extra, and refuses a product that is damaged.
+    It needs the `hdf5` or the `tiff` extra, and refuses a product that is damaged.
 
     Args:
         product: A path, a URL or an open zarr store.
         out: The path of the file to write.
-        format: "netcdf" for one CF NetCDF-4 file, or "ecostress-gain" for the gains in the
-            mission's L1A_RAD_GAIN layout. It may be left out if `out` ends in .nc.
+        format: "netcdf" for one CF NetCDF-4 file; "tiff" for the temperatures in K, with their
+            flags in a second file beside it; or "ecostress-gain" for the gains in the mission's
+            L1A_RAD_GAIN layout. It may be left out if `out` ends in .nc or .tif.
         overwrite: Replace an earlier export at `out`.
         storage_options: Options for fsspec, for a URL.
 
@@ -138,10 +199,12 @@ def export(
         )
     if name not in _EXPORTERS:
         raise InputError(f"Unknown format '{name}'. {suggestion(name, _EXPORTERS)}")
+    writers = _EXPORTERS[name]
     with (
         Product.open(product, storage_options) as opened,
-        outputs.new_file(out, "ours" if overwrite else "nothing", opened.paths) as path,
+        outputs.new_files(out, writers, "ours" if overwrite else "nothing", opened.paths) as paths,
     ):
         opened.require_undamaged()
-        _EXPORTERS[name](opened, path)
+        for ending, write in writers.items():
+            write(opened, paths[ending])
     return Path(portable(out))

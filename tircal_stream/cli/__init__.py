@@ -2,6 +2,7 @@
 
 import gc
 import io
+import json
 import logging
 import os
 import sys
@@ -9,7 +10,7 @@ from collections.abc import Sequence
 
 import click
 
-from tircal_stream.cli import calibrate, inspect, lab, present, score, simulate, trial
+from tircal_stream.cli import batch, calibrate, inspect, lab, present, score, simulate, trial
 from tircal_stream.cli.common import EXIT_INTERRUPTED, WarningHandler
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.provenance import VERSION
@@ -24,7 +25,7 @@ def tircal() -> None:
     """
 
 
-for _module in (calibrate, inspect, present, simulate, trial, lab, score):
+for _module in (calibrate, batch, inspect, present, simulate, trial, lab, score):
     for _command in _module.COMMANDS:
         tircal.add_command(_command)
 
@@ -42,15 +43,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(code or 0)
     except click.ClickException as error:
         error.show()
-        return error.exit_code
+        return _failure(error.format_message(), error.exit_code, arguments)
     except TircalError as error:
         click.echo(f"Error: {error}", err=True)
-        return 1 if isinstance(error, ProcessingError) else 2
+        return _failure(str(error), 1 if isinstance(error, ProcessingError) else 2, arguments)
     except click.Abort:
         click.echo("Interrupted.", err=True)
         return EXIT_INTERRUPTED
     finally:
         logger.removeHandler(handler)
+
+
+def _failure(message: str, code: int, arguments: Sequence[str] | None) -> int:
+    """A program that asked for JSON gets it, whatever happened."""
+    if "--json" in (sys.argv if arguments is None else arguments):
+        click.echo(json.dumps({"status": "error", "error": message, "exit_code": code}))
+    return code
 
 
 def program() -> None:

@@ -1,10 +1,6 @@
 """tircal calibrate"""
 
-import os
-import signal
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,31 +12,6 @@ from tircal_stream.errors import counted
 if TYPE_CHECKING:
     from tircal_stream.pipeline.summary import Summary
     from tircal_stream.product.verdict import Finding, Verdict
-
-
-@contextmanager
-def _stop_at_once() -> Iterator[None]:
-    """Make Ctrl-C end the process without waiting for threads or the compiler.
-
-    A product survives being killed at any moment, so there is nothing to tidy.
-    """
-
-    def stop(*_: Any) -> None:
-        os.write(
-            2,
-            b"\nInterrupted. To finish the product, run the same command with --resume (and "
-            b"no --overwrite).\n",
-        )
-        os._exit(common.EXIT_INTERRUPTED)
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def verdict_lines(verdict: "Verdict", findings: "list[Finding]") -> Iterator[str]:
@@ -130,9 +101,11 @@ def calibrate(
 ) -> int:
     """Calibrate the granule RAW into the Zarr product OUT.
 
-    RAW is a Zarr store (a folder, a .zip or a URL) or a mission HDF5 file.
+    RAW is a Zarr store (a folder, a .zip or a URL), a NetCDF-4 or HDF5 file, an AVHRR level-1b
+    file, or a camera's frames as TIFF or .npy: a folder of them, one file, or a table of files.
     """
-    with _stop_at_once(), common.progress_bar("pixel", quiet) as progress:
+    interruption = "To finish the product, run the same command with --resume (and no --overwrite)."
+    with common.stop_at_once(interruption), common.progress_bar("pixel", quiet) as progress:
         summary = tc.calibrate(raw, out, progress=progress, **options)
     if as_json:
         common.echo_json(summary.to_dict())

@@ -2,7 +2,10 @@
 
 import json
 import logging
+import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -69,27 +72,59 @@ def echo_json(document: Any) -> None:
     click.echo(json.dumps(document, indent=2))
 
 
+def wipe_progress_bar() -> None:
+    """Before a line is printed where the bar may be."""
+    if sys.stderr.isatty():
+        click.echo("\r\x1b[K", err=True, nl=False)
+
+
 class WarningHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
 
     def emit(self, record: logging.LogRecord) -> None:
-        # On a terminal, first wipe the line that a progress bar may be on.
-        click.echo("\r\x1b[K" * sys.stderr.isatty() + f"Warning: {record.getMessage()}", err=True)
+        wipe_progress_bar()
+        click.echo(f"Warning: {record.getMessage()}", err=True)
 
 
 @contextmanager
-def progress_bar(unit: str, quiet: bool = False) -> Iterator[Callable[[int, int], None] | None]:
-    """A callback that draws a bar, on a terminal only."""
+def progress_bar(
+    unit: str | None, quiet: bool = False
+) -> Iterator[Callable[[int, int], None] | None]:
+    """A callback that draws a bar, on a terminal only. Without a `unit` it counts nothing."""
     if quiet or not sys.stderr.isatty():
         yield None
         return
     from tqdm import tqdm
 
-    with tqdm(unit=unit, unit_scale=unit == "pixel", leave=False, delay=0.2) as bar:
+    form = None if unit else "{l_bar}{bar}| [{elapsed}<{remaining}]"
+    with tqdm(
+        unit=unit or "", unit_scale=unit == "pixel", bar_format=form, leave=False, delay=0.2
+    ) as bar:
 
         def advance(done: int, total: int) -> None:
             bar.total = total
             bar.update(done - bar.n)
 
         yield advance
+
+
+@contextmanager
+def stop_at_once(remedy: str) -> Iterator[None]:
+    """Make Ctrl-C end the process without waiting for threads or the compiler.
+
+    A product survives being killed at any moment, so there is nothing to tidy.
+    """
+
+    def stop(*_: Any) -> None:
+        os.write(2, f"\nInterrupted. {remedy}\n".encode())
+        os._exit(EXIT_INTERRUPTED)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)

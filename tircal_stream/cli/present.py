@@ -36,13 +36,13 @@ def report(store: str, out: str, **options: Any) -> None:
 @click.argument("out")
 @click.option(
     "--format",
-    type=click.Choice(["ecostress-gain", "netcdf"], case_sensitive=False),
-    help="It may be left out if OUT ends in .nc.",
+    type=click.Choice(["netcdf", "tiff", "ecostress-gain"], case_sensitive=False),
+    help="It may be left out if OUT ends in .nc or .tif.",
 )
 @common.storage_option
 @common.overwrite_flag
 def export(product: str, out: str, **options: Any) -> None:
-    """Write PRODUCT as CF NetCDF, or its gains in the ECOSTRESS L1A_RAD_GAIN layout."""
+    """Write PRODUCT as CF NetCDF, as a TIFF of kelvin, or in a layout of the ECOSTRESS mission."""
     tc.export(product, out, **options)
     click.echo(out)
 

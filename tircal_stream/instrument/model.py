@@ -20,6 +20,7 @@ Positive = Annotated[float, Meta(gt=0, le=1e20)]
 Kelvin = Annotated[float, Meta(ge=0, le=5000)]
 Index = Annotated[int, Meta(ge=0, le=limits.DIMENSIONS["detector"])]
 Name = Annotated[str, Meta(pattern=r"^\S(.*\S)?\Z", max_length=200)]
+Polynomial = Annotated[tuple[Number, ...], Meta(min_length=1, max_length=8)]  # constant term first
 Pairs = Annotated[tuple[tuple[Positive, Number], ...], Meta(min_length=2, max_length=100_000)]
 
 WAVELENGTHS = {"thermal": (2.0, 100.0), "reflective": (0.1, 100.0)}
@@ -40,14 +41,12 @@ class Blackbody(_Section, frozen=True):
     valid_temperature: tuple[Kelvin, Kelvin] | None = None
     nominal_temperature: Kelvin | None = None
     sensor_tolerance: Positive = 0.5
-    temperature_correction: Annotated[tuple[Number, ...], Meta(min_length=1, max_length=8)] = (
-        0.0,
-        1.0,
-    )
+    temperature_correction: Polynomial = (0.0, 1.0)
     temperature_uncertainty: Kelvin = 0.05
     emissivity: Annotated[float, Meta(gt=0, le=1)] = 1.0
     surround_temperature: Kelvin | None = None
     space: bool = False
+    sensor_polynomials: tuple[Polynomial, ...] = ()
 
     def __post_init__(self) -> None:
         _require(

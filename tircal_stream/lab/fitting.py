@@ -37,7 +37,7 @@ def fit_series(
     source, cube = series.source, series.source.counts
     if len(np.unique(series.kelvin)) < 2:
         raise InputError(f"{source.label} needs set points at two or more temperatures.")
-    if (cube.bands if source.is_camera else cube.columns) < 2:
+    if (series.frames.min() if source.is_camera else cube.columns) < 2:
         raise InputError(
             f"{source.label} needs two or more frames or views at each set point, to show noise."
         )
@@ -51,7 +51,8 @@ def fit_series(
     )
     scratch, log = Scratch(), ReadLog()
     for point in progress(range(cube.scans)):
-        reads, absent = cube.read(range(point, point + 1), range(cube.bands), scratch, log)
+        frames = range(series.frames[point])
+        reads, absent = cube.read(range(point, point + 1), frames, scratch, log)
         if source.is_camera:
             lost = None if absent is None else absent[:, 0, 0]
             levels[point], sigmas[point] = measuring.over_frames(
@@ -165,7 +166,7 @@ def _fit_camera(
             level,
             sigma,
             measuring.is_saturated(level, sigma, clips[band.name]),
-            source.counts.bands,
+            int(series.frames[chosen].min()),
             float(source.counts.dtype.kind != "f"),
         )
 

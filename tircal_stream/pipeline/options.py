@@ -3,8 +3,8 @@
 import numbers
 import os
 import re
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from tircal_stream.errors import InputError, suggestion
@@ -75,6 +75,11 @@ def parse_options(**given: Any) -> Options:
     if options.scheduler and options.client is not None:
         raise InputError("Give a scheduler's address or a client, not both.")
     return options
+
+
+def options_among(arguments: Mapping[str, Any]) -> Options:
+    """From a public function's own arguments, whose names are those of the options."""
+    return parse_options(**{f.name: arguments.get(f.name) for f in fields(Options)})
 
 
 def parse_names(value: Any, what: str) -> tuple[str, ...]:

@@ -270,7 +270,7 @@ class _Run:
         tallies = self._tallies()
         warnings, notes = summary.flag_remarks(tallies)
         if not changed:
-            notes.append("The product was already whole: nothing was written.")
+            notes.append(summary.NOTHING_WRITTEN)
         dead, noisy = summary.suspect_detectors(self._health).values()
         warnings += summary.detector_warnings(self._health, job.source.instrument)
         self._warn(summary.input_warnings(record) + warnings)

@@ -12,6 +12,7 @@ from tircal_stream.product.verdict import Finding, Verdict
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.radiometry.history import Excursion, GainHistory
 
+NOTHING_WRITTEN = "The product was already whole: nothing was written."
 _NAMES_SHOWN = 3
 _SPOILT_FRAMES = {
     "blank": "Treated {} as missing: blank, with one count in every pixel.",

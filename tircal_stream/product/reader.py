@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from datetime import datetime
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -16,6 +17,7 @@ from tircal_stream.instrument.loading import from_definition
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
+from tircal_stream.sources.times import as_date, unix_seconds
 from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.contents import wrong_kind
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
@@ -151,6 +153,18 @@ class Product:
         """One band's values, a chunk at a time."""
         for row in self.rows(name):
             yield row, self.read(name, range(band, band + 1), row)[0]
+
+    def unix_seconds(self) -> NDArray[Any] | None:
+        """Each scan's or frame's time since 1970, if the product has dates."""
+        if (array := self.group.get("scan_time")) is None:
+            return None
+        return unix_seconds(self.read(array.name), array.attributes)
+
+    def started(self) -> datetime | None:
+        seconds = self.unix_seconds()
+        if seconds is None or np.isnan(seconds).all():
+            return None
+        return as_date(float(np.nanmin(seconds)))
 
     def tallies(self) -> dict[str, dict[int, int]]:
         """For each band, how many pixels have each flag byte, as the run recorded."""

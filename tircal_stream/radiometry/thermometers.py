@@ -30,7 +30,7 @@ class Readings:
 
     kelvin: Floats
     times: Floats | None = None
-    units: str = ""  # as the source stated them: "K", "C" or none
+    units: str = ""  # as the source stated them: "K", "C", "counts" or none
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ def blackbody_temperatures(
     may_lack: bool = False,
 ) -> tuple[Temperatures, Temperatures]:
     """The cold and the hot temperatures. With `may_lack`, an unknown one is not an error."""
-    cold = None if instrument.cold.space else cold
+    cold = None if instrument.cold.space else _in_kelvin("cold", cold, instrument.cold)
+    hot = _in_kelvin("hot", hot, instrument.hot)
     low, high = _typical(cold), _typical(hot)
     _refuse_celsius("cold", cold, low, instrument.cold)
     _refuse_celsius("hot", hot, high, instrument.hot)
@@ -77,6 +78,28 @@ def blackbody_temperatures(
         return replace(measured, kelvin=_skin(name, measured.kelvin, blackbody))
 
     return resolve("cold", cold, instrument.cold), resolve("hot", hot, instrument.hot)
+
+
+def _in_kelvin(name: str, readings: Readings | None, blackbody: Blackbody) -> Readings | None:
+    """Readings in counts, by each sensor's polynomial. A count of 0 is a dropout."""
+    polynomials = blackbody.sensor_polynomials
+    if readings is None or not readings.kelvin.size:
+        return readings
+    if not polynomials and readings.units == "counts":
+        raise InputError(
+            f"{name}_temperature is in counts. Give sensor_polynomials under [{name}] in the "
+            "instrument file."
+        )
+    if not polynomials or readings.units in ("K", "C"):
+        return readings
+    if len(polynomials) != (sensors := readings.kelvin.shape[1]):
+        raise InputError(
+            f"{name}_temperature has {counted(sensors, 'sensor')}, but [{name}] has "
+            f"{len(polynomials)} sensor_polynomials."
+        )
+    counts = np.where(readings.kelvin == 0, np.nan, readings.kelvin)
+    kelvin = list(map(np.polynomial.polynomial.polyval, counts.T, polynomials))
+    return Readings(np.stack(kelvin, axis=1), readings.times, "K")
 
 
 class _Lack(NamedTuple):

@@ -20,8 +20,15 @@ class Section:
 
 
 def render(
-    title: str, subtitle: str, findings: Sequence[Finding], sections: Sequence[Section]
+    title: str,
+    subtitle: str,
+    findings: Sequence[Finding],
+    sections: Sequence[Section],
+    tally: str = "",
 ) -> str:
+    """`tally` says how much is amiss, if that is not a number of checks."""
+    concerns = sum(finding.level != "healthy" for finding in findings)
+    tally = tally or f"{concerns} of {len(findings)} checks found something"
     jinja2 = require("jinja2", "plot", "A report")
     source = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
@@ -33,6 +40,7 @@ def render(
             title=title,
             subtitle=subtitle,
             verdict=worst(findings),
+            tally=tally if concerns else "",
             findings=ordered,
             sections=sections,
             signature=SIGNATURE,

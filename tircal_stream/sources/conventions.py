@@ -17,6 +17,7 @@ from tircal_stream.storage.arrays import ChunkedArray
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 
+_RAW_UNITS = ("1", "count", "counts", "dn", "adu", "v", "volt", "volts", "ohm", "ohms")
 _NO_TIME = -(2.0**63)  # NumPy's "not a time", which xarray stores as it is
 
 
@@ -151,12 +152,14 @@ def _bounds(
     return lowest, highest
 
 
-def temperature_unit(array: ChunkedArray) -> str:
-    """The unit that the array states: "K", "C" or none."""
+def temperature_unit(array: ChunkedArray, may_be_raw: bool = False) -> str:
+    """The unit that the array states: "K", "C", none, or "counts" for a sensor's raw output."""
     stated = array.attributes.get("units")
     units = re.sub(r"degrees?|deg|[\s_.°º]", "", str(stated or "").lower())
     if units in ("c", "celsius", "centigrade", "\u2103"):
         return "C"
     if units in ("k", "kelvin", "kelvins") or not stated:
         return "K" if stated else ""
+    if may_be_raw and units in _RAW_UNITS:
+        return "counts"
     raise InputError(f"{array.subject} has units {stated!r}. Use 'K' or 'degC'.")

@@ -120,11 +120,12 @@ def read_kelvin(
     coordinate: bool,
     region: Sequence[range] = (),
     conventions: Conventions | None = None,
+    may_be_raw: bool = False,
 ) -> tuple[Floats, str]:
-    """Temperatures in kelvin, and the units that the store stated: "K", "C" or none."""
+    """Temperatures in kelvin, and the `temperature_unit` that the store stated."""
     values, unit = (
         read_numbers(array, log, coordinate, region, conventions),
-        temperature_unit(array),
+        temperature_unit(array, may_be_raw),
     )
     return (values + 273.15 if unit == "C" else values), unit
 

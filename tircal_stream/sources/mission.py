@@ -18,6 +18,7 @@ from tircal_stream.sources.cube import BandStack
 from tircal_stream.sources.mission_layouts import Layout
 from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source, named_bands
+from tircal_stream.sources.times import J2000_ATTRIBUTES
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage import locations
 from tircal_stream.storage.arrays import ReadLog
@@ -26,7 +27,6 @@ from tircal_stream.storage.hdf5_arrays import SUFFIXES, Hdf5Array, Hdf5File, is_
 _SCENE = re.compile(r"_(\d{5})_(\d{3})_(\d{8}T\d{6})")
 _WAVELENGTH_TOLERANCE = 0.05
 _SAME_SCENE_SECONDS = 10
-_TIME_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as in the source."}
 
 
 def _can_read(request: Request) -> bool:
@@ -84,7 +84,7 @@ def _open(request: Request) -> Source:
         )
         source.scan_times, source.time_attributes = (
             _scan_times(pixels, layout, counts),
-            _TIME_ATTRIBUTES,
+            J2000_ATTRIBUTES,
         )
         first, second = (
             _readings(thermometers, layout, name, counts) for name in layout.thermometers

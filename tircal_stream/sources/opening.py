@@ -6,7 +6,15 @@ from dataclasses import replace
 
 from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
 from tircal_stream.instrument import Instrument, InstrumentLike, load_instrument
-from tircal_stream.sources import datasets, mission, netcdf, zarr_granule
+from tircal_stream.sources import (
+    avhrr,
+    datasets,
+    frame_files,
+    frame_tables,
+    mission,
+    netcdf,
+    zarr_granule,
+)
 from tircal_stream.sources.raw_layout import GroupReader, Series
 from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source
@@ -15,8 +23,11 @@ from tircal_stream.storage.locations import Location, StorageOptions, portable
 # The first that can read an input gets it. Zarr's takes anything, and so comes last.
 READERS: list[Reader | GroupReader] = [
     datasets.READER,
+    avhrr.READER,
     mission.READER,
     netcdf.READER,
+    frame_files.READER,
+    frame_tables.READER,
     zarr_granule.READER,
 ]
 

@@ -80,6 +80,11 @@ def _refuse_other_store(group: Group, wanted: Kind, instrument: Instrument | Non
     is_certain = found in ("product", "calibration") or (
         found and group["counts"].dimensions and not is_renamed
     )
+    if wanted == "series" and found == "raw" and group.has_our_names:
+        raise InputError(
+            f"{group.label} does not say at which temperatures it was taken. A series of frames "
+            "is a table with the columns path and temperature."
+        )
     if found != wanted and is_certain:
         raise wrong_kind(group, wanted)
     if found is None and "instrument_definition" in group.attributes:
@@ -211,7 +216,7 @@ def _readings(
         limits.check_limit(
             f"The '{dimension}' dimension of {subject}", size, limits.DIMENSIONS[dimension]
         )
-    kelvin, stated = members.read_kelvin(array, group.log, coordinate=False)
+    kelvin, stated = members.read_kelvin(array, group.log, coordinate=False, may_be_raw=True)
     if "sensor" not in names:
         kelvin, names = kelvin[..., None], (*names, "sensor")
     kelvin = np.moveaxis(kelvin, names.index("sensor"), -1)

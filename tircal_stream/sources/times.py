@@ -1,14 +1,19 @@
 """CF time units and calendars."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from tircal_stream.errors import InputError
+from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import ChunkedArray
 
 UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 REAL_DATES = "standard"
+J2000_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as in the source."}
+_J2000 = 946_727_935.816 - 5  # since 1970, less the leap seconds up to 2017
 
 _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "second"), 1.0),
@@ -79,6 +84,18 @@ def time_attributes(calendar: str | None) -> dict[str, str]:
     if calendar == REAL_DATES:
         return {"units": UNIX_SECONDS}
     return {"units": UNIX_SECONDS, "calendar": calendar}
+
+
+def unix_seconds(seconds: Floats, attributes: Mapping[str, Any]) -> Floats | None:
+    """Decoded seconds as real dates, if their attributes make them that."""
+    if attributes.get("comment") == J2000_ATTRIBUTES["comment"]:
+        return seconds + _J2000
+    is_dated = attributes.get("units") == UNIX_SECONDS and "calendar" not in attributes
+    return seconds if is_dated else None
+
+
+def as_date(seconds: float) -> datetime:
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
 
 
 def _epoch_seconds(text: str, calendar: str) -> float:

@@ -49,14 +49,14 @@ class AssembledGroup(Group):
 
     label: str
     layout: str
-    arrays: Mapping[str, ChunkedArray]
+    arrays: Sequence[ChunkedArray]
     paths: Sequence[Path] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
     log: ReadLog = field(default_factory=ReadLog)
     has_our_names = True
 
     def get(self, name: str) -> ChunkedArray | None:
-        return self.arrays.get(name)
+        return next((array for array in self.arrays if array.name == name), None)
 
     def array_names(self) -> list[str]:
-        return list(self.arrays)
+        return [array.name for array in self.arrays]

@@ -1,8 +1,9 @@
 """From what a caller passes (a path, a URL, a zarr store or group) to a `Store`."""
 
+import glob
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -14,6 +15,7 @@ from tircal_stream.storage.local import Folder
 from tircal_stream.storage.remote import Remote
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.wrapped import Wrapped
+from tircal_stream.text.ordering import natural_key
 
 Location = Any  # str, os.PathLike, or a zarr-python Store, StorePath or Group
 StorageOptions = Mapping[str, Any] | None
@@ -83,10 +85,22 @@ def _remote_archive(remote: Remote) -> Archive:
         raise InputError(str(error)) from error
 
 
-def leading_bytes(path: str) -> bytes:
+def is_file(location: str) -> bool:
+    return not is_url(location) and os.path.isfile(location)
+
+
+def is_folder(location: str) -> bool:
+    return not is_url(location) and os.path.isdir(location)
+
+
+def local_paths(location: str) -> list[Path]:
+    return [] if is_url(location) else [Path(location)]
+
+
+def leading_bytes(path: str, count: int = 8) -> bytes:
     try:
         with open(path, "rb") as file:
-            return file.read(8)
+            return file.read(count)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 
@@ -97,6 +111,26 @@ def split(location: str) -> tuple[str, str]:
         folder, _, name = location.rpartition("/")
         return folder, name
     return os.path.split(location)
+
+
+def join(folder: str, name: str) -> str:
+    return f"{folder.rstrip('/')}/{name}" if is_url(folder) else os.path.join(folder, name)
+
+
+def named_locations(given: Any) -> list[str]:
+    """One path or URL, or several. A pattern that no shell has expanded, as on Windows, stands
+    for its matches, unless a file has that very name."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    found = []
+    for each in map(portable, given if several else [given]):
+        if not isinstance(each, str):
+            raise InputError(f"Expected a path or a URL, not {type(each).__name__}.")
+        is_pattern = not is_url(each) and "*" in each and not os.path.lexists(each)
+        matches = glob.glob(glob.escape(each).replace("[*]", "*")) if is_pattern else []
+        found += sorted(matches, key=natural_key) or [each]
+    if not found:
+        raise InputError("Name at least one input.")
+    return found
 
 
 def _from_zarr(location: Any) -> Store:

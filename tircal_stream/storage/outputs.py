@@ -2,8 +2,8 @@
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -53,9 +53,11 @@ def open_output(location: Location, options: StorageOptions = None) -> Store:
 
 def refuse_overlap(output: Path | None, inputs: Iterable[Path]) -> None:
     def within(inner: Path, outer: Path) -> bool:
+        if not outer.exists():
+            return False
         # By identity, not by name: disks may ignore case, and links may lead anywhere.
-        places = [place for place in (inner.resolve(), *inner.resolve().parents) if place.exists()]
-        return outer.exists() and any(place.samefile(outer) for place in places)
+        places = (inner.resolve(), *inner.resolve().parents)
+        return any(place.exists() and place.samefile(outer) for place in places)
 
     for source in inputs:
         if output is not None and (within(source, output) or within(output, source)):
@@ -148,3 +150,24 @@ def new_file(
     finally:
         with suppress(OSError):
             patiently(partial.unlink)
+
+
+def companion(location: str | os.PathLike[str], ending: str) -> str:
+    """The name of a file that goes with another, such as out_quality.tif with out.tif."""
+    stem, suffix = os.path.splitext(location)
+    return f"{stem}{ending}{suffix}"
+
+
+@contextmanager
+def new_files(
+    location: str | os.PathLike[str],
+    endings: Iterable[str],
+    replace: Replace,
+    inputs: Sequence[Path] = (),
+) -> Iterator[dict[str, Path]]:
+    """`new_file` for each `companion`. The first appears last."""
+    with ExitStack() as stack:
+        yield {
+            ending: stack.enter_context(new_file(companion(location, ending), replace, inputs))
+            for ending in endings
+        }
