@@ -169,7 +169,7 @@ def test_the_table_of_a_trend(products, tircal, tmp_path):
     assert "&lt;i&gt;$x$ &amp; Ørsted" in text
     assert "<i>" not in text
     assert "<u>" not in text
-    assert "Needs attention: 1 of 3 granules" in text
+    assert "Needs attention: 1 to check, 2 healthy" in text
 
 
 def test_a_trend_replaces_only_its_own_files_and_leaves_out_what_is_unfinished(products, tmp_path):

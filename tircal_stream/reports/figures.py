@@ -89,7 +89,8 @@ def label(axes: Any, title: str, x: str, y: str, legend: bool = True) -> None:
     axes.set_title(literal(title), fontsize=10)
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
-    axes.locator_params("x", nbins=6)
+    if not axes.xaxis.have_units():  # dates have ticks of their own
+        axes.locator_params("x", nbins=6)
     if not np.isfinite(axes.dataLim.get_points()).all():
         axes.text(0.5, 0.5, "no data", ha="center", va="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])

@@ -1,5 +1,6 @@
 """One page of an instrument's behaviour across granules."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from tircal_stream.reports.page import Section
 from tircal_stream.reports.trends import Granule
 
 _VERDICT_COLOURS = {"healthy": "#23864b", "attention": "#c26a00", "failed": "#b3261e"}
+_WORDS = {"healthy": "healthy", "attention": "to check", "failed": "failed"}
 _MOST_NAMED = 12
 _HEADER = (
     *("granule", "band", "time", "gain", "offset", "NEdT K", "cold K", "hot K"),
@@ -56,7 +58,10 @@ def trend_page(granules: Sequence[Granule]) -> str:
         f"{counted(len(granules), 'granule')}, from {granules[0].name} to {granules[-1].name}."
     )
     findings = _findings(granules)
-    tally = f"{len(findings):,} of {counted(len(granules), 'granule')}"
+    levels = Counter(granule.verdict for granule in granules)
+    tally = ", ".join(
+        f"{levels[level]:,} {_WORDS[level]}" for level in reversed(VERDICTS) if levels[level]
+    )
     return page.render("Trends", subtitle, findings, sections, tally)
 
 
@@ -112,8 +117,8 @@ def _draw(granules: Sequence[Granule]) -> Any:
     ):
         panel.ticklabel_format(axis="y", useOffset=False)
         figures.label(panel, title, "", quantity, legend=False)
-        if panel is not gain:
-            panel.sharex(gain)
+    for panel in axes[1:]:
+        panel.sharex(gain)
     bad.locator_params("y", integer=True, min_n_ticks=1)
     verdicts.set(yticks=range(len(VERDICTS)), yticklabels=VERDICTS, ylim=(-0.5, 2.5))
     _label_granules(axes, granules, by_time)

@@ -199,7 +199,8 @@ class _Swath:
         unknown |= ((np.abs(north) > 90) | (np.abs(east) > 180)).any(axis=1)
         # The last line is given twice, since the interpolator needs two or more.
         padded = (np.vstack([each, each[-1:]]) for each in (east, north))
-        interpolated = self._reader.lonlat_interpolator(*padded)
+        with np.errstate(invalid="ignore"):  # in the one of two formulas that it does not take
+            interpolated = self._reader.lonlat_interpolator(*padded)
         return [np.where(unknown[:, None], np.nan, each[:-1]) for each in interpolated]
 
 
