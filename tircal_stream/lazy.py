@@ -108,7 +108,7 @@ class _Granule:
             segment = job.first_pass.segment(scans, chain.bands_to_read(lacking), record)
             block = read_block(job.source, chain, segment, scratch, record)
             shape = (len(scans), job.layout.lines, job.layout.columns)
-            sink = MemorySink(lacking, shape, chain.uncertainty, Scratch())
+            sink = MemorySink(lacking, shape, chain, Scratch())
             record.spoilt_frames |= run_chain(chain, block, scans, lacking, sink, scratch)
             found |= {band.name: sink.images(band, scans) for band in lacking}
             with self._lock:

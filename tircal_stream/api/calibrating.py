@@ -59,8 +59,8 @@ def calibrate(
             preset that the granule names, or else the calibration's instrument.
         blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
         calibration: A calibration store from `lab.fit`. A camera needs one.
-        products: Any of "radiance", "temperature" and "uncertainty", or "coefficients" alone. The
-            default is radiance and temperature.
+        products: Any of "radiance", "temperature", "uncertainty" and "uncertainty-parts", or
+            "coefficients" alone. The default is radiance and temperature.
         bands: The bands to calibrate, as a list or separated by commas. The default is all.
         scans: The scans or frames to calibrate, counted from 0: "START:STOP", a slice, a range
             or a pair. The default is all.
@@ -114,7 +114,8 @@ def iter_scans(
         instrument: A preset's name, an instrument file or an `Instrument`.
         blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
         calibration: A calibration store from `lab.fit`. A camera needs one.
-        products: "uncertainty" adds the standard errors to radiance and temperature.
+        products: "uncertainty" adds the standard errors to radiance and temperature, and
+            "uncertainty-parts" also splits the radiance's.
         bands: The bands to calibrate. The default is all.
         scans: The scans or frames to calibrate, as for `calibrate`. The default is all.
         planck: "band" or "center", as for `calibrate`.
@@ -134,8 +135,8 @@ def iter_scans(
 
 def calibrate_scan(
     counts: ArrayLike,
-    cold_counts: ArrayLike,
-    hot_counts: ArrayLike,
+    cold_counts: ArrayLike | None,
+    hot_counts: ArrayLike | None,
     cold_temperature: ArrayLike | None,
     hot_temperature: ArrayLike | None,
     instrument: InstrumentLike,
@@ -144,7 +145,8 @@ def calibrate_scan(
     bands: Sequence[str] | None = None,
     planck: Planck = "band",
     repair: bool = False,
-    uncertainty: bool = False,
+    uncertainty: bool | Literal["parts"] = False,
+    housing_temperature: float | None = None,
 ) -> CalibratedScan:
     """Calibrate one scan of a scanner from arrays in memory, on this thread.
 
@@ -155,7 +157,8 @@ def calibrate_scan(
             with any strides. A masked array's masked counts are missing.
         cold_counts: The views of the cold blackbody, as (view, detector, band), and with a last
             axis for tdi if `counts` has one.
-        hot_counts: The views of the hot blackbody, in the same shape.
+        hot_counts: The views of the hot blackbody, in the same shape. Both may be None if every
+            band has a `fixed_calibration`.
         cold_temperature: In K, as a number or as (sensor,). It may be None for a view of space.
         hot_temperature: In K, as a number or as (sensor,).
         instrument: A preset's name, an instrument file or an `Instrument`.
@@ -164,14 +167,19 @@ def calibrate_scan(
         bands: The names along the band axis, if those are not all of the instrument's in order.
         planck: "band" or "center", as for `calibrate`.
         repair: Estimate the pixels that have no value, from the bands that are given.
-        uncertainty: Also give each pixel's standard error.
+        uncertainty: Also give each pixel's standard error. "parts" also splits it.
+        housing_temperature: The scan mirror's, in K, for a band that has a `scan_response`.
 
     Returns:
         The images, each as (band, detector, column).
     """
-    products = "uncertainty" if uncertainty else None
+    products = (
+        "uncertainty-parts" if uncertainty == "parts" else "uncertainty" if uncertainty else None
+    )
     options = parse_options(bands=bands, planck=planck, repair=repair, products=products)
-    raw = RawScan(counts, cold_counts, hot_counts, cold_temperature, hot_temperature)
+    raw = RawScan(
+        counts, cold_counts, hot_counts, cold_temperature, hot_temperature, housing_temperature
+    )
     return calibrate_lone_scan(raw, load_instrument(instrument), options, out)
 
 

@@ -106,7 +106,9 @@ def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
     for responses, uncertainty, with_gaps, planck in itertools.product(
         _kinds_of_response(instrument, shape), (False, True), (False, True), plancks
     ):
-        chain = Chain.build(bands, bands, rules, responses, planck, uncertainty, repair=True)
+        chain = Chain.build(
+            bands, bands, rules, responses, planck, uncertainty, repair=True, parts=uncertainty
+        )
         rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps)
 
 
@@ -116,7 +118,8 @@ def _kinds_of_response(
     """Stand-ins for what a laboratory could have measured."""
     ones = np.ones((shape.lines, shape.columns))
     if instrument.kind == "frame":
-        maps = CameraBand(np.ones(1), (Exposure(ones, ones, ones, np.ones(3)),), ones == 0)
+        exposure = Exposure(ones, ones, ones, np.ones(3), housing_share=1.0)
+        maps = CameraBand(np.ones(1), (exposure,), ones == 0)
         return [{band.name: maps for band in instrument.bands}]
     table = Table(ones.cumsum(axis=1), ones.cumsum(axis=1))
     return [{}, {band.name: table for band in instrument.bands if band.prefers_table}]

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,12 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from tircal_stream.calibration import residuals
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.radiometry.counts import Clips
+from tircal_stream.radiometry.housing import HousingRange
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, FlatField, Table
 from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import chunk_at
@@ -26,7 +28,7 @@ from tircal_stream.storage.zarr_arrays import ZarrGroup
 from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variable
 
 MARKER = CALIBRATION_MARKER
-FORMAT = 2  # 1 lacks `band_clips`, and is still written when the bands need none
+FORMAT = 3  # 2 lacks the housing, and 1 `band_clips` too. The earliest that will do is written
 
 _MODEL_KELVIN = np.array([220.0, 260.0, 300.0, 350.0, 500.0])
 _SAME_MODEL_KELVIN = 0.02
@@ -41,6 +43,8 @@ DIMENSIONS = {
     "slope": _MAPS[:2],
     "intercept": _MAPS[:2],
     "nonlinearity": (*_MAPS[:2], "power"),
+    "housing_pattern": _MAPS,
+    "housing_share": _MAPS[:2],
     "bad_pixels": ("band", "y", "x"),
     # A scanner's:
     "radiance": ("band", "setpoint"),
@@ -73,6 +77,7 @@ class Facts(msgspec.Struct, frozen=True):
     history: str = ""
     # (floor, ceiling) by band name, in place of the first two counts, if the bands differ.
     band_clips: dict[str, tuple[float | None, float | None]] = {}
+    housing_range: tuple[float, float] | None = None  # K, if the series stated it
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,8 @@ class Calibration:
         digest = xxhash.xxh3_64(repr((facts.planck, facts.tdi_stages, *clips)).encode())
         if facts.band_clips:
             digest.update(repr(sorted(facts.band_clips.items())).encode())
+        if facts.housing_range:
+            digest.update(repr(facts.housing_range).encode())
         for name, values in sorted(self.arrays.items()):
             text = values.dtype.kind in "UO"
             digest.update(f"{name}{values.shape}".encode())
@@ -119,22 +126,42 @@ class Calibration:
             return None
         if not band.thermal:
             return FlatField(self.arrays["dark"][index], self.arrays["flat"][index])
-        table = Table.of(self.arrays["counts"][index], self.arrays["radiance"][index])
+        error = residuals.table_error(self._setpoints(band), band.model(self.facts.planck))
+        table = Table.of(self.arrays["counts"][index], self.arrays["radiance"][index], error)
         return table if table.known.any() else None
 
     def for_camera(self, band: Band) -> CameraBand:
         if (index := self.index(band)) is None:
             raise InputError(f"The calibration {self.label} has no band '{band.name}'.")
         bad = self.arrays["bad_pixels"][index] != 0
-        names = ("gain_map", "offset_map", "noise", "slope", "intercept", "nonlinearity")
-        exposures = []
-        for gain, offset, noise, slope, intercept, curve in zip(
-            *(self.arrays[n][index] for n in names), strict=True
-        ):
-            gain = np.where(bad, np.nan, slope * gain)
-            offset = np.where(bad, np.nan, intercept + slope * offset)
-            exposures.append(Exposure(gain, offset, np.abs(gain) * noise, curve))
-        return CameraBand(self.arrays["integration_time"], tuple(exposures), bad)
+        times = self.arrays["integration_time"]
+        exposures = tuple(self._exposure(band, (index, each), bad) for each in range(len(times)))
+        housing = self.facts.housing_range
+        return CameraBand(times, exposures, bad, HousingRange(*housing) if housing else None)
+
+    def _exposure(self, band: Band, place: tuple[int, int], bad: NDArray[np.bool_]) -> Exposure:
+        """`place` is that of the band and the integration time."""
+        arrays, model = self.arrays, band.model(self.facts.planck)
+        slope, seconds = arrays["slope"][place], arrays["integration_time"][place[1]]
+        gain = np.where(bad, np.nan, slope * arrays["gain_map"][place])
+        offset = arrays["intercept"][place] + slope * arrays["offset_map"][place]
+        points = [each for each in self._setpoints(band) if each["integration_time"] == seconds]
+        exposure = Exposure(
+            gain,
+            np.where(bad, np.nan, offset),
+            np.abs(gain) * arrays["noise"][place],
+            arrays["nonlinearity"][place],
+            pattern_variance=residuals.pattern_variance(points, model),
+            fit_variance=residuals.fit_variance(points, model),
+        )
+        if "housing_share" not in arrays:
+            return exposure
+        pattern, share = arrays["housing_pattern"][place], float(arrays["housing_share"][place])
+        return replace(exposure, housing_pattern=pattern, housing_share=share)
+
+    def _setpoints(self, band: Band) -> residuals.SetPoints:
+        judged = self.assessment.get("bands", {}).get(self.instrument.band(band.name).name, {})
+        return list(judged.get("setpoints", ()))
 
     def check_fits(
         self, instrument: Instrument, columns: int, stages: int | None, planck: Planck
@@ -190,9 +217,13 @@ def check_output(store: Store, overwrite: bool) -> None:
         raise InputError(f"The output {store.label} exists. Use --overwrite to replace it.")
 
 
+def _earliest_format(facts: Facts) -> int:
+    return 3 if facts.housing_range else 2 if facts.band_clips else 1
+
+
 def save(calibration: Calibration, store: Store, overwrite: bool) -> None:
     outputs.clear_own(store, MARKER, "calibration", DIMENSIONS, overwrite)
-    encoding, version = Encoding(), FORMAT if calibration.facts.band_clips else 1
+    encoding, version = Encoding(), _earliest_format(calibration.facts)
     store.write("zarr.json", serialise(encoding.group_documents({MARKER: version})["zarr.json"]))
     variables = []
     for name, values in calibration.arrays.items():
@@ -228,7 +259,7 @@ def from_group(group: ZarrGroup) -> Calibration:
     label, attributes = group.store.label, group.attributes
     if MARKER not in attributes:
         raise wrong_kind(group, "calibration")
-    if attributes[MARKER] not in (1, FORMAT):
+    if attributes[MARKER] not in range(1, FORMAT + 1):
         raise InputError(
             f"{label} has calibration format {attributes[MARKER]!r}. Upgrade tircal-stream."
         )

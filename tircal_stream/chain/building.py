@@ -31,6 +31,7 @@ class Chain:
     guides: tuple[Band, ...]  # that repairs learn from, whichever bands are asked for
     uncertainty: bool
     repair: bool
+    parts: bool  # of the uncertainty
 
     @classmethod
     def build(
@@ -42,6 +43,7 @@ class Chain:
         planck: Planck,
         uncertainty: bool,
         repair: bool,
+        parts: bool = False,
     ) -> "Chain":
         """`available` are the input's bands, in the instrument's order."""
         guides: tuple[Band, ...] = ()
@@ -58,7 +60,7 @@ class Chain:
             )
             for band in (*guides, *wanted)
         }
-        return cls(steps, rules, guides, uncertainty, repair)
+        return cls(steps, rules, guides, uncertainty, repair, parts)
 
     def bands_to_read(self, wanted: Sequence[Band]) -> tuple[Band, ...]:
         return tuple({band.name: band for band in (*self.guides, *wanted)}.values())

@@ -2,9 +2,11 @@
 
 from tircal_stream.chain.column_offset import ColumnOffset
 from tircal_stream.chain.fused import CalibratePixels
+from tircal_stream.chain.housing_pattern import RemoveHousingPattern
 from tircal_stream.chain.maps import ApplyMaps
 from tircal_stream.chain.radiance_correction import RadianceCorrection
 from tircal_stream.chain.repair import FillAlongRows, FillFromGuides, FillShortGaps, FinishRepairs
+from tircal_stream.chain.scan_response import ScanResponse
 from tircal_stream.chain.spoilt_frames import FlagSpoiltFrames
 from tircal_stream.chain.step import Step
 from tircal_stream.chain.sum_stages import SumStages
@@ -27,7 +29,10 @@ def steps_for(
     if isinstance(response, Table):
         steps += [LookUpTable(response)]
     if isinstance(response, CameraBand):
-        steps += [FlagSpoiltFrames(response), ApplyMaps(response)]
+        steps += [FlagSpoiltFrames(response)]
+        if response.has_housing_term:
+            steps += [RemoveHousingPattern(response)]
+        steps += [ApplyMaps(response)]
     steps += [CalibratePixels(transfer_of(band), inverse)]
     if repair_bounds is not None:
         steps += [FillShortGaps()]
@@ -43,6 +48,7 @@ def transfer_of(band: Band) -> Transfer:
     """The corrections that follow a band's gain and offset."""
     return Transfer.of(
         [
+            ScanResponse(band.scan_response),
             ColumnOffset(*band.column_offset),
             RadianceCorrection(band.correction),
         ]

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.chain.step import BlockShape, Step, Work
+from tircal_stream.chain.step import BlockShape, Step, Work, by_line
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.kernels import repair
+from tircal_stream.kernels.error_parts import split_repaired
 from tircal_stream.spectral.inverse import InverseFit
 
 ANY_RADIANCE = (-math.inf, math.inf)
@@ -81,4 +82,7 @@ class FinishRepairs(_Repair):
     bounds: tuple[float, float]  # of radiance
 
     def run(self, work: Work) -> None:
-        repair.finish_repairs(*work.images.for_kernels(), self.inverse, self.bounds)
+        images = work.images
+        repair.finish_repairs(*images.for_kernels(), self.inverse, self.bounds)
+        if self.inverse and images.errors and (parts := images.parts_by_line):
+            split_repaired(by_line(images.errors.radiance), by_line(images.quality), parts)

@@ -28,6 +28,7 @@ class Errors(NamedTuple):
 
     radiance: Plane
     temperature: Plane
+    parts: tuple[Plane, Plane, Plane] | None = None  # of the radiance's, as in `layout.PARTS`
 
 
 class Strips(NamedTuple):
@@ -51,15 +52,33 @@ class Images:
     strips: Strips | None = None
 
     @classmethod
-    def borrow(cls, scratch: Scratch, shape: tuple[int, ...], uncertainty: bool) -> "Images":
+    def borrow(
+        cls, scratch: Scratch, shape: tuple[int, ...], uncertainty: bool, parts: bool = False
+    ) -> "Images":
         def plane(name: str) -> Plane:
             return scratch.array(name, shape, np.float32)
 
         errors = None
         if uncertainty:
-            errors = Errors(plane("radiance error"), plane("temperature error"))
+            split = (plane("independent"), plane("structured"), plane("common")) if parts else None
+            errors = Errors(plane("radiance error"), plane("temperature error"), split)
         quality = scratch.array("quality", shape, np.uint8)
         return cls(plane("radiance"), plane("temperature"), quality, errors)
+
+    def __getitem__(self, place: Any) -> "Images":
+        """The same part of each array."""
+        errors = self.errors
+        if errors is not None:
+            parts: Any = errors.parts and tuple(part[place] for part in errors.parts)
+            errors = Errors(errors.radiance[place], errors.temperature[place], parts)
+        return Images(self.radiance[place], self.temperature[place], self.quality[place], errors)
+
+    @property
+    def parts_by_line(self) -> tuple[Plane, Plane, Plane] | None:
+        if self.errors is None or self.errors.parts is None:
+            return None
+        independent, structured, common = map(by_line, self.errors.parts)
+        return independent, structured, common
 
     def for_kernels(self) -> tuple[Plane, Plane, tuple[Plane, Plane] | None, Flags]:
         """Each as (line, column), in the order that the kernels take them."""

@@ -18,11 +18,15 @@ Quadratic = tuple[float, float, float]  # constant term first
 
 @dataclass(frozen=True)
 class Transfer:
-    """radiance = c0 + c1 x + c2 x², where x = linear radiance + start + per_column * column."""
+    """radiance = c0 + c1 x + c2 x², where x = (L - M) / r + M + start + per_column * column.
+
+    L is the linear radiance, M the mirror's, and r the mirror's response at that column.
+    """
 
     start: float = 0.0
     per_column: float = 0.0
     curve: Quadratic = (0.0, 1.0, 0.0)
+    response: tuple[float, ...] | None = None  # a polynomial in the scan position; None is 1
 
     @classmethod
     def of(cls, corrections: Iterable["Correction"]) -> "Transfer":
@@ -38,7 +42,9 @@ class Transfer:
             raise InputError("An offset that varies along the line cannot follow a quadratic.")
         if c2:
             return replace(self, curve=(c0 + start, c1, c2))
-        return Transfer(self.start + start / c1, self.per_column + per_column / c1, self.curve)
+        return replace(
+            self, start=self.start + start / c1, per_column=self.per_column + per_column / c1
+        )
 
     def followed_by(self, curve: Quadratic) -> "Transfer":
         """This, and then a polynomial of its result."""
@@ -50,7 +56,8 @@ class Transfer:
 
     @property
     def is_linear(self) -> bool:
-        return not self.curve[2]
+        """Whether each pixel's result is a fixed straight line of its linear radiance."""
+        return not (self.curve[2] or self.response)
 
     @property
     def is_plain_line(self) -> bool:
@@ -69,8 +76,19 @@ class Transfer:
     def column_offsets(self, columns: int) -> Floats:
         return self.start + self.per_column * np.arange(columns, dtype=np.float64)
 
-    def value_range(self, lowest: float, highest: float, columns: int) -> tuple[float, float]:
+    def responses(self, columns: int) -> Floats:
+        positions = np.linspace(-1, 1, columns) if columns > 1 else np.zeros(1)
+        return np.asarray(np.polynomial.polynomial.polyval(positions, self.response or (1.0,)))
+
+    def value_range(
+        self, lowest: float, highest: float, columns: int, mirror: Floats | None = None
+    ) -> tuple[float, float]:
         """The least and the greatest result of any linear radiance between these."""
+        if self.response:
+            emitted = np.zeros(1) if mirror is None else np.array([mirror.min(), mirror.max()])
+            ends = np.subtract.outer([lowest, highest], emitted)
+            seen = np.divide.outer(ends, self.responses(columns)) + emitted[:, None]
+            lowest, highest = float(seen.min()), float(seen.max())
         offsets = self.column_offsets(columns)
         return quadratic_range(self.curve, lowest + offsets.min(), highest + offsets.max())
 

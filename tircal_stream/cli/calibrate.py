@@ -53,7 +53,7 @@ def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
     metavar="LIST",
     default="radiance,temperature",
     show_default=True,
-    help="Any of radiance, temperature and uncertainty; or coefficients alone.",
+    help="Any of radiance, temperature, uncertainty and uncertainty-parts; or coefficients alone.",
 )
 @click.option("--bands", metavar="A,B", help="Only these bands.")
 @click.option("--scans", metavar="START:STOP", help="Only these scans or frames, counted from 0.")

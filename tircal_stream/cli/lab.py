@@ -27,6 +27,12 @@ def lab() -> None:
     metavar="K K",
     help="A camera's maps come from the set points nearest these.",
 )
+@click.option(
+    "--emissivity", type=float, default=1.0, metavar="E", help="The source's.  [default: 1]"
+)
+@click.option(
+    "--surround", type=float, metavar="K", help="What the source reflects, if it is grey."
+)
 @common.planck_option
 @common.memory_option
 @common.storage_option
@@ -43,8 +49,8 @@ def fit(series: str, out: str, as_json: bool, **options: Any) -> None:
         return
     for name, band in result["bands"].items():
         click.echo(f"{name}. {wording.band_remarks(band)}")
-        if any(point["nedt"] is not None for point in band["setpoints"]):
-            click.echo(wording.table(wording.SETPOINT_HEADER, wording.setpoint_rows(band)))
+        if any(point["accuracy"] is not None for point in band["setpoints"]):
+            click.echo(wording.table(wording.setpoint_header(band), wording.setpoint_rows(band)))
         click.echo()
     click.echo(f"FPN is fixed-pattern noise. Wrote {result['output']}")
 

@@ -42,11 +42,11 @@ def _numbered_bands(product: Product) -> dict[int, Band]:
                 f"ecostress-gain holds ECOSTRESS's five thermal bands, and '{band.name}' of "
                 f"'{instrument.name}' is none of them. Use --format netcdf."
             )
-        if not transfer_of(band).is_linear or band.name in tabled:
+        if not transfer_of(band).is_linear or band.is_nonlinear or band.name in tabled:
             raise InputError(
-                f"The calibration of '{band.name}' is not linear (a quadratic "
-                "radiance_correction or a "
-                "table), so no gain and offset can reproduce it. Use --format netcdf."
+                f"The calibration of '{band.name}' is not linear (a table, nonlinearity, "
+                "scan_response or a quadratic radiance_correction), so no gain and offset can "
+                "reproduce it. Use --format netcdf."
             )
         numbered[near[0]] = band
     if not numbered:

@@ -17,6 +17,7 @@ class Names(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     longitude: str = ""
     integration_time: str = ""
     temperature: str = ""
+    housing_temperature: str = ""
     # Both members and dimensions:
     band: Several = ""
     time: Several = ""

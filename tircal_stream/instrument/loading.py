@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.errors import InputError, suggestion
-from tircal_stream.instrument.flat_fields import read_flat_field
+from tircal_stream.instrument.detector_tables import read_flat_field, read_nonlinearity
 from tircal_stream.instrument.model import Instrument
 from tircal_stream.instrument.responses import no_data_codes, read_response
 from tircal_stream.spectral.model import response_nodes
@@ -98,6 +98,8 @@ def _inline_tables(band: dict[str, Any], folder: Path) -> None:
 
     if isinstance(band.get("flat_field"), str):
         band["flat_field"] = read_flat_field(locate("flat_field")).tolist()
+    if isinstance(band.get("nonlinearity"), str):
+        band["nonlinearity"] = read_nonlinearity(locate("nonlinearity")).tolist()
     if isinstance(band.get("response"), str):
         path = locate("response")
         wavelengths, response = read_response(path, str(band.get("name", "")))

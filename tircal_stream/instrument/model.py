@@ -47,11 +47,13 @@ class Blackbody(_Section, frozen=True):
     surround_temperature: Kelvin | None = None
     space: bool = False
     sensor_polynomials: tuple[Polynomial, ...] = ()
+    emissivity_uncertainty: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
     def __post_init__(self) -> None:
         _require(
-            self.emissivity == 1 or self.surround_temperature is not None,
-            "an emissivity below 1 needs surround_temperature.",
+            (self.emissivity == 1 and not self.emissivity_uncertainty)
+            or self.surround_temperature is not None,
+            "an emissivity below 1, or an emissivity_uncertainty, needs surround_temperature.",
         )
         low, high = self.valid_temperature or (0, np.inf)
         _require(low < high, "valid_temperature must be [lowest, highest].")
@@ -87,6 +89,9 @@ class Band(_Section, frozen=True):
     laboratory_table: bool | None = None
     saturation_temperature: Annotated[float, Meta(ge=200, le=5000)] | None = None
     rows: tuple[Index, Index] | None = None
+    nonlinearity: Number | tuple[Number, ...] = 0.0
+    scan_response: Polynomial | None = None
+    fixed_calibration: tuple[Number, Number] | None = None
 
     def __post_init__(self) -> None:
         shortest, longest = WAVELENGTHS[self.kind]
@@ -111,12 +116,38 @@ class Band(_Section, frozen=True):
         _require(
             self.flat_field is None or not self.thermal, "flat_field is for reflective bands only."
         )
+        self._check_detector_model()
         if self.response:
             steps = np.diff(np.array(self.response)[:, 0])
             _require((steps > 0).all(), "the wavelengths of response must ascend.")
         if self.quadrature:
             total = sum(weight for _, weight in self.quadrature)
             _require(abs(total - 1) < 1e-4, "the weights of quadrature must add up to 1.")
+
+    def _check_detector_model(self) -> None:
+        _require(
+            self.thermal or not (self.is_nonlinear or self.fixed_calibration),
+            "nonlinearity and fixed_calibration are for thermal bands only.",
+        )
+        if self.fixed_calibration:
+            _require(
+                self.fixed_calibration[1], "fixed_calibration is [offset, gain]; its gain is 0."
+            )
+            _require(
+                not self.is_nonlinear,
+                "nonlinearity needs views, so with fixed_calibration use radiance_correction.",
+            )
+        if self.scan_response:
+            response = np.polynomial.polynomial.polyval(np.linspace(-1, 1, 201), self.scan_response)
+            _require(
+                0.5 < response.min() <= response.max() < 2,
+                "scan_response must stay near 1 for scan positions from -1 to 1. Its constant term "
+                "comes first.",
+            )
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return bool(np.any(self.nonlinearity))
 
     @property
     def thermal(self) -> bool:
@@ -125,6 +156,8 @@ class Band(_Section, frozen=True):
     @property
     def prefers_table(self) -> bool:
         """Whether a laboratory table, when there is one, replaces the two-point line."""
+        if self.fixed_calibration:
+            return False
         if self.laboratory_table is None:
             return self.thermal and self.wavelength < _MID_INFRARED_BELOW
         return self.thermal and self.laboratory_table
@@ -199,6 +232,7 @@ class Instrument(_Section, frozen=True):
     hot: Blackbody = Blackbody()
     nominal: Nominal = Nominal()
     input: Input = Input()
+    mirror_sides: Annotated[int, Meta(ge=1, le=16)] = 1
 
     def __post_init__(self) -> None:
         _require(self.smooth_scans % 2, "smooth_scans must be odd.")
@@ -226,6 +260,11 @@ class Instrument(_Section, frozen=True):
             band.flat_field is None or len(band.flat_field) == self.detectors,
             f"the flat_field of {subject} needs one value for each of {self.detectors} detectors.",
         )
+        _require(
+            not isinstance(band.nonlinearity, tuple) or len(band.nonlinearity) == self.detectors,
+            f"the nonlinearity of {subject} needs one value, or one for each of {self.detectors} "
+            "detectors.",
+        )
         if self.kind == "scanner":
             _require(
                 band.rows is None,
@@ -233,6 +272,10 @@ class Instrument(_Section, frozen=True):
             )
             return
         _require(band.thermal, f"{subject} of a frame camera must be thermal.")
+        _require(
+            not (band.is_nonlinear or band.scan_response or self.mirror_sides > 1),
+            "nonlinearity, scan_response and mirror_sides are for scanners.",
+        )
         _require(
             band.rows and band.rows[0] < band.rows[1] <= self.detectors,
             f"{subject} needs rows = [first, past_last]: the rows of the frame that lie behind its "

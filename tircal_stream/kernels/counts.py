@@ -125,3 +125,11 @@ def apply_maps(
         for pixel in range(counts.shape[1]):
             value = multiply_add(f32(counts[frame, pixel]), gain[pixel], offset[pixel])
             linear[frame, pixel] = multiply_add(multiply_add(c2, value, c1), value, c0)
+
+
+@kernel
+def subtract_pattern(counts: NDArray[Any], pattern: NDArray[f32], strength: NDArray[f32]) -> None:
+    """From (frame, pixel) counts, in place. Each frame has its own strength."""
+    for frame in range(counts.shape[0]):
+        for pixel in range(counts.shape[1]):
+            counts[frame, pixel] -= strength[frame] * pattern[pixel]

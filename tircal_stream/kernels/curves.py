@@ -29,6 +29,7 @@ class Curve(NamedTuple):
     least_variance: f32
     variance_growth: f32
     surest_distance: f32
+    mirror_radiance: f32
 
 
 def tabulate_curves(
@@ -44,7 +45,7 @@ def tabulate_curves(
     """
     c0, c1, c2 = map(float, correction)
     corrected_to_zero = -2 * c0 / (c1 + math.sqrt(max(c1 * c1 - 4 * c0 * c2, 0.0)))
-    table = np.empty((gain.size, len(Curve._fields)), f32)
+    table = np.zeros((gain.size, len(Curve._fields)), f32)
     least, growth, surest = variance
     lines = gain.ravel(), offset.ravel(), least.ravel(), growth.ravel(), surest.ravel()
     fill_curves(lines, (c0, c1, c2), corrected_to_zero, table)
@@ -74,6 +75,22 @@ def fill_curves(
         row[7] = (surest_radiance[line] - linear) / gain
 
 
+def add_nonlinearity(table: NDArray[f32], terms: Floats) -> None:
+    """Add a (count - Dc) (count - Dh) to straight lines. `terms` has those three for each."""
+    bend, cold, hot = terms.T
+    dark_count = table[:, Curve._fields.index("dark_count")].astype(np.float64)
+    for name, change in (
+        ("residual", bend * (dark_count - cold) * (dark_count - hot)),
+        ("slope", bend * (2 * dark_count - cold - hot)),
+        ("bend", bend),
+    ):
+        table[:, Curve._fields.index(name)] += change
+
+
+def set_mirror_radiance(table: NDArray[f32], radiance: Floats) -> None:
+    table[:, Curve._fields.index("mirror_radiance")] = radiance
+
+
 @inline
 def curve_of(row: NDArray[f32]) -> Curve:
-    return Curve(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7])
+    return Curve(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8])

@@ -35,15 +35,31 @@ class Line(NamedTuple):
     quality: NDArray[u8]
 
 
+class Optics(NamedTuple):
+    """What follows a curve that is the detector's own. With M the mirror's radiance, each column
+    has x = scale * the curve + emission * M + offset, and then the correction of x."""
+
+    scale: NDArray[f32]
+    emission: NDArray[f32]
+    offset: NDArray[f32]
+    correction: tuple[f32, f32, f32]
+
+
 @inline
 def _radiance_and_slope(
-    count: Any, column_offset: NDArray[f32] | None, column: int, curve: Curve
+    count: Any, column_offset: NDArray[f32] | None, optics: Optics | None, column: int, curve: Curve
 ) -> tuple[f32, f32]:
     z, chord, slope = f32(count - curve.dark_count), curve.slope, curve.slope
     if column_offset is not None:
         z = multiply_add(column_offset[column], curve.counts_per_radiance, z)
         chord = multiply_add(curve.bend, z, curve.slope)
         slope = multiply_add(curve.bend + curve.bend, z, curve.slope)
+    if optics is not None:
+        detected = multiply_add(multiply_add(curve.bend, z, curve.slope), z, curve.residual)
+        added = multiply_add(optics.emission[column], curve.mirror_radiance, optics.offset[column])
+        x, (c0, c1, c2) = multiply_add(detected, optics.scale[column], added), optics.correction
+        slope = multiply_add(curve.bend + curve.bend, z, curve.slope) * optics.scale[column]
+        return multiply_add(multiply_add(c2, x, c1), x, c0), slope * multiply_add(c2 + c2, x, c1)
     return multiply_add(chord, z, curve.residual), slope
 
 
@@ -53,6 +69,7 @@ def _assume_ordinary(
     limits: Limits,
     curve: Curve,
     column_offset: NDArray[f32] | None,
+    optics: Optics | None,
     inverse: InverseFit | None,
     line_flags: u8,
 ) -> bool:
@@ -62,7 +79,7 @@ def _assume_ordinary(
     most_count = most_radiance = i32(0)
     for column in range(counts.size):
         count = exact_float(counts[column])
-        value = _radiance_and_slope(count, column_offset, column, curve)[0]
+        value = _radiance_and_slope(count, column_offset, optics, column, curve)[0]
         radiance[column] = value
         quality[column] = line_flags
         bits = float_bits(f32(count))
@@ -130,6 +147,7 @@ def _propagate_errors(
     line: Line,
     curve: Curve,
     column_offset: NDArray[f32] | None,
+    optics: Optics | None,
     inverse: InverseFit | None,
     radiance_error: NDArray[f32],
     temperature_error: NDArray[f32],
@@ -139,7 +157,7 @@ def _propagate_errors(
         count = exact_float(counts[column])
         distance = f32(count - curve.dark_count) - curve.surest_distance
         variance = multiply_add(curve.variance_growth * distance, distance, curve.least_variance)
-        slope = _radiance_and_slope(count, column_offset, column, curve)[1]
+        slope = _radiance_and_slope(count, column_offset, optics, column, curve)[1]
         error, value = np.sqrt(variance) * abs(slope), radiance[column]
         radiance_error[column] = _NAN if np.isnan(value) else error
         if inverse is not None:
@@ -157,6 +175,7 @@ def calibrate_pixels(
     curves: NDArray[f32],
     line_flags: NDArray[u8],
     column_offset: NDArray[f32] | None,
+    optics: Optics | None,
     inverse: InverseFit | None,
     radiance: NDArray[f32],
     temperature: NDArray[f32],
@@ -166,8 +185,8 @@ def calibrate_pixels(
     """Calibrate some lines of (line, column) counts. `marks` are flags that an earlier step raised.
 
     The results are as high as the counts, or only as one strip.
-    Without `column_offset` the curves' bend is taken as 0 too, which saves a sixth of the
-    multiplications. Without `inverse` (a reflective band) the temperatures are left alone.
+    With neither `column_offset` nor `optics` the curves' bend is taken as 0, which saves a sixth of
+    the multiplications. Without `inverse` (a reflective band) the temperatures are left alone.
     """
     for index in range(first, stop):
         row = index % quality.shape[0]
@@ -178,7 +197,9 @@ def calibrate_pixels(
             _blank(line, limits, inverse, inherited)
             ordinary = True
         else:
-            ordinary = _assume_ordinary(line, limits, curve, column_offset, inverse, inherited)
+            ordinary = _assume_ordinary(
+                line, limits, curve, column_offset, optics, inverse, inherited
+            )
         if marks is not None:
             for column in range(counts.shape[1]):
                 quality[row, column] |= marks[index, column]
@@ -188,5 +209,5 @@ def calibrate_pixels(
         if errors is not None:
             radiance_error, temperature_error = errors[0][row], errors[1][row]
             _propagate_errors(
-                line, curve, column_offset, inverse, radiance_error, temperature_error
+                line, curve, column_offset, optics, inverse, radiance_error, temperature_error
             )

@@ -27,6 +27,7 @@ class SetPoint:
         linearity: The same for the best straight line, in K.
         fixed_pattern_before: The scatter from pixel to pixel without the calibration, in K.
         fixed_pattern_after: The same with it, in K.
+        housing_temperature: A camera's own, in K, if the series states it.
     """
 
     temperature: float
@@ -39,6 +40,7 @@ class SetPoint:
     linearity: float = math.nan
     fixed_pattern_before: float = math.nan
     fixed_pattern_after: float = math.nan
+    housing_temperature: float = math.nan
 
 
 @dataclass
@@ -51,12 +53,14 @@ class BandAssessment:
             at which the median pixel saturates.
         bad: The number of bad pixels or detectors of each kind.
         flat_field_scatter: A reflective band's fixed pattern before the flat field, as a share.
+        housing_share: How much of its housing's radiance a camera sees, if that was fitted.
     """
 
     setpoints: list[SetPoint] = field(default_factory=list)
     saturation_temperatures: list[dict[str, float]] = field(default_factory=list)
     bad: dict[str, int] = field(default_factory=dict)
     flat_field_scatter: float = math.nan
+    housing_share: float = math.nan
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "BandAssessment":
@@ -68,6 +72,7 @@ class BandAssessment:
             [numbers(entry) for entry in stored["saturation_temperatures"]],
             stored["bad"],
             numbers(stored)["flat_field_scatter"],
+            numbers(stored).get("housing_share", math.nan),
         )
 
 
@@ -104,6 +109,10 @@ def _saturated(bands: dict[str, BandAssessment]) -> list[str]:
     ]
 
 
+def _noise(point: SetPoint) -> float:
+    return 0.0 if math.isnan(point.nedt) else point.nedt
+
+
 def misfit_warnings(bands: dict[str, BandAssessment]) -> list[str]:
     """Each band's worst set point, if it is far off. The ends are judged only by extrapolation."""
     warnings = []
@@ -111,8 +120,8 @@ def misfit_warnings(bands: dict[str, BandAssessment]) -> list[str]:
         judged = [point for point in found.setpoints if math.isfinite(point.accuracy)]
         ends = [pick((p.temperature for p in judged), default=0) for pick in (min, max)]
         inner = [point for point in judged if ends[0] < point.temperature < ends[1]]
-        worst = max(inner, key=lambda point: abs(point.accuracy) - point.nedt, default=None)
-        if worst is not None and abs(worst.accuracy) > _MISFIT_KELVIN + worst.nedt:
+        worst = max(inner, key=lambda point: abs(point.accuracy) - _noise(point), default=None)
+        if worst is not None and abs(worst.accuracy) > _MISFIT_KELVIN + _noise(worst):
             warnings.append(
                 f"{band}: the set point at {worst.temperature:.2f} K is {worst.accuracy:+.2f} "
                 "K off "

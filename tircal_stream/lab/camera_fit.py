@@ -1,7 +1,7 @@
 """A camera's maps, absolute line and bad pixels, from a laboratory series."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from tircal_stream.arraymath import finite_median
 from tircal_stream.calibration.store import BadPixel
 from tircal_stream.errors import InputError
 from tircal_stream.lab import measuring
-from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint, robust_sigma
+from tircal_stream.lab.absolute_fit import fit_absolute
+from tircal_stream.lab.assessment import BandAssessment, SetPoint, robust_sigma
+from tircal_stream.lab.housing_fit import housing_pattern, is_separable
 from tircal_stream.radiometry.counts import Clips
 from tircal_stream.spectral.model import BandModel, Floats
 
@@ -24,7 +26,6 @@ _HOT_SIGMAS = 5.5
 _READOUT_PATTERN = 0.02  # more high offsets than this are whole rows or columns, which maps remove
 _NOISY_FACTOR = 2.5
 _ERRATIC_FACTOR = 8.0
-_LEAST_FOR_CURVE = 5  # distinct temperatures
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,11 @@ class SetPointImages:
     levels: NDArray[Any]
     sigmas: NDArray[Any]
     clipped: NDArray[np.bool_]
-    frames: int
+    frames: NDArray[np.int64]  # at each set point
     quantum: float  # 1 for whole counts, 0 for floats
+    radiance: Floats  # the source's
+    housing_kelvin: Floats  # NaN if the series does not state it
+    housing_excess: Floats  # see `HousingRange.excess`
 
     @property
     def saturated(self) -> NDArray[np.bool_]:
@@ -51,12 +55,24 @@ class SetPointImages:
     def usable(self) -> bool:
         return len(np.unique(self.kelvin[self.kept])) >= 2
 
-    def map_points(self, wanted: tuple[float, float]) -> tuple[int, int]:
+    @property
+    def shows_the_housing(self) -> bool:
+        housing = self.housing_kelvin[self.kept]
+        return bool(np.isfinite(housing).all()) and is_separable(self.kelvin[self.kept], housing)
+
+    def map_points(self, wanted: tuple[float, float]) -> list[NDArray[np.intp]]:
+        """The set points at the two temperatures nearest to those `wanted`."""
         kept, kelvin = self.kept, self.kelvin[self.kept]
         lower = kept[kelvin < kelvin.max()]
         low = lower[np.abs(self.kelvin[lower] - wanted[0]).argmin()]
         higher = kept[kelvin > self.kelvin[low]]
-        return int(low), int(higher[np.abs(self.kelvin[higher] - wanted[1]).argmin()])
+        high = higher[np.abs(self.kelvin[higher] - wanted[1]).argmin()]
+        return [kept[kelvin == self.kelvin[each]] for each in (low, high)]
+
+    def map_levels(self, wanted: tuple[float, float]) -> list[Floats]:
+        return [
+            self.levels[each].mean(axis=0, dtype=np.float64) for each in self.map_points(wanted)
+        ]
 
 
 def local_median(image: Floats) -> Floats:
@@ -96,8 +112,8 @@ def find_bad_pixels(
     locally = response / local_median(response)
     silent = ~(response / typical > _WEAK) | ~(locally > _WEAK_LOCALLY)
     # A few frames can be alike, or far apart, by chance.
-    stuck = (silent | (noise > quantum and freedom >= 30)) & (sigma == 0)
-    noisy = sigma > max(_NOISY_FACTOR, 1 + 7 / math.sqrt(2 * freedom)) * max(
+    stuck = (silent | (noise > quantum and freedom >= 30)) & (sigma == 0) & (freedom > 0)
+    noisy = sigma > max(_NOISY_FACTOR, 1 + 7 / math.sqrt(2 * max(freedom, 1))) * max(
         noise, quantum / 2, 1e-6 * abs(typical)
     )
     hot = (
@@ -117,7 +133,11 @@ def uniformity_maps(low: Floats, high: Floats, good: NDArray[np.bool_]) -> tuple
 
 
 def _noise(images: SetPointImages) -> Floats:
-    return np.asarray(np.sqrt(np.mean(images.sigmas[images.kept].astype(np.float64) ** 2, axis=0)))
+    """NaN if no set point has two frames."""
+    repeated = images.kept[images.frames[images.kept] > 1]
+    if not repeated.size:
+        return np.full(images.levels.shape[1:], np.nan)
+    return np.asarray(np.sqrt(np.mean(images.sigmas[repeated].astype(np.float64) ** 2, axis=0)))
 
 
 def _corrected(images: SetPointImages, gain: Floats, offset: Floats) -> Floats:
@@ -126,15 +146,15 @@ def _corrected(images: SetPointImages, gain: Floats, offset: Floats) -> Floats:
 
 
 def _bad_pixels(images: SetPointImages, wanted: tuple[float, float]) -> NDArray[np.uint8]:
-    points = list(images.map_points(wanted))
-    low, high = images.levels[points].astype(np.float64)
-    noise = _noise(images)
+    points, (low, high) = np.concatenate(images.map_points(wanted)), images.map_levels(wanted)
+    freedom = int((images.frames[images.kept] - 1).sum())
+    noise = _noise(images) if freedom else np.zeros(low.shape)
     bad = find_bad_pixels(
         low,
         high,
         noise,
         np.asarray(images.clipped[points].any(axis=0)),
-        (images.frames - 1) * len(images.kept),
+        freedom,
         images.quantum,
     )
     # A pixel that follows no smooth response cannot be calibrated, however quiet it is.
@@ -151,60 +171,47 @@ def _bad_pixels(images: SetPointImages, wanted: tuple[float, float]) -> NDArray[
     return np.where(erratic, np.uint8(BadPixel.NOISY), bad)
 
 
-def _held_out_errors(counts: Floats, radiance: Floats, per_kelvin: Floats, degree: int) -> Floats:
-    """Each set point's error in kelvin, by a polynomial fitted to the others."""
-    errors = np.empty(len(counts))
-    for index in range(len(counts)):
-        rest = np.arange(len(counts)) != index
-        weights = 1 / per_kelvin[rest] if degree > 1 else None
-        fit = polynomial.Polynomial.fit(counts[rest], radiance[rest], degree, w=weights)
-        errors[index] = (fit(counts[index]) - radiance[index]) / per_kelvin[index]
-    return errors
-
-
 def _fit_exposure(
     images: SetPointImages,
     good: NDArray[np.bool_],
     model: BandModel,
     wanted: tuple[float, float],
     clips: Clips,
+    housing_share: float | None,
     found: BandAssessment,
 ) -> dict[str, Any]:
-    points = images.map_points(wanted)
-    gain, offset = uniformity_maps(
-        images.levels[points[0]].astype(float), images.levels[points[1]].astype(float), good
-    )
+    """A `housing_share` of None is to be fitted."""
+    low, high = images.map_levels(wanted)
+    gain, offset = uniformity_maps(low, high, good)
     corrected, kelvin = _corrected(images, gain, offset), images.kelvin[images.kept]
-    counts, radiance, per_kelvin = (
-        np.nanmean(corrected, axis=(1, 2)),
-        model.radiance(kelvin),
-        model.slope(kelvin),
+    counts, per_kelvin = np.nanmean(corrected, axis=(1, 2)), model.slope(kelvin)
+    fit = fit_absolute(
+        counts,
+        images.radiance[images.kept],
+        per_kelvin,
+        images.housing_excess[images.kept],
+        housing_share,
     )
-    intercept, slope = polynomial.polyfit(counts, radiance, 1)
-    linear = intercept + slope * counts
-    linearity = accuracy = (linear - radiance) / per_kelvin
-    curve, distinct = np.array([0.0, 1.0, 0.0]), len(np.unique(kelvin))
-    if distinct >= LEAST_TO_HOLD_OUT:
-        accuracy = _held_out_errors(counts, radiance, per_kelvin, 1)
-    if distinct >= _LEAST_FOR_CURVE:
-        # The line stands unless a parabola does far better on set points that it has not seen.
-        curved = _held_out_errors(counts, radiance, per_kelvin, 2)
-        if np.linalg.norm(curved) < np.linalg.norm(accuracy) / 2:
-            accuracy, curve = curved, polynomial.polyfit(linear, radiance, 2, w=1 / per_kelvin)
-
-    judged = {}
+    intercept, slope, curve = fit.intercept, fit.slope, fit.curve
+    in_maps, judged = np.concatenate(images.map_points(wanted)), {}
     for place, index in enumerate(images.kept):
         kelvin_per_count = abs(slope) / per_kelvin[place]
+        noise = (
+            np.nanmedian(np.abs(gain) * images.sigmas[index])
+            if images.frames[index] > 1
+            else np.nan
+        )
         judged[int(index)] = SetPoint(
             kelvin[place],
             images.seconds,
-            held_out=distinct >= LEAST_TO_HOLD_OUT and index not in points,
+            held_out=fit.held_out and index not in in_maps,
             mean_counts=counts[place],
-            nedt=np.nanmedian(np.abs(gain) * images.sigmas[index]) * kelvin_per_count,
-            accuracy=accuracy[place],
-            linearity=linearity[place],
+            nedt=noise * kelvin_per_count,
+            accuracy=fit.accuracy[place],
+            linearity=fit.linearity[place],
             fixed_pattern_before=np.nanstd(images.levels[index][good]) * kelvin_per_count,
             fixed_pattern_after=np.nanstd(corrected[place]) * kelvin_per_count,
+            housing_temperature=images.housing_kelvin[index],
         )
     found.setpoints += [
         judged.get(index) or SetPoint(images.kelvin[index], images.seconds, bool(saturated))
@@ -226,6 +233,7 @@ def _fit_exposure(
         "slope": slope,
         "intercept": intercept,
         "nonlinearity": curve,
+        "housing_share": fit.housing_share,
     }
 
 
@@ -233,19 +241,33 @@ def count_bad(bad: NDArray[np.uint8]) -> dict[str, int]:
     return {name.lower(): int((bad == kind).sum()) for name, kind in BadPixel.__members__.items()}
 
 
+def _without_housing_pattern(images: SetPointImages) -> tuple[SetPointImages, Floats]:
+    if not images.shows_the_housing:
+        return images, np.zeros(images.levels.shape[1:])
+    usable = np.where(images.clipped, np.nan, images.levels)[images.kept]
+    pattern = housing_pattern(usable, images.housing_excess[images.kept])
+    levels = images.levels - images.housing_excess[:, None, None] * pattern
+    return replace(images, levels=levels.astype(images.levels.dtype)), pattern
+
+
 def fit_band(
     by_time: list[SetPointImages], model: BandModel, wanted: tuple[float, float], clips: Clips
 ) -> tuple[dict[str, NDArray[Any]], BandAssessment]:
     """One band's members of the calibration. A pixel that is bad at any time is bad at all."""
     with np.errstate(divide="ignore", invalid="ignore"):
+        levelled, patterns = zip(*map(_without_housing_pattern, by_time), strict=True)
         bad = np.zeros(by_time[0].levels.shape[1:], np.uint8)
-        for images in by_time:
+        for images in levelled:
             bad = np.where(bad == 0, _bad_pixels(images, wanted), bad)
-        found = BandAssessment(bad=count_bad(bad))
-        exposures = [
-            _fit_exposure(images, bad == 0, model, wanted, clips, found) for images in by_time
-        ]
-    return {
-        "bad_pixels": bad,
-        **{name: np.array([e[name] for e in exposures]) for name in exposures[0]},
-    }, found
+
+        def fitted(images: SetPointImages, share: float | None, found: BandAssessment) -> Any:
+            return _fit_exposure(images, bad == 0, model, wanted, clips, share, found)
+
+        # The housing's share of the view is the same at a time that does not show it.
+        showing = [images for images in levelled if images.shows_the_housing]
+        shares = [fitted(images, None, BandAssessment())["housing_share"] for images in showing]
+        usual = float(np.mean(shares)) if shares else 0.0
+        found = BandAssessment(bad=count_bad(bad), housing_share=usual if shares else math.nan)
+        exposures = [fitted(e, None if e.shows_the_housing else usual, found) for e in levelled]
+    members = {name: np.array([each[name] for each in exposures]) for name in exposures[0]}
+    return {"bad_pixels": bad, "housing_pattern": np.array(patterns), **members}, found

@@ -217,6 +217,8 @@ def updated_calibration(
         index = calibration.index(band)
         arrays["slope"][index] *= gain
         arrays["intercept"][index] = offset + gain * arrays["intercept"][index]
+        if "housing_share" in arrays:
+            arrays["housing_share"][index] *= gain
         for curve in arrays["nonlinearity"][index]:
             moved = offset + gain * Polynomial(curve)(Polynomial([-offset / gain, 1 / gain]))
             curve[:] = np.append(moved.coef, [0, 0])[:3]

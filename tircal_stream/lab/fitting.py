@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,34 +13,41 @@ from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
 from tircal_stream.lab.assessment import BandAssessment
+from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.reading import count_rules
 from tircal_stream.radiometry.counts import Clips
+from tircal_stream.radiometry.housing import HousingRange
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source
 from tircal_stream.sources.raw_layout import Series
 from tircal_stream.storage.arrays import ReadLog
 
 Arrays = dict[str, NDArray[Any]]
 Fit = tuple[Arrays, dict[str, BandAssessment], list[str]]
 
+_STEADY_HOUSING_KELVIN = 2.0
 _KEPT_BYTES = 48  # for each pixel of each set point: its level, its noise and the fit's temporaries
+
+
+class _Settings(NamedTuple):
+    planck: Planck
+    emitter: LaboratorySource
+    map_kelvin: tuple[float, float]
+    housing: HousingRange | None
+    assumed_ceiling: float | None  # the count at which later granules will be taken to saturate
 
 
 def fit_series(
     series: Series,
     planck: Planck,
     max_memory: int,
+    emitter: LaboratorySource,
     map_kelvin: tuple[float, float] = camera_fit.MAP_KELVIN,
     progress: Callable[[Sequence[int]], Iterable[int]] = iter,
 ) -> Calibration:
     source, cube = series.source, series.source.counts
     if len(np.unique(series.kelvin)) < 2:
         raise InputError(f"{source.label} needs set points at two or more temperatures.")
-    if (series.frames.min() if source.is_camera else cube.columns) < 2:
-        raise InputError(
-            f"{source.label} needs two or more frames or views at each set point, to show noise."
-        )
     shape = (cube.detectors, cube.columns) if source.is_camera else (cube.bands, cube.detectors)
     measuring.check_memory(cube, cube.scans * math.prod(shape) * _KEPT_BYTES, max_memory)
 
@@ -66,21 +73,22 @@ def fit_series(
             )
             levels[point, band], sigmas[point, band] = reduced[0, 0], np.sqrt(reduced[1, 0])
     del scratch, reads, absent
-    clips = _clips(source, levels, sigmas, stated)
+    clips = _clips(series, levels, sigmas, stated)
 
-    lacking = _lost_setpoints(series, levels)
+    lacking, assumed = _lost_setpoints(series, levels), None
+    is_unlimited = not source.instrument.limits_counts and set(clips.values()) == {stated}
+    if is_unlimited and source.is_camera and cube.dtype.kind != "f" and np.isfinite(levels).any():
+        assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
+    settings = _Settings(planck, emitter, map_kelvin, _housing_range(series), assumed)
     try:
         if source.is_camera:
-            arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, planck, map_kelvin)
+            arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, settings)
         else:
-            arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, planck)
+            arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, settings)
     except InputError as error:
         raise InputError(" ".join([*lacking, str(error)])) from error
     warnings += lacking + assessment.misfit_warnings(bands)
-    assumed = None
-    if not source.instrument.limits_counts and all(ends == stated for ends in clips.values()):
-        if source.is_camera and cube.dtype.kind != "f":
-            assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
+    if is_unlimited:
         outcome = (
             "saturated scenes may go unflagged" if assumed is None else f"{assumed:.0f} is assumed"
         )
@@ -107,11 +115,23 @@ def fit_series(
         saturation_count=ceiling,
         floor_count=floor,
         assumed_saturation_count=assumed,
-        history=provenance.history(f"lab fit {source.label}"),
+        history=provenance.history(f"lab fit {source.label}{emitter.flags}"),
+        housing_range=settings.housing and (settings.housing.lowest, settings.housing.highest),
         band_clips={} if alike else by_band,
     )
     report = assessment.as_json(bands, warnings)
     return Calibration(source.instrument, facts, arrays, report)
+
+
+def _housing_range(series: Series) -> HousingRange | None:
+    source, kelvin = series.source, series.source.housing_temperatures
+    if source.is_camera and source.housing_problem:
+        raise InputError(source.housing_problem)
+    if kelvin is None or not source.is_camera:
+        return None
+    if np.isnan(kelvin).any():
+        raise InputError(f"Every set point of {source.label} needs a valid housing_temperature.")
+    return HousingRange(float(kelvin.min()), float(kelvin.max()))
 
 
 def _lost_setpoints(series: Series, levels: NDArray[Any]) -> list[str]:
@@ -127,15 +147,17 @@ def _lost_setpoints(series: Series, levels: NDArray[Any]) -> list[str]:
 
 
 def _clips(
-    source: Source, levels: NDArray[Any], sigmas: NDArray[Any], stated: Clips
+    series: Series, levels: NDArray[Any], sigmas: NDArray[Any], stated: Clips
 ) -> dict[str, Clips]:
     """Where each band's counts end: as stated, or sooner if the series shows it."""
+    source = series.source
     parts: list[Any] = list(range(len(source.bands)))
     if source.is_camera:
         parts = [slice(*band.rows or (None,)) for band in source.bands]
     found = measuring.find_clips(
         [levels[:, part] for part in parts],
         [sigmas[:, part] for part in parts],
+        series.kelvin,
         share=not source.instrument.limits_counts,
     )
     return {band.name: stated.within(ends) for band, ends in zip(source.bands, found, strict=True)}
@@ -146,8 +168,7 @@ def _fit_camera(
     levels: NDArray[Any],
     sigmas: NDArray[Any],
     clips: dict[str, Clips],
-    planck: Planck,
-    map_kelvin: tuple[float, float],
+    settings: _Settings,
 ) -> Fit:
     source, instrument = series.source, series.source.instrument
     seconds = source.integration_times
@@ -157,17 +178,27 @@ def _fit_camera(
         raise InputError(f"Every set point of {source.label} needs a positive integration_time.")
     times, groups = np.unique(seconds.round(9), return_inverse=True)
 
+    housing = source.housing_temperatures
+    if housing is None:
+        housing = np.full(len(levels), np.nan)
+
     def images(band: Band, group: int) -> camera_fit.SetPointImages:
         chosen, rows = groups == group, slice(*band.rows or (None,))
         level, sigma = levels[chosen, rows], sigmas[chosen, rows]
+        model, excess = band.model(settings.planck), np.zeros(len(level))
+        if settings.housing:
+            excess = settings.housing.excess(housing[chosen], model)
         return camera_fit.SetPointImages(
             times[group],
             series.kelvin[chosen],
             level,
             sigma,
             measuring.is_saturated(level, sigma, clips[band.name]),
-            int(series.frames[chosen].min()),
+            series.frames[chosen],
             float(source.counts.dtype.kind != "f"),
+            settings.emitter.radiance(model, series.kelvin[chosen]),
+            housing[chosen],
+            excess,
         )
 
     by_band = [[images(band, group) for group in range(len(times))] for band in source.bands]
@@ -179,9 +210,9 @@ def _fit_camera(
     fits = {
         band.name: camera_fit.fit_band(
             [own for own, keep in zip(each, usable, strict=True) if keep],
-            band.model(planck),
-            map_kelvin,
-            clips[band.name],
+            band.model(settings.planck),
+            settings.map_kelvin,
+            clips[band.name].within(Clips(ceiling=settings.assumed_ceiling or math.inf)),
         )
         for band, each in zip(source.bands, by_band, strict=True)
     }
@@ -193,6 +224,13 @@ def _fit_camera(
         "set points."
         for time in times[np.logical_not(usable)]
     ]
+    if not arrays["housing_share"].any():
+        del arrays["housing_share"], arrays["housing_pattern"]
+        if settings.housing and np.ptp(settings.housing) > _STEADY_HOUSING_KELVIN:
+            warnings.append(
+                "The housing's temperature varies, but not apart from the source's, so its term "
+                "cannot be fitted. Take the same set points at two housing temperatures."
+            )
     return arrays, {name: fit[1] for name, fit in fits.items()}, warnings
 
 
@@ -201,7 +239,7 @@ def _fit_scanner(
     levels: NDArray[Any],
     sigmas: NDArray[Any],
     clips: dict[str, Clips],
-    planck: Planck,
+    settings: _Settings,
 ) -> Fit:
     source = series.source
     kelvin, groups = np.unique(series.kelvin, return_inverse=True)
@@ -219,11 +257,12 @@ def _fit_scanner(
     for index, band in enumerate(source.bands):
         level, sigma = levels[:, index], sigmas[:, index]
         if band.thermal:
-            model = band.model(planck)
+            model = band.model(settings.planck)
+            radiance = settings.emitter.radiance(model, kelvin)
             counts, found = scanner_fit.fit_table(
-                kelvin, level, sigma, source.counts.columns, model, clips[band.name]
+                kelvin, radiance, level, sigma, source.counts.columns, model, clips[band.name]
             )
-            row = {"band": band.name, "counts": counts, "radiance": model.radiance(kelvin)}
+            row = {"band": band.name, "counts": counts, "radiance": radiance}
             if np.isnan(counts).all():
                 warnings.append(
                     f"{band.name} gets no table: it has under two distinct, unsaturated set points."

@@ -17,6 +17,7 @@ from tircal_stream.lab.reference import open_reference
 from tircal_stream.lab.renewal import renew_maps
 from tircal_stream.lab.results import CrossCalibration, Fit, Quadrature, Renewal
 from tircal_stream.lab.scoring import Score
+from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import open_source
@@ -47,6 +48,8 @@ def fit(
     *,
     instrument: InstrumentLike | None = None,
     map_temperatures: tuple[float, float] = camera_fit.MAP_KELVIN,
+    emissivity: float = 1.0,
+    surround: float | None = None,
     planck: Planck = "band",
     max_memory: int | str | None = None,
     overwrite: bool = False,
@@ -56,12 +59,14 @@ def fit(
     """Fit a calibration to a series of blackbody set points. This is `tircal lab fit`.
 
     Args:
-        series: The series: a path, a URL or an open zarr store.
+        series: A table of frames, or the series as a path, a URL or an open zarr store.
         out: Where the calibration store goes.
         instrument: A preset's name, an instrument file or an `Instrument`. By default it is the
             preset that the series names.
         map_temperatures: A lower and a higher temperature, in K. A camera's maps come from the set
             points nearest to them.
+        emissivity: That of the laboratory's source.
+        surround: The temperature in K of what the source reflects, if its emissivity is below 1.
         planck: "band" or "center". Granules must later be calibrated with the same.
         max_memory: A cap on the peak memory, in bytes or as text such as "600MB".
         overwrite: Replace an earlier calibration at `out`.
@@ -74,11 +79,17 @@ def fit(
     if not _LEAST_KELVIN < map_temperatures[0] < map_temperatures[1]:
         raise InputError("--map-temperatures takes a lower and a higher temperature, in kelvin.")
     options = parse_options(planck=planck, max_memory=max_memory)
+    emitter = LaboratorySource(emissivity, surround)
     opened = open_series(series, instrument, storage_options)
     with opened.source as source:
         store = _checked_output(out, source.paths, overwrite, storage_options)
         calibration = fit_series(
-            opened, options.planck, options.max_memory, map_temperatures, reporting_to(progress)
+            opened,
+            options.planck,
+            options.max_memory,
+            emitter,
+            map_temperatures,
+            reporting_to(progress),
         )
     calibration_store.save(calibration, store, overwrite)
     assessment = calibration.assessment

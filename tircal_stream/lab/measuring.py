@@ -37,7 +37,7 @@ def over_frames(
     return result[0].reshape(frames.shape[1:]), np.sqrt(result[1]).reshape(frames.shape[1:])
 
 
-def _piles_up(levels: NDArray[Any], sigmas: NDArray[Any]) -> bool:
+def _piles_up(levels: NDArray[Any], sigmas: NDArray[Any], kelvin: Floats) -> bool:
     """Whether pixels gather on the greatest count because they can go no higher."""
     tops = np.nan_to_num(levels, nan=-np.inf).reshape(len(levels), -1).max(axis=1)
     shares = np.array(
@@ -48,29 +48,30 @@ def _piles_up(levels: NDArray[Any], sigmas: NDArray[Any]) -> bool:
     )
     at_greatest = tops == tops.max()
     piled = shares[at_greatest].max()
-    # Without noise, pixels may all be alike anyway; but not at two set points, or at only one.
-    telling = 1 < at_greatest.sum() < len(levels) or piled > 5 * np.median(shares)
+    # Without noise, pixels may all be alike anyway; but not at two temperatures, or at only one.
+    at_several = len(np.unique(kelvin[at_greatest])) > 1 and not at_greatest.all()
+    telling = at_several or piled > 5 * np.median(shares)
     return bool(piled > SATURATED_SHARE / 10 and (telling or any(np.median(s) > 0 for s in sigmas)))
 
 
 def find_clips(
-    levels: Sequence[NDArray[Any]], sigmas: Sequence[NDArray[Any]], share: bool
+    levels: Sequence[NDArray[Any]], sigmas: Sequence[NDArray[Any]], kelvin: Floats, share: bool
 ) -> list[Clips]:
     """Where each band is seen to clip, from its (setpoint, ...) levels.
 
     With `share`, a band that is not seen to clip is taken to end where the others do, as it would
     behind the same converter, unless its own counts go further.
     """
-    floors = _ceilings([-level for level in levels], sigmas, share)
-    ceilings = _ceilings(levels, sigmas, share)
+    floors = _ceilings([-level for level in levels], sigmas, kelvin, share)
+    ceilings = _ceilings(levels, sigmas, kelvin, share)
     return [Clips(-floor, ceiling) for floor, ceiling in zip(floors, ceilings, strict=True)]
 
 
 def _ceilings(
-    levels: Sequence[NDArray[Any]], sigmas: Sequence[NDArray[Any]], share: bool
+    levels: Sequence[NDArray[Any]], sigmas: Sequence[NDArray[Any]], kelvin: Floats, share: bool
 ) -> list[float]:
     tops = [float(np.fmax.reduce(level, axis=None)) for level in levels]
-    piled = [_piles_up(level, sigma) for level, sigma in zip(levels, sigmas, strict=True)]
+    piled = [_piles_up(level, sigma, kelvin) for level, sigma in zip(levels, sigmas, strict=True)]
     highest_seen = max(itertools.compress(tops, piled), default=math.inf)
     ceilings = []
     for top, clips_there in zip(tops, piled, strict=True):

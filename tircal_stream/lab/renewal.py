@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from tircal_stream import provenance
-from tircal_stream.arraymath import Mask
+from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
 from tircal_stream.lab import camera_fit, measuring
@@ -48,6 +48,7 @@ class _Scene(NamedTuple):
     sigma: Floats
     clipped: Mask
     frames: int
+    housing_kelvin: float
 
 
 def _measure(source: Source, calibration: Calibration) -> _Scene:
@@ -73,7 +74,15 @@ def _measure(source: Source, calibration: Calibration) -> _Scene:
     for band in source.bands:
         rows, clips = slice(*band.rows or (None,)), rules[band.name].summed_clips(stages=1)
         clipped[rows] = measuring.is_saturated(level[rows], sigma[rows], clips)
-    return _Scene(time, level, sigma, clipped, len(chosen))
+    housing = np.nan
+    if source.housing_temperatures is not None:
+        housing = float(finite_median(source.housing_temperatures[chosen], 0))
+    if np.isnan(housing) and "housing_share" in calibration.arrays:
+        raise InputError(
+            f"The calibration needs the housing_temperature of {source.label}, which has none. "
+            f"{source.housing_problem}".strip()
+        )
+    return _Scene(time, level, sigma, clipped, len(chosen), housing)
 
 
 def renew_maps(
@@ -92,18 +101,23 @@ def renew_maps(
         index, rows = calibration.index(band), slice(*band.rows or (None,))
         maps, model = calibration.for_camera(band), band.model(calibration.facts.planck)
         # In the old calibration's linear radiance, which takes out the integration time.
-        radiances, noises, clipped = [], [], np.zeros(maps.bad.shape, bool)
+        radiances, of_housing, noises, clipped = [], [], [], np.zeros(maps.bad.shape, bool)
         for scene in measured:
             exposure = maps.at(scene.seconds)
-            radiances.append(exposure.offset + exposure.gain * scene.level[rows])
+            excess = (
+                maps.housing.excess(np.array(scene.housing_kelvin), model) if maps.housing else 0
+            )
+            counts = scene.level[rows] - excess * exposure.housing_pattern
+            radiances.append(exposure.offset + exposure.gain * counts)
+            of_housing.append(excess * exposure.housing_share)
             noises.append(scene.sigma[rows])
             clipped |= scene.clipped[rows] & ~maps.bad
         if clipped.mean() > measuring.SATURATED_SHARE or np.isnan(radiances).all(axis=(1, 2)).any():
             raise InputError(f"A scene is saturated or missing in '{band.name}'. Choose another.")
-        low, high = sorted(radiances, key=lambda image: float(np.nanmedian(image)))
-        kelvin = model.temperature(
-            [np.polynomial.polynomial.polyval(np.nanmedian(r), exposure.curve) for r in (low, high)]
-        )
+        medians = np.nanmedian(radiances, axis=(1, 2))
+        low, high = (radiances[place] for place in np.argsort(medians))
+        seen = np.polynomial.polynomial.polyval(medians, exposure.curve) - np.array(of_housing)
+        kelvin = model.temperature(seen[np.argsort(medians)])
         if not kelvin[1] - kelvin[0] >= _LEAST_KELVIN_APART:
             raise InputError(
                 f"In '{band.name}' the scenes are at {kelvin[0]:.1f} and {kelvin[1]:.1f} K. "

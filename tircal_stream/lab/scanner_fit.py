@@ -28,6 +28,7 @@ def _knots(levels: Floats, errors: Floats) -> Floats:
 
 def fit_table(
     kelvin: Floats,
+    radiance: Floats,
     levels: Floats,
     sigmas: Floats,
     views: int,
@@ -38,7 +39,7 @@ def fit_table(
     clipped = measuring.is_saturated(levels, sigmas, clips)
     saturated = measuring.saturated_setpoints(clipped)
     levels = np.where(clipped | saturated[:, None], np.nan, levels)
-    knots, radiance = _knots(levels, sigmas / math.sqrt(views)), model.radiance(kelvin)
+    knots = _knots(levels, sigmas / math.sqrt(views))
     table = Table.of(knots, radiance)
     good = table.known
     found = BandAssessment(bad={"without a table": int((~good).sum())})
@@ -63,7 +64,7 @@ def fit_table(
                 temperature,
                 held_out=held_out,
                 mean_counts=float(np.nanmean(level)),
-                nedt=np.nanmedian(sigmas[index] * kelvin_per_count),
+                nedt=np.nanmedian(sigmas[index] * kelvin_per_count) if views > 1 else math.nan,
                 accuracy=np.nanmean(errors),
                 linearity=(line(np.nanmean(level)) - radiance[index]) / per_kelvin,
                 fixed_pattern_before=np.nanstd(level) * np.nanmedian(kelvin_per_count),

@@ -7,11 +7,14 @@ import numpy as np
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.chain.building import noise_to_nedt
 from tircal_stream.errors import InputError, counted
-from tircal_stream.instrument import Band, Planck
+from tircal_stream.instrument import Band
 from tircal_stream.pipeline.first_pass import CoefficientArrays, FirstPass, Segment
+from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Small, small
 from tircal_stream.radiometry.coefficients import camera_coefficients
+from tircal_stream.radiometry.fixed import fixed_maps
+from tircal_stream.radiometry.laboratory import CameraBand
 from tircal_stream.sources import Source
 from tircal_stream.spectral.model import Floats
 
@@ -24,18 +27,17 @@ class CameraPass(FirstPass):
         source: Source,
         bands: Sequence[Band],
         scans: range,
-        planck: Planck,
+        options: Options,
         calibration: Calibration | None,
     ) -> None:
-        if calibration is None:
-            raise InputError(
-                f"'{source.instrument.name}' is a frame camera with no blackbodies, so it needs "
-                "--calibration. Make one with `tircal lab fit`."
-            )
-        self._planck = planck
-        self.responses = self._maps = {band.name: calibration.for_camera(band) for band in bands}
+        self._planck, self._with_parts = options.planck, options.needs_parts
+        self.responses = self._maps = {
+            band.name: _maps(source, band, calibration) for band in bands
+        }
         any_maps = self._maps[bands[0].name]
-        self._seconds = integration_times(source, any_maps.times)
+        self._seconds = np.zeros(source.counts.scans)  # a stated line holds at any
+        if calibration is not None:
+            self._seconds = integration_times(source, any_maps.times)
         chosen = self._seconds[scans.start : scans.stop]
         self.exposures = np.unique(chosen[np.isfinite(chosen)])
         if not self.exposures.size:
@@ -45,12 +47,29 @@ class CameraPass(FirstPass):
         if untimed := int(np.isnan(chosen).sum()):
             frames = counted(untimed, "frame")
             self.warnings.append(f"No integration time, and so no calibration, for {frames}.")
+        self._housing = np.full(source.counts.scans, np.nan)
+        if source.housing_temperatures is not None:
+            self._housing = source.housing_temperatures
+        housing = self._housing[scans.start : scans.stop]
+        self.warnings += _housing_warnings(any_maps, housing, source.housing_problem)
+        if options.uncertainty and np.isnan(any_maps.exposures[0].noise).all() and calibration:
+            self.advice = [
+                "The calibration's series had one frame at each set point, so the uncertainty "
+                "leaves out the noise."
+            ]
 
     def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
-        seconds = self._seconds[scans.start : scans.stop]
-        return Segment(
-            scans, {b.name: camera_coefficients(b, self._maps[b.name], seconds) for b in bands}
-        )
+        part, coefficients = slice(scans.start, scans.stop), {}
+        for band in bands:
+            coefficients[band.name] = camera_coefficients(
+                band,
+                self._maps[band.name],
+                self._seconds[part],
+                self._housing[part],
+                band.model(self._planck),
+                self._with_parts,
+            )
+        return Segment(scans, coefficients)
 
     def members(self, scans: range) -> list[Small]:
         return [
@@ -82,6 +101,34 @@ class CameraPass(FirstPass):
             "offset": np.array([[each.offset for each in exposures] for exposures in by_band]),
             "nedt": np.array(nedt),
         }
+
+
+def _maps(source: Source, band: Band, calibration: Calibration | None) -> CameraBand:
+    if calibration is not None:
+        return calibration.for_camera(band)
+    if band.fixed_calibration is None:
+        raise InputError(
+            f"'{source.instrument.name}' is a frame camera with no blackbodies, so it needs "
+            "--calibration. Make one with `tircal lab fit`, or give its bands a fixed_calibration."
+        )
+    return fixed_maps(source.instrument, band, source.image_shape, source.counts.dtype.kind != "f")
+
+
+def _housing_warnings(maps: CameraBand, kelvin: Floats, problem: str) -> list[str]:
+    if maps.housing is None:
+        return []
+    warnings = []
+    if maps.has_housing_term and (lacking := int(np.isnan(kelvin).sum())):
+        warnings.append(
+            f"The calibration needs each frame's housing_temperature. It is lacking for "
+            f"{counted(lacking, 'frame')}, which are flagged. {problem}".strip()
+        )
+    if far := int(maps.housing.is_far(kelvin).sum()):
+        warnings.append(
+            f"The housing of {counted(far, 'frame')} is far from the laboratory's "
+            f"{maps.housing.lowest:.1f} to {maps.housing.highest:.1f} K, so they are flagged."
+        )
+    return warnings
 
 
 def integration_times(source: Source, calibrated: Floats) -> Floats:

@@ -14,8 +14,8 @@ from tircal_stream.product import journal
 from tircal_stream.product.layout import Small
 from tircal_stream.product.verdict import BlackbodyEvidence
 from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.radiometry.history import GainHistory
 from tircal_stream.radiometry.laboratory import CameraBand, Table
+from tircal_stream.radiometry.mirror_sides import BandHistory
 from tircal_stream.spectral.model import Floats
 
 CoefficientArrays = dict[str, Floats]  # the product's gain, offset and nedt, the band axis first
@@ -40,7 +40,7 @@ class FirstPass(ABC):
     advice: Sequence[str] = ()  # warnings about the call, which say nothing of the granule's health
     responses: Mapping[str, Table | CameraBand]  # of the bands for which one replaces the line
     exposures: Floats | None = None  # a camera's distinct integration times
-    histories: Mapping[str, GainHistory] = MappingProxyType({})  # of the bands calibrated so far
+    histories: Mapping[str, BandHistory] = MappingProxyType({})  # of the bands calibrated so far
 
     @abstractmethod
     def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment: ...

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.chain.building import Chain
 from tircal_stream.chain.running import run_chain
-from tircal_stream.chain.step import Errors, Images
+from tircal_stream.chain.step import Images
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import read_block
 from tircal_stream.pipeline.job import Job
+from tircal_stream.product.layout import PARTS
 from tircal_stream.scratch import Scratch
 
 _log = logging.getLogger("tircal_stream")
@@ -37,6 +39,10 @@ class CalibratedScan:
         brightness_temperature_uncertainty: The same, in K.
         latitude: Degrees north, as (detector, column), or None if the granule has none.
         longitude: Degrees east, likewise.
+        radiance_uncertainty_independent: The part of that standard error which differs from pixel
+            to pixel, or None unless "uncertainty-parts" was asked for.
+        radiance_uncertainty_structured: The part that a line shares.
+        radiance_uncertainty_common: The part that the granule shares.
     """
 
     index: int
@@ -51,6 +57,9 @@ class CalibratedScan:
     brightness_temperature_uncertainty: Singles | None = field(repr=False)
     latitude: NDArray[Any] | None = field(default=None, repr=False, kw_only=True)
     longitude: NDArray[Any] | None = field(default=None, repr=False, kw_only=True)
+    radiance_uncertainty_independent: Singles | None = field(default=None, repr=False, kw_only=True)
+    radiance_uncertainty_structured: Singles | None = field(default=None, repr=False, kw_only=True)
+    radiance_uncertainty_common: Singles | None = field(default=None, repr=False, kw_only=True)
     _scratch: Scratch = field(default_factory=Scratch, repr=False, compare=False)
 
 
@@ -58,12 +67,14 @@ class MemorySink:
     """Room in `scratch` for some bands' images of one run of scans."""
 
     def __init__(
-        self, bands: Sequence[Band], shape: tuple[int, ...], uncertainty: bool, scratch: Scratch
+        self, bands: Sequence[Band], shape: tuple[int, ...], chain: Chain, scratch: Scratch
     ) -> None:
         """`shape` is (scan, detector, column)."""
         self._thermal = tuple(band.name for band in bands if band.thermal)
         self._reflective = tuple(band.name for band in bands if not band.thermal)
-        self._stack = Images.borrow(scratch, (len(self._thermal), *shape), uncertainty)
+        self._stack = Images.borrow(
+            scratch, (len(self._thermal), *shape), chain.uncertainty, chain.parts
+        )
         reflective_shape = (len(self._reflective), *shape)
         self._counts = scratch.array("corrected counts", reflective_shape, np.float32)
         self._flags = scratch.array("reflective quality", reflective_shape, np.uint8)
@@ -72,28 +83,26 @@ class MemorySink:
         if not band.thermal:
             slot = self._reflective.index(band.name)
             return Images(self._counts[slot], self._counts[slot], self._flags[slot])
-        slot, stack = self._thermal.index(band.name), self._stack
-        errors = stack.errors and Errors(
-            stack.errors.radiance[slot], stack.errors.temperature[slot]
-        )
-        return Images(stack.radiance[slot], stack.temperature[slot], stack.quality[slot], errors)
+        return self._stack[self._thermal.index(band.name)]
 
     def take(self, band: Band, scans: range, images: Images) -> None:
         """They are in their place already."""
 
     def scan(self, position: int, index: int, **others: Any) -> CalibratedScan:
-        stack, errors = self._stack, self._stack.errors
+        stack = self._stack[:, position]
+        if (errors := stack.errors) and errors.parts:
+            others |= zip(PARTS, errors.parts, strict=True)
         return CalibratedScan(
             index=index,
             bands=self._thermal,
             reflective_bands=self._reflective,
-            radiance=stack.radiance[:, position],
-            brightness_temperature=stack.temperature[:, position],
-            quality=stack.quality[:, position],
+            radiance=stack.radiance,
+            brightness_temperature=stack.temperature,
+            quality=stack.quality,
             corrected_counts=self._counts[:, position],
             reflective_quality=self._flags[:, position],
-            radiance_uncertainty=errors.radiance[:, position] if errors else None,
-            brightness_temperature_uncertainty=errors.temperature[:, position] if errors else None,
+            radiance_uncertainty=errors.radiance if errors else None,
+            brightness_temperature_uncertainty=errors.temperature if errors else None,
             **others,
         )
 
@@ -115,7 +124,7 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
                 block = read_block(job.source, chain, coefficients, scratch, record)
                 for row in _in_pieces(scans, layout.chunk_scans):
                     shape = (len(row), layout.lines, layout.columns)
-                    sink = MemorySink(layout.bands, shape, chain.uncertainty, Scratch())
+                    sink = MemorySink(layout.bands, shape, chain, Scratch())
                     record.spoilt_frames |= run_chain(
                         chain, block, row, layout.bands, sink, scratch
                     )

@@ -22,8 +22,8 @@ from tircal_stream.pipeline.scanner_pass import ScannerPass
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Layout, Small, coordinates, small
 from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
-from tircal_stream.radiometry.history import GainHistory
 from tircal_stream.radiometry.laboratory import Table
+from tircal_stream.radiometry.mirror_sides import BandHistory
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import open_source
 from tircal_stream.storage.arrays import ReadLog
@@ -72,7 +72,7 @@ class Job:
             self.calibration.check_fits(source.instrument, counts.columns, stages, options.planck)
         self.first_pass: FirstPass
         if source.is_camera:
-            self.first_pass = CameraPass(source, bands, scans, options.planck, self.calibration)
+            self.first_pass = CameraPass(source, bands, scans, options, self.calibration)
         else:
             self.first_pass = ScannerPass(source, bands, options, self.calibration)
         exposures = self.first_pass.exposures
@@ -92,6 +92,7 @@ class Job:
             responses=self.first_pass.responses,
             planck=options.planck,
             uncertainty=options.uncertainty,
+            parts=options.needs_parts,
             repair=options.repair and bool(options.products),
         )
         self.needed_bands = self.chain.bands_to_read(bands)
@@ -138,7 +139,7 @@ class Job:
         return degrees.reshape(-1, self.layout.columns)
 
     @property
-    def histories(self) -> dict[str, GainHistory]:
+    def histories(self) -> dict[str, BandHistory]:
         """Of the product's thermal bands, once a segment has been calibrated."""
         known = self.first_pass.histories
         return {band.name: known[band.name] for band in self.layout.bands if band.name in known}
@@ -147,7 +148,14 @@ class Job:
         return [*self.source.warnings, *self.first_pass.warnings]
 
     def advice(self) -> list[str]:
-        return [*self.source.advice, *self.first_pass.advice]
+        advice = [*self.source.advice, *self.first_pass.advice]
+        stated = [band.name for band in self.layout.bands if band.fixed_calibration]
+        if stated and self.options.uncertainty and not (self.source.is_camera and self.calibration):
+            advice.append(
+                f"No noise is known for {', '.join(stated)}, so the uncertainty has only the "
+                "rounding of the counts and stored_gain_uncertainty."
+            )
+        return advice
 
     def opening_warnings(self) -> list[str]:
         return [*self.input_warnings(), *self.advice()]
@@ -197,9 +205,12 @@ class Job:
     def small_members(self) -> list[Small]:
         scans, source = self.layout.scans, self.source
         members = [*coordinates(self.layout), *self.first_pass.members(scans)]
+        along = "frame" if source.is_camera else "scan"
+        if source.housing_temperatures is not None:
+            kelvin = np.array(source.housing_temperatures[scans.start : scans.stop])
+            members.append(small("housing_temperature", along, kelvin))
         if source.scan_times is not None:
             times = np.array(source.scan_times[scans.start : scans.stop])
-            along = "frame" if source.is_camera else "scan"
             members.append(small("scan_time", along, times, **source.time_attributes))
         return members
 

@@ -20,11 +20,14 @@ from tircal_stream.pipeline.options import Options
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.radiometry.fixed import fixed_coefficients
+from tircal_stream.radiometry.mirror import Mirror
 from tircal_stream.radiometry.reflective import reflective_coefficients
 from tircal_stream.radiometry.scanner import lone_scan_coefficients
 from tircal_stream.radiometry.thermometers import Readings, Temperatures, blackbody_temperatures
 from tircal_stream.radiometry.views import Levels, reduce_views
 from tircal_stream.scratch import Scratch
+from tircal_stream.sources.members import plausible_housing
 from tircal_stream.sources.source import named_bands
 
 _log = logging.getLogger("tircal_stream")
@@ -36,10 +39,11 @@ class RawScan:
     """As the caller gave them: see `calibrate_scan`."""
 
     counts: ArrayLike
-    cold_counts: ArrayLike
-    hot_counts: ArrayLike
+    cold_counts: ArrayLike | None
+    hot_counts: ArrayLike | None
     cold_temperature: ArrayLike | None
     hot_temperature: ArrayLike | None
+    housing_temperature: float | None
 
 
 def calibrate_lone_scan(
@@ -53,20 +57,12 @@ def calibrate_lone_scan(
     if options.bands is not None:
         bands = named_bands(options.bands, instrument, "counts")
     counts = _checked("counts", raw.counts, instrument.detectors, len(bands))
-    cold = _checked("cold_counts", raw.cold_counts, instrument.detectors, len(bands))
-    hot = _checked("hot_counts", raw.hot_counts, instrument.detectors, len(bands))
-    if not counts.shape[3] == cold.shape[3] == hot.shape[3]:
-        raise InputError("counts, cold_counts and hot_counts differ in their number of tdi stages.")
-    if options.uncertainty and max(len(cold), len(hot)) < 2:
-        raise InputError("One view of each blackbody shows no noise, and so gives no uncertainty.")
     has_tdi, shape = np.ndim(raw.counts) == 4, (1, instrument.detectors, len(counts))
     if out is not None:
-        _check_out(out, bands, shape, options.uncertainty)
+        _check_out(out, bands, shape, options)
     scratch = Scratch() if out is None else out._scratch
 
-    views = _levels(cold, instrument, has_tdi, scratch), _levels(hot, instrument, has_tdi, scratch)
-    temperatures = _temperatures(raw, instrument)
-    coefficients = _coefficients(instrument, bands, options.planck, views, temperatures)
+    coefficients = _coefficients(raw, counts, instrument, bands, options, scratch)
     # As (band, stage, scan, detector, column). A band at a time is dense enough for the kernels.
     reads = counts.transpose(2, 3, 1, 0)[:, :, None]
     dense, mask = _dense("counts", reads, reads[0].flags.c_contiguous, scratch), _mask(reads)
@@ -78,8 +74,10 @@ def calibrate_lone_scan(
     }
     wanted = tuple(band for band in instrument.bands if band.name in inputs)
     rules = CountRules.of(instrument, counts.dtype, has_tdi)
-    chain = _chain(wanted, rules, options.planck, options.uncertainty, options.repair)
-    sink = MemorySink(wanted, shape, options.uncertainty, scratch)
+    chain = _chain(
+        wanted, rules, options.planck, options.uncertainty, options.repair, options.needs_parts
+    )
+    sink = MemorySink(wanted, shape, chain, scratch)
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
     scan = replace(sink.scan(0, 0), _scratch=scratch)
     # A scan from `iter_scans` does not own its memory, and so has not been written to.
@@ -88,10 +86,15 @@ def calibrate_lone_scan(
 
 @lru_cache(maxsize=16)
 def _chain(
-    bands: tuple[Band, ...], rules: CountRules, planck: Planck, uncertainty: bool, repair: bool
+    bands: tuple[Band, ...],
+    rules: CountRules,
+    planck: Planck,
+    uncertainty: bool,
+    repair: bool,
+    parts: bool,
 ) -> Chain:
     by_band = dict.fromkeys((band.name for band in bands), rules)
-    return Chain.build(bands, bands, by_band, {}, planck, uncertainty, repair)
+    return Chain.build(bands, bands, by_band, {}, planck, uncertainty, repair, parts)
 
 
 def _checked(name: str, values: Any, detectors: int, bands: int) -> NDArray[Any]:
@@ -113,7 +116,9 @@ def _checked(name: str, values: Any, detectors: int, bands: int) -> NDArray[Any]
     return array if array.ndim == 4 else array[..., None]
 
 
-def _check_out(out: object, bands: Sequence[Band], shape: tuple[int, ...], errors: bool) -> None:
+def _check_out(
+    out: object, bands: Sequence[Band], shape: tuple[int, ...], options: Options
+) -> None:
     if not isinstance(out, CalibratedScan):
         raise InputError(
             f"out must be an earlier result of calibrate_scan, not {type(out).__name__}."
@@ -124,7 +129,8 @@ def _check_out(out: object, bands: Sequence[Band], shape: tuple[int, ...], error
             f"out holds images of shape {out.radiance.shape}, which do not fit these counts. "
             "Pass the result of an earlier call with the same shape, or None."
         )
-    if errors and out.radiance_uncertainty is None:
+    lacks_parts = options.needs_parts and out.radiance_uncertainty_common is None
+    if lacks_parts or (options.uncertainty and out.radiance_uncertainty is None):
         raise InputError("out has no uncertainty. Pass the result of a call that gave it, or None.")
 
 
@@ -175,25 +181,58 @@ def _temperatures(raw: RawScan, instrument: Instrument) -> tuple[Temperatures, T
     return temperatures
 
 
+def _views(
+    raw: RawScan,
+    stages: int,
+    instrument: Instrument,
+    bands: int,
+    options: Options,
+    scratch: Scratch,
+) -> tuple[Levels, Levels]:
+    cold = _checked("cold_counts", raw.cold_counts, instrument.detectors, bands)
+    hot = _checked("hot_counts", raw.hot_counts, instrument.detectors, bands)
+    if not stages == cold.shape[3] == hot.shape[3]:
+        raise InputError("counts, cold_counts and hot_counts differ in their number of tdi stages.")
+    if options.uncertainty and max(len(cold), len(hot)) < 2:
+        raise InputError("One view of each blackbody shows no noise, and so gives no uncertainty.")
+    has_tdi = np.ndim(raw.counts) == 4
+    return _levels(cold, instrument, has_tdi, scratch), _levels(hot, instrument, has_tdi, scratch)
+
+
 def _coefficients(
+    raw: RawScan,
+    counts: NDArray[Any],
     instrument: Instrument,
     bands: Sequence[Band],
-    planck: Planck,
-    views: tuple[Levels, Levels],
-    temperatures: tuple[Temperatures, Temperatures],
+    options: Options,
+    scratch: Scratch,
 ) -> dict[int, Coefficients]:
     """By the band's place in `bands`."""
-
-    def views_of(indices: list[int]) -> tuple[Levels, Levels]:
-        return views[0].bands(indices), views[1].bands(indices)
-
     found = {
-        index: reflective_coefficients(instrument, band, views_of([index]), None, np.zeros(1, int))
+        index: fixed_coefficients(
+            instrument, band, 1, counts.dtype.kind != "f", options.needs_parts
+        )
         for index, band in enumerate(bands)
-        if not band.thermal
+        if band.fixed_calibration
     }
-    if thermal := [index for index, band in enumerate(bands) if band.thermal]:
-        group = ThermalBands.of([bands[index] for index in thermal], planck, {})
-        lines = lone_scan_coefficients(instrument, group, views_of(thermal), temperatures)
+    if len(found) < len(bands):
+        cold, hot = _views(raw, counts.shape[3], instrument, len(bands), options, scratch)
+    for index, band in enumerate(bands):
+        if not band.thermal:
+            views = cold.bands([index]), hot.bands([index])
+            found[index] = reflective_coefficients(instrument, band, views, None, np.zeros(1, int))
+    if thermal := [index for index in range(len(bands)) if index not in found]:
+        lines = lone_scan_coefficients(
+            instrument,
+            ThermalBands.of([bands[index] for index in thermal], options.planck, {}),
+            (cold.bands(thermal), hot.bands(thermal)),
+            _temperatures(raw, instrument),
+            options.needs_parts,
+        )
         found.update(zip(thermal, lines, strict=True))
+    for index, band in enumerate(bands):
+        if band.thermal and band.scan_response:
+            kelvin = np.array([raw.housing_temperature], float)
+            mirror = Mirror.of(plausible_housing(kelvin, "housing_temperature", has_units=False))
+            found[index] = mirror.applied_to(found[index], _ONE_SCAN, options.planck)
     return found

@@ -27,6 +27,7 @@ _THREAD_BYTES = 4_000_000
 _SEGMENT_LINE_BYTES = 200  # coefficients, of this segment and the last
 _KEPT_LINE_BYTES = 100  # reduced views, with those that are being read
 _SCREENING_LINE_BYTES = 600  # temporaries, of one band at a time
+_MAP_PIXEL_BYTES = 64  # a camera's gain, offset and noise, as they are applied and written
 _HISTORY_SCAN_BYTES = 160  # for each band
 _PACKED_BYTES = 4  # for each pixel: the codes of radiance and of temperature
 _ENCODER_BYTES = 8  # for each pixel: the encoder's output, which it copies once
@@ -56,8 +57,9 @@ def _first_pass_bytes(source: Source, layout: Layout) -> int:
     scans, bands = source.counts.scans, len(source.bands)
     segments = min(layout.segment_scans, scans) * layout.lines * bands * _SEGMENT_LINE_BYTES
     if source.is_camera:
-        return segments
-    window = layout.segment_scans + 2 * neighbours_needed(source.instrument)
+        return segments + layout.lines * layout.columns * bands * _MAP_PIXEL_BYTES
+    halo = neighbours_needed(source.instrument) * source.instrument.mirror_sides
+    window = layout.segment_scans + 2 * halo
     lines = min(max(window, block_scans(layout.lines)), scans) * layout.lines
     screening = lines * (bands * _KEPT_LINE_BYTES + _SCREENING_LINE_BYTES)
     return segments + screening + scans * bands * _HISTORY_SCAN_BYTES
@@ -91,7 +93,9 @@ def _worker_bytes(
 ) -> int:
     counts = source.counts
     row = BlockShape(layout.chunk_scans, layout.lines, layout.columns, counts.dtype)
-    image_bytes = 17 if chain.uncertainty else 9  # radiance, temperature and flags
+    image_bytes = (
+        9 + 8 * chain.uncertainty + 12 * chain.parts
+    )  # from radiance, temperature and flags
     in_strips = options.compressor == "fast" and len(layout.scans) % layout.chunk_scans == 0
     per_pixel = image_bytes if options.compressor == "fast" else 0  # our own frames
     if not in_strips:

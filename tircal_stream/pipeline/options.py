@@ -12,7 +12,7 @@ from tircal_stream.instrument import InstrumentLike, Planck
 from tircal_stream.storage.locations import Location, StorageOptions, portable
 from tircal_stream.storage.zarr_writer import Compressor
 
-PRODUCTS = ("radiance", "temperature", "uncertainty", "coefficients")
+PRODUCTS = ("radiance", "temperature", "uncertainty", "uncertainty-parts", "coefficients")
 CHOICES: dict[str, tuple[Any, ...]] = {
     "planck": ("band", "center"),
     "compressor": ("fast", "lz4", "zstd", "none"),
@@ -56,6 +56,11 @@ class Options:
     def uncertainty(self) -> bool:
         return "uncertainty" in self.products
 
+    @property
+    def needs_parts(self) -> bool:
+        """Whether the uncertainty has to be split."""
+        return "uncertainty-parts" in self.products
+
 
 def parse_options(**given: Any) -> Options:
     """Each keyword is a field of `Options`, as a caller may write it. None means the default."""
@@ -93,11 +98,14 @@ def parse_names(value: Any, what: str) -> tuple[str, ...]:
 
 def _products(value: Any) -> tuple[str, ...]:
     names = {name.lower().removeprefix("brightness_") for name in parse_names(value, "products")}
+    names = {name.replace("_", "-") for name in names}
     for name in names - set(PRODUCTS):
         raise InputError(f"Unknown product '{name}'. {suggestion(name, PRODUCTS)}")
-    if "uncertainty" in names and not names & {"radiance", "temperature"}:
+    if names & {"uncertainty", "uncertainty-parts"} and not names & {"radiance", "temperature"}:
         names |= {"radiance", "temperature"}
-    return tuple(name for name in PRODUCTS[:3] if name in names)
+    if "uncertainty-parts" in names:
+        names |= {"radiance", "uncertainty"}
+    return tuple(name for name in PRODUCTS[:-1] if name in names)
 
 
 def _scans(value: Any) -> tuple[int | None, int | None]:

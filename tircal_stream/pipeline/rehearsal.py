@@ -8,6 +8,7 @@ import numpy as np
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.running import BandInput, Block, run_chain
 from tircal_stream.chain.step import BlockShape, Images
+from tircal_stream.chain.table import LookUpTable
 from tircal_stream.instrument import Band
 from tircal_stream.kernels import compiler
 from tircal_stream.kernels.blosc import Frame
@@ -63,6 +64,7 @@ def rehearse_chain(
     reads, lines = np.zeros((stages, *shape[:3]), shape.dtype), np.ones(shape[:2])
     inputs = {}
     for band in chain.bands_to_read(wanted):
+        is_tabled = any(isinstance(step, LookUpTable) for step in chain.steps[band.name])
         coefficients = Coefficients(
             band,
             gain=lines,
@@ -76,10 +78,15 @@ def rehearse_chain(
             table_shift=lines,
             table_scale=lines,
             integration_time=np.array([np.nan]),
+            housing_excess=np.zeros(1),
+            nonlinearity=np.ones((*lines.shape, 3))
+            if band.is_nonlinear and not is_tabled
+            else None,
+            parts=np.ones((*lines.shape, 7)) if band.thermal else None,
         )
         inputs[band.name] = BandInput(reads, reads != 0 if with_gaps else None, coefficients)
     scratch = _Zeros()
-    sink = _NoSink(Images.borrow(scratch, shape[:3], chain.uncertainty))
+    sink = _NoSink(Images.borrow(scratch, shape[:3], chain.uncertainty, chain.parts))
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
 
 

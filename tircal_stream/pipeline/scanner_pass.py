@@ -20,8 +20,16 @@ from tircal_stream.product.verdict import BlackbodyEvidence
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.clock import follows_gap
 from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.radiometry.history import GainHistory
+from tircal_stream.radiometry.fixed import fixed_coefficients
 from tircal_stream.radiometry.laboratory import FlatField, Table
+from tircal_stream.radiometry.mirror import Mirror
+from tircal_stream.radiometry.mirror_sides import (
+    BandHistory,
+    Side,
+    interleaved,
+    interleaved_coefficients,
+    mirror_sides,
+)
 from tircal_stream.radiometry.reflective import reflective_coefficients
 from tircal_stream.radiometry.scanner import granule_coefficients, neighbours_needed
 from tircal_stream.radiometry.smoothing import running_mean
@@ -44,41 +52,72 @@ class ScannerPass(FirstPass):
         self.responses = {
             b.name: tables[b.name] for b in source.bands if b.prefers_table and b.name in tables
         }
-        thermal = [band for band in bands if band.thermal]
+        self._with_parts = options.needs_parts
+        thermal = [band for band in bands if band.thermal and not band.fixed_calibration]
         needs_thermometers = bool(thermal) and not any(band.name in tables for band in thermal)
         self._temperatures = _blackbody_temperatures(source, needs_thermometers)
         self.warnings = [known.warning for known in self._temperatures if known.warning and thermal]
         self.advice = _lacking_tables([band for band in thermal if band.name not in tables])
-        if options.uncertainty:
+        if options.uncertainty and thermal:
             _refuse_single_views(source)
-
-        self._reader = ViewReader(source, calibration)
-        self._follows_gap = follows_gap(source.scan_times, source.counts.scans)
+        if any(band.thermal and band.scan_response for band in source.bands):
+            self._mirror = Mirror.of(source.housing_temperatures, source.housing_problem)
+            self.warnings += self._mirror.warnings
+        if source.views:
+            self._reader = ViewReader(source, calibration)
+        scans = source.counts.scans
+        self._follows_gap = follows_gap(source.scan_times, scans)
         self._between_gaps = np.cumsum(self._follows_gap, dtype=np.int64)
+        self._sides = mirror_sides(source.instrument.mirror_sides, scans, source.scan_times)
         self._thermal = {
             band.name: ThermalBands.of([band], options.planck, tables)
             for band in source.bands
             if band.thermal
         }
-        self.histories: dict[str, GainHistory] = {}
+        self.histories: dict[str, BandHistory] = {}
         self._surveyed: set[str] = set()
         self._lock = threading.Lock()  # a lazy dataset is read from several threads
 
     def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
-        halo = neighbours_needed(self._source.instrument)
-        window = range(
-            max(scans.start - halo, 0), min(scans.stop + halo, self._source.counts.scans)
+        source = self._source
+        coefficients = self._from_views(
+            scans, [b for b in bands if not b.fixed_calibration], record
         )
+        for band in bands:
+            if band.fixed_calibration:
+                whole_counts = source.counts.dtype.kind != "f"
+                coefficients[band.name] = fixed_coefficients(
+                    source.instrument, band, len(scans), whole_counts, self._with_parts
+                )
+            if band.thermal and band.scan_response:
+                lines = coefficients[band.name]
+                coefficients[band.name] = self._mirror.applied_to(lines, scans, self._planck)
+        return Segment(scans, {band.name: coefficients[band.name] for band in bands})
+
+    def _from_views(
+        self, scans: range, bands: Sequence[Band], record: journal.Record
+    ) -> dict[str, Coefficients]:
+        if not bands:
+            return {}
+        halo = neighbours_needed(self._source.instrument)
+        sides = {n: s for n, s in enumerate(self._sides) if s.scans[s.places(scans)].size}
+        bearing = [side.scans[side.around(scans, halo)] for side in sides.values()]
+        window = range(min(each[0] for each in bearing), max(each[-1] for each in bearing) + 1)
         with self._lock:
             self._survey([band for band in bands if band.name not in self._surveyed], record)
             # The survey has recorded every view already.
             views = self._reader.run(window, bands, journal.Record())
-        wanted = slice(scans.start - window.start, scans.stop - window.start)
+        wanted = [side.scans[side.places(scans)] for side in sides.values()]
         coefficients = {}
-        for band, band_views in zip(bands, views, strict=True):
-            # A band at a time, which keeps the temporaries small.
-            coefficients[band.name] = self._coefficients(band, band_views, window)[wanted].copy()
-        return Segment(scans, coefficients)
+        # A band at a time, which keeps the temporaries small.
+        for band, (cold, hot) in zip(bands, views, strict=True):
+            parts = []
+            for (number, side), own in zip(sides.items(), bearing, strict=True):
+                of_side = cold[own - window.start], hot[own - window.start]
+                lines = self._coefficients(band, of_side, number, side.around(scans, halo))
+                parts.append(lines[Side(own).places(scans)])
+            coefficients[band.name] = interleaved_coefficients(parts, wanted)
+        return coefficients
 
     def _survey(self, bands: Sequence[Band], record: journal.Record) -> None:
         if bands:
@@ -89,12 +128,14 @@ class ScannerPass(FirstPass):
                 self._thermal,
                 self._temperatures,
                 self._follows_gap,
+                self._sides,
                 record,
             )
             self._surveyed.update(band.name for band in bands)
 
-    def _coefficients(self, band: Band, views: Views, window: range) -> Coefficients:
-        instrument, scans = self._source.instrument, slice(window.start, window.stop)
+    def _coefficients(self, band: Band, views: Views, side: int, places: slice) -> Coefficients:
+        """For some consecutive scans of one side of the mirror."""
+        instrument, scans = self._source.instrument, self._sides[side].scans[places]
         if not band.thermal:
             flat_field = self._flat_fields.get(band.name)
             return reflective_coefficients(
@@ -106,16 +147,18 @@ class ScannerPass(FirstPass):
             self._thermal[band.name],
             views,
             (cold[scans], hot[scans]),
-            self.histories[band.name][scans],
+            self.histories[band.name].by_side[side][places],
+            self._with_parts,
         )
 
     def blackbodies(
         self, scans: range, bands: Sequence[Band], counts_arrived: bool
     ) -> dict[str, BlackbodyEvidence]:
-        if not bands:
+        histories = [self.histories[band.name] for band in bands if not band.fixed_calibration]
+        if not histories:
             return {}
         part = slice(scans.start, scans.stop)
-        seen = np.any([self.histories[band.name][part].seen for band in bands], axis=0)
+        seen = np.any([history.seen for history in histories], axis=0)[:, part]
         # A scan with nothing in it, such as pads a short scene, says nothing of the blackbodies.
         sent = seen.any(axis=0) | counts_arrived
         return {
@@ -126,7 +169,11 @@ class ScannerPass(FirstPass):
     def members(self, scans: range) -> list[Small]:
         def smoothed(name: str, temperatures: Temperatures) -> Small:
             width = self._source.instrument.smooth_scans
-            kelvin = running_mean(temperatures.kelvin, self._between_gaps, width)
+            by_side = [side.scans for side in self._sides]
+            means = [
+                running_mean(temperatures.kelvin[s], self._between_gaps[s], width) for s in by_side
+            ]
+            kelvin = interleaved(means, by_side)
             return small(name, "scan", kelvin[scans.start : scans.stop])
 
         cold, hot = self._temperatures

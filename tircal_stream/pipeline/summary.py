@@ -10,7 +10,8 @@ from tircal_stream.instrument import Instrument
 from tircal_stream.product import journal
 from tircal_stream.product.verdict import Finding, Verdict
 from tircal_stream.radiometry.health import DetectorHealth
-from tircal_stream.radiometry.history import Excursion, GainHistory
+from tircal_stream.radiometry.history import Excursion
+from tircal_stream.radiometry.mirror_sides import BandHistory
 
 NOTHING_WRITTEN = "The product was already whole: nothing was written."
 _NAMES_SHOWN = 3
@@ -144,7 +145,7 @@ def detector_warnings(health: Mapping[str, DetectorHealth], instrument: Instrume
 
 
 def gain_excursions(
-    histories: Mapping[str, GainHistory], scans: range
+    histories: Mapping[str, BandHistory], scans: range
 ) -> dict[str, list[Excursion]]:
     """Those that touch the product's scans, for each band that has any."""
     touching = {
@@ -157,7 +158,7 @@ def gain_excursions(
 
 
 def gain_warnings(
-    histories: Mapping[str, GainHistory], scans: range, instrument: Instrument
+    histories: Mapping[str, BandHistory], scans: range, instrument: Instrument
 ) -> list[str]:
     warnings = []
     denied = {

@@ -11,7 +11,8 @@ from tircal_stream.pipeline.view_reader import ViewReader, Views
 from tircal_stream.product import journal
 from tircal_stream.radiometry import screening
 from tircal_stream.radiometry.blackbodies import ThermalBands
-from tircal_stream.radiometry.history import GainHistory, gain_history
+from tircal_stream.radiometry.history import gain_history
+from tircal_stream.radiometry.mirror_sides import BandHistory, Side
 from tircal_stream.radiometry.telemetry import BandSeries, Telemetry, UsualLine
 from tircal_stream.radiometry.thermometers import Temperatures
 
@@ -41,8 +42,9 @@ def survey(
     thermal: Mapping[str, ThermalBands],
     temperatures: tuple[Temperatures, Temperatures],
     follows_gap: Mask,
+    sides: Sequence[Side],
     record: journal.Record,
-) -> dict[str, GainHistory]:
+) -> dict[str, BandHistory]:
     """The history of each thermal band. Every band's views are read, and go in the `record`."""
     scans, step = range(len(follows_gap)), block_scans(instrument.detectors)
     totals = {band.name: _Totals() for band in bands if band.thermal}
@@ -79,7 +81,15 @@ def survey(
             screening.refuse_swapped(instrument, band, own.backwards_lines, own.measured_lines)
             assert own.usual is not None
             series = BandSeries.join(own.series)
-            histories[name] = gain_history(
-                series, own.usual, temperatures, follows_gap, instrument.gain_tolerance
-            )
+            by_side = [
+                gain_history(
+                    series[side.scans],
+                    own.usual,
+                    (temperatures[0][side.scans], temperatures[1][side.scans]),
+                    side.follows_gap(follows_gap),
+                    instrument.gain_tolerance,
+                )
+                for side in sides
+            ]
+            histories[name] = BandHistory(sides, by_side)
     return histories

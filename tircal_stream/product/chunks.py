@@ -12,7 +12,7 @@ from tircal_stream.kernels.blosc import Frame
 from tircal_stream.kernels.output import pack_values, tally_flags
 from tircal_stream.kernels.strips import Stage, lines_in_a_strip, run_in_strips
 from tircal_stream.product import journal
-from tircal_stream.product.layout import Layout
+from tircal_stream.product.layout import PARTS, Layout
 from tircal_stream.scratch import Scratch
 from tircal_stream.storage.arrays import Index
 from tircal_stream.storage.store import Bytes, Store
@@ -23,6 +23,10 @@ def image_of(images: Images, name: str) -> NDArray[Any]:
     """The array that goes into the product's variable `name`."""
     if name.endswith("quality"):
         return images.quality
+    if name in PARTS:
+        assert images.errors is not None
+        assert images.errors.parts is not None
+        return images.errors.parts[PARTS.index(name)]
     if name.endswith("uncertainty"):
         assert images.errors is not None
         errors = images.errors
@@ -83,7 +87,8 @@ class _Output:
         shape = (scans, layout.lines, layout.columns)
         if makes_frames and not whole:
             shape = (1, self.strip_lines, layout.columns)
-        images = Images.borrow(scratch, shape, "uncertainty" in layout.products)
+        errors = ("uncertainty" in layout.products, "uncertainty-parts" in layout.products)
+        images = Images.borrow(scratch, shape, *errors)
         self.tally = np.zeros(256, np.int64)
         self.stages = [Stage("kernel", tally_flags.on_strips(by_line(images.quality), self.tally))]
         self.chunks: dict[str, Frame | NDArray[Any]] = {}  # by the variable's name

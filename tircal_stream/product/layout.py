@@ -30,6 +30,7 @@ _FLAGS = {
     "flag_masks": list(FLAG_MASKS.values()),
     "flag_meanings": " ".join(FLAG_MASKS),
 }
+PARTS = tuple(f"radiance_uncertainty_{part}" for part in ("independent", "structured", "common"))
 _LINE = "linear radiance = offset + gain * summed count"
 
 ATTRIBUTES: dict[str, dict[str, Any]] = {
@@ -47,6 +48,17 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
         "standard_name": f"{_TEMPERATURE} standard_error",
         "units": "K",
     },
+    **{
+        name: {
+            "long_name": f"the part of the standard error that {meaning}",
+            "units": RADIANCE_UNITS,
+        }
+        for name, meaning in zip(
+            PARTS,
+            ("differs from pixel to pixel", "a line shares", "the granule shares"),
+            strict=True,
+        )
+    },
     "quality": _FLAGS,
     "corrected_counts": {"long_name": "dark-subtracted, flat-fielded counts", "units": "1"},
     "reflective_quality": _FLAGS,
@@ -59,6 +71,7 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     },
     "cold_temperature": {"long_name": "cold blackbody temperature used", "units": "K"},
     "hot_temperature": {"long_name": "hot blackbody temperature used", "units": "K"},
+    "housing_temperature": {"long_name": "temperature of the housing or the mirror", "units": "K"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "band": {"long_name": "band name"},
@@ -72,7 +85,7 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
 }
 COEFFICIENTS = ("gain", "offset", "nedt")
 # Members that a user may have added to a product that lacks them.
-PASSED_THROUGH = ("latitude", "longitude")
+PASSED_THROUGH = ("latitude", "longitude", "housing_temperature")
 FLAG_IMAGES = ("quality", "reflective_quality")
 
 
@@ -145,7 +158,8 @@ class Layout:
         chosen = {"radiance": "radiance", "temperature": "brightness_temperature"}
         names = [name for product, name in chosen.items() if product in self.products]
         errors = [f"{name}_uncertainty" for name in names if "uncertainty" in self.products]
-        return [*names, *errors, "quality"]
+        parts = PARTS if "uncertainty-parts" in self.products else ()
+        return [*names, *errors, *parts, "quality"]
 
     def image_index(self, band: Band, row: int) -> Index:
         peers = [other.name for other in self.bands if other.thermal == band.thermal]
@@ -189,7 +203,7 @@ class Layout:
         if name in FLAG_IMAGES:
             return replace(image, dtype="uint8", unwritten=int(Quality.MISSING))
         names = self.image_names(band)
-        companions = [n for n in names if n in (f"{name}_uncertainty", names[-1])]
+        companions = [n for n in names if n.startswith(f"{name}_uncertainty") or n == names[-1]]
         attributes["ancillary_variables"] = " ".join(companions)
         if packing := self.packing.get(name):
             attributes |= {

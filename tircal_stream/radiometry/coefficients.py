@@ -11,7 +11,8 @@ from tircal_stream.arraymath import finite_median
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument import Band
 from tircal_stream.radiometry.laboratory import CameraBand
-from tircal_stream.spectral.model import Floats
+from tircal_stream.radiometry.variance import Variance
+from tircal_stream.spectral.model import BandModel, Floats
 
 NEDT_KELVIN = 300.0
 
@@ -40,13 +41,16 @@ class Coefficients:
     table_shift: Floats | None = None
     table_scale: Floats | None = None
     integration_time: Floats | None = None  # (scan,): of a camera's frames
+    housing_excess: Floats | None = None  # (scan,): see `HousingRange.excess`
+    mirror_radiance: Floats | None = None  # (scan,): for a band that has a scan response
+    # (scan, detector, 3): a, Dc and Dh, which add a (count - Dc) (count - Dh) to linear radiance.
+    nonlinearity: Floats | None = None
+    # (scan, detector, 7), on request: the variance that is independent, and then the `Variance`s
+    # that are structured and common.
+    parts: Floats | None = None
 
     def __getitem__(self, scans: slice) -> "Coefficients":
         return self._with_arrays(lambda array: array[scans])
-
-    def copy(self) -> "Coefficients":
-        """With arrays of their own, which keep no longer run of scans alive."""
-        return self._with_arrays(np.copy)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The fields that vary from scan to scan."""
@@ -81,22 +85,51 @@ def line_flags(
     return flags
 
 
-def camera_coefficients(band: Band, maps: CameraBand, seconds: Floats) -> Coefficients:
-    """For frames with these integration times; a frame whose time is NaN is uncalibrated."""
+def camera_coefficients(
+    band: Band,
+    maps: CameraBand,
+    seconds: Floats,
+    housing_kelvin: Floats,
+    model: BandModel,
+    with_parts: bool,
+) -> Coefficients:
+    """For frames with these integration times and housing temperatures, NaN if not known."""
     shape = (len(seconds), len(maps.bad))
-    timed = np.broadcast_to(np.isfinite(seconds)[:, None], shape)
-    by_row = [np.nan_to_num(finite_median(e.noise, 1)) for e in maps.exposures]
-    noise = np.stack([np.interp(seconds, maps.times, row) for row in np.transpose(by_row)], axis=1)
-    zeros, never = np.zeros(shape), np.zeros(shape, bool)
+    ones, never = np.ones(shape), np.zeros(shape, bool)
+
+    def by_frame(values: Sequence[Any]) -> Floats:
+        """(frame, figure), from each exposure's figures."""
+        figures = np.reshape(values, (len(maps.times), -1)).T
+        return np.stack([np.interp(seconds, maps.times, each) for each in figures], axis=1)
+
+    noise = by_frame([finite_median(each.noise, 1) for each in maps.exposures])
+    pattern = by_frame([each.pattern_variance for each in maps.exposures])
+    independent = np.nan_to_num(noise * noise) + pattern
+    least, growth, centre = by_frame([each.fit_variance for each in maps.exposures]).T[..., None]
+    offset, excess, in_doubt = np.zeros(shape), None, never
+    if maps.housing is not None:
+        share = by_frame([each.housing_share for each in maps.exposures])
+        excess, kelvin = maps.housing.excess(housing_kelvin, model), housing_kelvin[:, None]
+        is_unknown = np.isnan(kelvin) & maps.has_housing_term
+        offset, in_doubt = (
+            offset - share * excess[:, None],
+            is_unknown | maps.housing.is_far(kelvin),
+        )
+        least = least * (1 + maps.housing.beyond(kelvin) ** 2)
+        least = least + is_unknown * (share * maps.housing.unknown_error(model)) ** 2
+    common = Variance(least * ones, growth * ones, centre * ones)
+    timed = np.isfinite(seconds)[:, None] & ~never
     return Coefficients(
         band=band,
-        gain=np.ones(shape),
-        offset=zeros,
+        gain=ones,
+        offset=offset,
         noise=noise,
-        least_variance=noise * noise,
-        variance_growth=zeros,
-        surest_radiance=zeros,
-        flags=line_flags([band], timed[:, None], never[:, None])[:, 0],
+        least_variance=independent + common.least,
+        variance_growth=common.growth,
+        surest_radiance=common.centre,
+        flags=line_flags([band], timed[:, None], (in_doubt | never)[:, None])[:, 0],
         unresponsive=never,
         integration_time=seconds,
+        housing_excess=excess,
+        parts=np.stack([independent, *Variance.none(shape), *common], -1) if with_parts else None,
     )

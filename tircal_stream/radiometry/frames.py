@@ -69,10 +69,15 @@ class FrameFaults:
             [self.blank | self.repeated, self.gross, self.mismatched],
             [Quality.MISSING, Quality.UNCALIBRATED, Quality.FALLBACK_CALIBRATION],
         ).astype(np.uint8)[:, None]
+        variance, parts = self.imprint[:, None] ** 2, coefficients.parts
+        if parts is not None:
+            parts = parts.copy()
+            parts[..., 0] += variance
         return replace(
             coefficients,
-            flags=np.where(coefficients.working, flag, coefficients.flags),
-            least_variance=coefficients.least_variance + self.imprint[:, None] ** 2,
+            flags=np.where(coefficients.working & (flag != 0), flag, coefficients.flags),
+            least_variance=coefficients.least_variance + variance,
+            parts=parts,
         )
 
 
@@ -105,7 +110,11 @@ def judge_frames(
             bright = valid.clips.ceiling if exposure.gain.mean() > 0 else valid.clips.floor
             blank[chosen] = _is_blank(own[chosen], readable[chosen] & (own[chosen] != bright))
             repeated[chosen] = _is_repeat(counts, chosen + len(earlier), measured[chosen])
-        found = _imprint(own[chosen], measured[chosen], exposure)
+        of_scene = own[chosen]
+        if coefficients.housing_excess is not None:
+            excess = coefficients.housing_excess[chosen, None, None]
+            of_scene = of_scene - excess * exposure.housing_pattern
+        found = _imprint(of_scene, measured[chosen], exposure)
         per_kelvin = np.maximum(model.slope(NEDT_KELVIN), _BRIGHT_SHARE_PER_KELVIN * found.radiance)
         mismatched[chosen] = found.exceeds(_NOTABLE, per_kelvin)
         gross[chosen] = found.exceeds(_GROSS, per_kelvin)
@@ -130,10 +139,10 @@ def _take(images: NDArray[Any], pixels: Indices) -> Floats:
 
 
 def _sampled(exposure: Exposure, pixels: Indices) -> Exposure:
-    gain, offset, noise = (
-        m.ravel()[pixels] for m in (exposure.gain, exposure.offset, exposure.noise)
-    )
-    return Exposure(gain, offset, noise, exposure.curve)
+    maps = exposure.gain, exposure.offset, exposure.noise, exposure.housing_pattern
+    places = np.divmod(pixels, exposure.gain.shape[1])
+    gain, offset, noise, pattern = (np.broadcast_to(m, maps[0].shape)[places] for m in maps)
+    return Exposure(gain, offset, noise, exposure.curve, pattern)
 
 
 def _nearly_all(alike: Mask, among: Mask) -> Mask:

@@ -1,11 +1,12 @@
 """Responses measured in a laboratory, ready to apply: a scanner's tables and a camera's maps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
+from tircal_stream.radiometry.housing import HousingRange
 from tircal_stream.spectral.model import Floats
 
 _TIME_MARGIN = 0.1
@@ -22,9 +23,10 @@ class Table:
 
     counts: Floats
     radiance: Floats
+    error: float = 0.0  # between its knots, as a share of the radiance
 
     @classmethod
-    def of(cls, counts: Floats, radiance: Floats) -> "Table":
+    def of(cls, counts: Floats, radiance: Floats, error: float = 0.0) -> "Table":
         """From (setpoint, detector) counts, NaN where left out, at ascending radiances."""
         knots = int(np.isfinite(counts).sum(axis=0).max()) + 1
         table = np.full((2, counts.shape[1], max(knots, 2)), np.nan)
@@ -36,7 +38,7 @@ class Table:
                 spare = np.linspace(last - 1, last, knots - last + 1)[1:]
                 places = np.append(np.arange(float(last)), spare)
                 table[:, detector] = [np.interp(places, np.arange(last + 1), row) for row in points]
-        return cls(table[0], table[1])
+        return cls(table[0], table[1], error)
 
     @property
     def known(self) -> NDArray[np.bool_]:
@@ -110,12 +112,20 @@ class FlatField:
 
 @dataclass(frozen=True)
 class Exposure:
-    """A camera band at one integration time: radiance = curve(offset + gain * count)."""
+    """A camera band at one integration time. With H the `HousingRange.excess`,
+
+    radiance = curve(offset + gain * (count - housing_pattern * H)) - housing_share * H
+    """
 
     gain: Floats
     offset: Floats
-    noise: Floats  # radiance
+    noise: Floats  # radiance; NaN if it is not known
     curve: Floats  # constant term first
+    housing_pattern: Floats = field(default_factory=lambda: np.zeros((1, 1)))
+    housing_share: float = 0.0
+    # Of the radiance. These two are interpolated for each frame, and not by `CameraBand.at`.
+    pattern_variance: float = 0.0  # that the maps leave from pixel to pixel
+    fit_variance: Floats = field(default_factory=lambda: np.zeros(3))  # as a `Variance`
 
 
 @dataclass(frozen=True)
@@ -125,6 +135,11 @@ class CameraBand:
     times: Floats
     exposures: tuple[Exposure, ...]
     bad: NDArray[np.bool_]
+    housing: HousingRange | None = None  # that of the series, if it stated any
+
+    @property
+    def has_housing_term(self) -> bool:
+        return any(exposure.housing_share for exposure in self.exposures)
 
     def check_times(self, seconds: Floats, granule: str) -> None:
         """Refuse to go far outside the laboratory's integration times."""
@@ -155,4 +170,6 @@ class CameraBand:
             gain * between(short.offset / short.gain, long.offset / long.gain),
             np.abs(gain * between(short.noise / short.gain, long.noise / long.gain)),
             between(short.curve, long.curve),
+            between(short.housing_pattern, long.housing_pattern),
+            short.housing_share + weight * (long.housing_share - short.housing_share),
         )

@@ -7,6 +7,7 @@ import numpy as np
 from tircal_stream.instrument import Blackbody
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.borrowing import Point
+from tircal_stream.radiometry.variance import Variance
 from tircal_stream.spectral.model import Floats
 
 _STAND_IN_KELVIN = (280.0, 320.0)
@@ -14,13 +15,15 @@ _LEAST_CHORD_KELVIN = 5.0
 
 
 class Line(NamedTuple):
-    """The line, and its variance in the form that `Coefficients` explains."""
+    """The line, and the `Variance` of the radiance that it gives."""
 
     gain: Floats
     offset: Floats
     floor: Floats
     growth: Floats
     centre: Floats
+    cold_counts: Floats  # where it meets the detector's true response
+    hot_counts: Floats
 
 
 def two_point_line(cold: Point, hot: Point, measured: bool) -> Line:
@@ -30,16 +33,29 @@ def two_point_line(cold: Point, hot: Point, measured: bool) -> Line:
     least_span = 3 * np.sqrt(cold.radiance_variance + hot.radiance_variance) if measured else 0
     gain = np.where(span > least_span, span / contrast, np.nan)
     offset = (cold.radiance * hot.counts - hot.radiance * cold.counts) / contrast
-    at_cold, at_hot = _variance(cold, gain), _variance(hot, gain)
-    # (1 - f)^2 at_cold + f^2 at_hot at the fraction f of the span, with the square completed.
-    share = np.fmax(at_cold / (at_cold + at_hot), 0)
-    return Line(
-        gain,
-        offset,
-        floor=share * at_hot,
-        growth=(at_cold + at_hot) / span**2,
-        centre=cold.radiance + share * span,
-    )
+    variance = Variance.between(_variance(cold, gain), _variance(hot, gain), cold.radiance, span)
+    return Line(gain, offset, *variance, cold.counts, hot.counts)
+
+
+def two_point_parts(cold: Point, hot: Point, line: Line) -> Floats:
+    """Its variance as the structured `Variance`, from the views, and then the common one."""
+    ends = cold.radiance, hot.radiance - cold.radiance
+    at_cold, at_hot = (point.counts_variance * line.gain**2 for point in (cold, hot))
+    structured = Variance.between(at_cold, at_hot, *ends)
+    common = Variance.between(cold.radiance_variance, hot.radiance_variance, *ends)
+    return np.stack([*structured, *common], axis=-1)
+
+
+def stored_parts(cold: Point, hot: Point, line: Line) -> Floats:
+    """The same for a `stored_line`, whose gain is common to the granule."""
+    views = thermometers = np.zeros(line.gain.shape)
+    for point in (cold, hot):
+        usable = np.isfinite(point.counts + point.radiance)
+        views = views + np.where(usable, point.counts_variance * line.gain**2, 0)
+        thermometers = thermometers + np.where(usable, point.radiance_variance, 0)
+    structured = line.floor * np.fmax(views / (views + thermometers), 0)
+    common = Variance(line.floor - structured, line.growth, line.centre)
+    return np.stack([structured, 0 * line.growth, line.centre, *common], axis=-1)
 
 
 def stored_line(
@@ -68,6 +84,8 @@ def stored_line(
         floor=over_anchors([_variance(cold, gain), _variance(hot, gain)]) / anchors,
         growth=gain_error**2,
         centre=over_anchors([cold.radiance, hot.radiance]),
+        cold_counts=start_counts,
+        hot_counts=end_counts,
     )
     return line, shift
 

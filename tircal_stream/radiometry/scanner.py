@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tircal_stream.arraymath import Mask
-from tircal_stream.instrument import Blackbody, Instrument
+from tircal_stream.instrument import Band, Blackbody, Instrument
 from tircal_stream.radiometry import screening
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.borrowing import Lenders, Point, borrow
@@ -18,7 +18,13 @@ from tircal_stream.radiometry.coefficients import Coefficients, is_working, line
 from tircal_stream.radiometry.gain_test import GainTest
 from tircal_stream.radiometry.held_readings import Doubt
 from tircal_stream.radiometry.history import GainHistory
-from tircal_stream.radiometry.lines import Line, stored_line, two_point_line
+from tircal_stream.radiometry.lines import (
+    Line,
+    stored_line,
+    stored_parts,
+    two_point_line,
+    two_point_parts,
+)
 from tircal_stream.radiometry.neighbours import REACH
 from tircal_stream.radiometry.screening import ScreenedViews
 from tircal_stream.radiometry.smoothing import Sighting, smooth
@@ -39,6 +45,7 @@ class _Calibration:
     noise_variance: Floats  # of a single count
     dead: Mask
     fallback: Mask
+    parts: Floats | None  # of the line's variance, if they are wanted
     table_shift: Floats | None = None
     table_scale: Floats | None = None
 
@@ -56,6 +63,7 @@ def granule_coefficients(
     views: tuple[Levels, Levels],
     temperatures: tuple[Temperatures, Temperatures],
     history: GainHistory,
+    with_parts: bool,
 ) -> Coefficients:
     """One band's coefficients for a run of scans: the whole chain, top to bottom."""
     with np.errstate(all="ignore"):
@@ -81,7 +89,9 @@ def granule_coefficients(
         measured = temperatures[0].measured and temperatures[1].measured
         line = two_point_line(cold, hot, measured)
         noise_variance = np.fmax(cold.noise_variance, hot.noise_variance)
-        result = _Calibration(line, noise_variance, dead, borrowed | in_doubt | (not measured))
+        parts = two_point_parts(cold, hot, line) if with_parts else None
+        fallback = borrowed | in_doubt | (not measured)
+        result = _Calibration(line, noise_variance, dead, fallback, parts)
         if band.has_table.any():
             result = _with_table(instrument, band, result, cold, hot, screened, test)
         return _by_band(band, result)[0]
@@ -92,6 +102,7 @@ def lone_scan_coefficients(
     group: ThermalBands,
     views: tuple[Levels, Levels],
     temperatures: tuple[Temperatures, Temperatures],
+    with_parts: bool,
 ) -> list[Coefficients]:
     """Each band's coefficients for one scan: the same chain, less the steps that need others."""
     with np.errstate(all="ignore"):
@@ -107,9 +118,9 @@ def lone_scan_coefficients(
         cold, hot = _points(instrument, group, sightings, temperatures, noise_variance)
         measured = temperatures[0].measured and temperatures[1].measured
         line = two_point_line(cold, hot, measured)
-        return _by_band(
-            group, _Calibration(line, noise_variance, dead, np.full(dead.shape, not measured))
-        )
+        parts = two_point_parts(cold, hot, line) if with_parts else None
+        fallback = np.full(dead.shape, not measured)
+        return _by_band(group, _Calibration(line, noise_variance, dead, fallback, parts))
 
 
 def _lastingly_backwards(screened: ScreenedViews, test: GainTest) -> Mask:
@@ -165,6 +176,9 @@ def _points(
         seen, sighting = group.seen(blackbody, planck), sightings[which]
         radiance, warmer = seen[..., 0], seen[..., 1]
         error = (warmer - radiance) * (temperatures[which].uncertainty / _SLOPE_KELVIN)
+        if blackbody.emissivity_uncertainty and not blackbody.space:
+            surround = group.planck(np.full(1, blackbody.surround_temperature))
+            error = np.hypot(error, blackbody.emissivity_uncertainty * (planck[..., 0] - surround))
         return Point(
             sighting.level,
             sighting.level_variance,
@@ -233,14 +247,17 @@ def _with_table(
         line, shift = stored_line(band, cold, hot, check.scale, check.gain_error)
         # A table vouches for a line only while both views bear its gain out.
         fallback = result.fallback | check.denied | np.isnan(contrast)
-        return replace(
-            result, line=line, fallback=fallback, table_shift=shift, table_scale=check.scale
+        parts = None if result.parts is None else stored_parts(cold, hot, line)
+        return _Calibration(
+            line, result.noise_variance, result.dead, fallback, parts, shift, check.scale
         )
     unscaled = np.ones(contrast.shape)
     line, _ = stored_line(band, cold, hot, unscaled, instrument.stored_gain_uncertainty * unscaled)
     replaced = (contrast <= screened.least_contrast) | ~np.isfinite(result.line.gain)
+    if (parts := result.parts) is not None:
+        parts = np.where(replaced[..., None], stored_parts(cold, hot, line), parts)
     line = Line(*np.where(replaced, line, result.line))
-    return replace(result, line=line, fallback=result.fallback | replaced)
+    return replace(result, line=line, parts=parts, fallback=result.fallback | replaced)
 
 
 def _by_band(group: ThermalBands, result: _Calibration) -> list[Coefficients]:
@@ -249,8 +266,19 @@ def _by_band(group: ThermalBands, result: _Calibration) -> list[Coefficients]:
     flags = line_flags(group.bands, calibrated, result.fallback)
     gain, offset = np.where(is_working(flags), [line.gain, line.offset], np.nan)
     noise = np.abs(gain) * np.sqrt(result.noise_variance)
-    floor = line.floor + np.fmax(noise * noise, 0)
-    shift, scale = result.table_shift, result.table_scale
+    independent = np.fmax(noise * noise, 0)
+    floor = line.floor + independent
+    shift, scale, parts = result.table_shift, result.table_scale, result.parts
+    if parts is not None:
+        parts = np.concatenate([independent[..., None], parts], axis=-1)
+
+    def nonlinearity(index: int, band: Band) -> Floats | None:
+        """A table has it in its knots."""
+        if shift is not None or not band.is_nonlinear:
+            return None
+        terms = band.nonlinearity, line.cold_counts[:, index], line.hot_counts[:, index]
+        return np.stack(np.broadcast_arrays(*terms), axis=-1)
+
     return [
         Coefficients(
             band=band,
@@ -264,6 +292,8 @@ def _by_band(group: ThermalBands, result: _Calibration) -> list[Coefficients]:
             unresponsive=result.dead[:, index],
             table_shift=None if shift is None else shift[:, index],
             table_scale=None if scale is None else scale[:, index],
+            nonlinearity=nonlinearity(index, band),
+            parts=None if parts is None else parts[:, index],
         )
         for index, band in enumerate(group.bands)
     ]

@@ -59,4 +59,5 @@ def check_table(table: Table, test: GainTest, stored_gain_uncertainty: float) ->
     # Either the table or the views are wrong by the mismatch, and nothing says which.
     small_mismatch = np.fmax((pooled.ratio - 1) ** 2 - pooled.error**2, 0)
     mismatch_squared = np.where(denied, (scale - 1) ** 2, small_mismatch)
-    return TableCheck(scale, denied, np.sqrt(stored_gain_uncertainty**2 + mismatch_squared))
+    variance = stored_gain_uncertainty**2 + table.error**2 + mismatch_squared
+    return TableCheck(scale, denied, np.sqrt(variance))

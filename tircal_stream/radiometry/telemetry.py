@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tircal_stream.arraymath import Mask, finite_median
+from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.instrument import Instrument
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.neighbours import MEDIAN_ERROR
@@ -107,6 +107,9 @@ class BandSeries:
             cold_seen=np.asarray(telemetry.cold.usable.any(axis=(1, 2))),
             hot_seen=np.asarray(telemetry.hot.usable.any(axis=(1, 2))),
         )
+
+    def __getitem__(self, scans: Indices) -> "BandSeries":
+        return BandSeries(*(getattr(self, field.name)[scans] for field in fields(self)))
 
     @classmethod
     def join(cls, parts: Sequence["BandSeries"]) -> "BandSeries":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tircal_stream.arraymath import Mask, finite_median
+from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Blackbody, Instrument
 from tircal_stream.radiometry.clock import scan_period, scan_seconds
@@ -43,7 +43,7 @@ class Temperatures:
     measured: bool = True
     warning: str = ""
 
-    def __getitem__(self, scans: slice | list[int]) -> "Temperatures":
+    def __getitem__(self, scans: slice | list[int] | Indices) -> "Temperatures":
         return replace(self, kelvin=self.kelvin[scans], held=self.held[scans])
 
 

@@ -44,6 +44,13 @@ class Levels:
             replace(self, level=np.where(rejected, np.nan, self.level)) if rejected.any() else self
         )
 
+    def __getitem__(self, scans: NDArray[np.int64]) -> "Levels":
+        """Some ascending scans."""
+        if len(scans) == len(self.level):
+            return self
+        arrays = (each[scans] for each in (self.level, self.variance, self.used, self.step))
+        return Levels.of(np.array(list(arrays)), self.whole_counts)
+
     def bands(self, indices: list[int]) -> "Levels":
         if len(indices) == self.level.shape[1]:
             return self

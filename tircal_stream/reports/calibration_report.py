@@ -72,8 +72,12 @@ def _fit_panels(
 ) -> None:
     model = band.model(calibration.facts.planck)
     for time in dict.fromkeys(point["integration_time"] for point in points):
-        kept = [p for p in points if p["integration_time"] == time and p["nedt"] is not None]
+        kept = [p for p in points if p["integration_time"] == time and p["accuracy"] is not None]
+        kept.sort(key=lambda p: (round(p.get("housing_temperature") or 0, -1), p["temperature"]))
         column = {key: np.array([p[key] for p in kept], float) for key in points[0]}
+        # A curve for each housing temperature.
+        restarts = np.flatnonzero(np.diff(column["temperature"]) < 0) + 1
+        column = {key: np.insert(values, restarts, np.nan) for key, values in column.items()}
         name, kelvin = f"{time * 1e6:g} µs" if time else None, column["temperature"]
         (line,) = axes[0].plot(
             column["mean_counts"], model.radiance(kelvin), "o-", markersize=4, label=name
@@ -126,7 +130,7 @@ def calibration_page(calibration: Calibration) -> str:
         section = Section(name, wording.band_remarks(found))
         if band.thermal:
             rows = wording.setpoint_rows(found)
-            section = replace(section, header=wording.SETPOINT_HEADER, rows=rows)
+            section = replace(section, header=wording.setpoint_header(found), rows=rows)
         if name in drawn:
             section = replace(section, picture=_band_picture(calibration, band, found))
         sections.append(section)

@@ -22,7 +22,15 @@ from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _RAW_MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
-    *("scan_time", "time", "integration_time", "temperature", "latitude", "longitude"),
+    *(
+        "scan_time",
+        "time",
+        "integration_time",
+        "temperature",
+        "latitude",
+        "longitude",
+        "housing_temperature",
+    ),
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from tircal_stream.errors import counted, index_spans
 from tircal_stream.instrument import Band, Instrument
 
-SETPOINT_HEADER = (
+_SETPOINT_HEADER = (
     "set point K",
     "time µs",
     "judged",
@@ -50,9 +50,17 @@ def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
     return "-" if value is None else f"{value * scale:z.{digits}f}"
 
 
+def _has_housing(band: Mapping[str, Any]) -> bool:
+    return any(point.get("housing_temperature") for point in band["setpoints"])
+
+
+def setpoint_header(band: Mapping[str, Any]) -> list[str]:
+    return [*_SETPOINT_HEADER, *(["housing K"] if _has_housing(band) else [])]
+
+
 def setpoint_rows(band: Mapping[str, Any]) -> list[list[str]]:
     def status(point: Mapping[str, Any]) -> str:
-        if point["saturated"] or point["nedt"] is None:
+        if point["saturated"] or point["accuracy"] is None:
             return "saturated" if point["saturated"] else "-"
         return "held out" if point["held_out"] else "in fit"
 
@@ -62,6 +70,7 @@ def setpoint_rows(band: Mapping[str, Any]) -> list[list[str]]:
             number(p["integration_time"], 0, 1e6),
             status(p),
             *(number(p[k]) for k in _FIGURES),
+            *([number(p["housing_temperature"], 2)] if _has_housing(band) else []),
         ]
         for p in band["setpoints"]
     ]
@@ -81,6 +90,8 @@ def band_remarks(band: Mapping[str, Any]) -> str:
         remarks.append(
             f"Saturates at {', '.join(limits)}" if limits else "No saturation level is known"
         )
+    if band.get("housing_share") is not None:
+        remarks.append(f"It sees {band['housing_share']:.3g} times its housing's radiance")
     if band["flat_field_scatter"] is not None:
         remarks.append(f"Fixed pattern before the flat field: {band['flat_field_scatter']:.2%}")
     return "".join(f"{remark}. " for remark in remarks).strip()

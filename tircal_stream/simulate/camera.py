@@ -20,6 +20,7 @@ BAD_KINDS = ("dead", "stuck", "hot", "noisy")
 _TOP = 2**14 - 1
 _PEDESTAL = 0.06
 _DARK = 0.1  # of the well, in the usual time
+_USUAL_HOUSING_KELVIN = 293.0
 _FULL_WELL_KELVIN = 365.0  # in the usual time
 
 
@@ -37,6 +38,8 @@ class Camera:
         self.integration_times = np.resize(
             scenario.integration_times or self.usual_time, self.scans
         )
+        stated = scenario.housing_temperatures
+        self.housing_kelvin = np.resize(stated, self.scans) if stated else None
         self._rows = [slice(*band.rows or (None,)) for band in self.bands]
         self._scene = Scene(scenario.seed, self.columns, scenario.temperature, surface)
         self._top = min(
@@ -56,6 +59,7 @@ class Camera:
         self._offset = _PEDESTAL + 0.006 * offset + 0.1 * scenario.ageing * aged_offset
         self._dark = _DARK * (1 + 0.05 * dark)
         self._noise = np.exp(0.1 * noise)
+        self._housing_share = scenario.housing_share * (1 + 0.2 * (down**2 + across**2))
         self._full_well = np.ones((shape[0], 1))
         for band, rows in zip(self.bands, self._rows, strict=True):
             self._full_well[rows] = glow(band, _FULL_WELL_KELVIN) / (1 - _DARK)
@@ -64,6 +68,8 @@ class Camera:
             )
 
         count = min(scenario.bad_pixels, gain.size // 100)
+        if all(band.fixed_calibration for band in self.bands):
+            count = 0
         places = random.permutation(gain.size)[: count * len(BAD_KINDS)].reshape(
             len(BAD_KINDS), count
         )
@@ -86,16 +92,28 @@ class Camera:
         )
 
     def _expose(
-        self, radiances: list[NDArray[Any]], seconds: float, frames: int, key: tuple[int, ...]
+        self,
+        radiances: list[NDArray[Any]],
+        seconds: float,
+        housing: float | None,
+        frames: int,
+        key: tuple[int, ...],
     ) -> NDArray[np.uint16]:
         radiance = np.zeros(self._gain.shape)
-        for rows, values in zip(self._rows, radiances, strict=True):
+        for band, rows, values in zip(self.bands, self._rows, radiances, strict=True):
             radiance[rows] = values
+            if housing is not None:  # the pedestal has the rest
+                warmer = glow(band, housing) - glow(band, _USUAL_HOUSING_KELVIN)
+                radiance[rows] += self._housing_share[rows] * warmer
         well = (self._gain * radiance / self._full_well + self._dark) * seconds / self.usual_time
         nonlinearity = self.scenario.nonlinearity
         share = self._offset + (1 - _PEDESTAL) * physics.compress(
             well, 0.02 if nonlinearity is None else nonlinearity
         )
+        for band, rows in zip(self.bands, self._rows, strict=True):
+            if band.fixed_calibration:  # its maker's electronics have made the pixels alike
+                offset, gain = band.fixed_calibration
+                share[rows] = (radiance[rows] - offset) / gain / self._top
         counts = rng(self.scenario.seed, *key).standard_normal((frames, *share.shape), np.float32)
         counts *= (self._noise * self._top * (1 - _PEDESTAL)).astype(np.float32)
         counts += (share * self._top).astype(np.float32)
@@ -130,11 +148,13 @@ class Camera:
             )
             for band, kelvin in zip(self.bands, self.truth(frame), strict=True)
         ]
-        return np.asarray(self._expose(radiances, self.integration_times[frame], 1, (31, frame))[0])
+        housing = None if self.housing_kelvin is None else self.housing_kelvin[frame]
+        seconds = self.integration_times[frame]
+        return np.asarray(self._expose(radiances, seconds, housing, 1, (31, frame))[0])
 
     def setpoint(
-        self, number: int, kelvin: float, seconds: float, frames: int
+        self, number: int, kelvin: float, seconds: float, frames: int, housing: float | None = None
     ) -> NDArray[np.uint16]:
-        return self._expose(
-            [glow(band, kelvin) for band in self.bands], seconds, frames, (32, number)
-        )
+        source = kelvin, self.scenario.source_emissivity, self.scenario.source_surround
+        radiances = [physics.grey_glow(band, *source) for band in self.bands]
+        return self._expose(radiances, seconds, housing, frames, (32, number))

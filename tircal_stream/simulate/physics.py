@@ -57,12 +57,39 @@ def glow_per_kelvin(band: Band) -> float:
     return float(glow(band, 300.5) - glow(band, 299.5))
 
 
-def compress(fill: NDArray[Any], nonlinearity: float) -> NDArray[Any]:
+def compress(fill: NDArray[Any], nonlinearity: Any) -> NDArray[Any]:
     """A detector's output, from 0 to 1 as its well fills; it never turns back."""
-    if not nonlinearity:
+    if not np.any(nonlinearity):
         return fill
     fill = np.minimum(fill, 1.5)
     return np.asarray(fill * (1 - nonlinearity * fill) / (1 - nonlinearity))
+
+
+def grey_glow(
+    band: Band, kelvin: ArrayLike, emissivity: float, surround: float
+) -> NDArray[np.float64]:
+    return emissivity * glow(band, kelvin) + (1 - emissivity) * glow(band, surround)
+
+
+def off_mirror(radiance: Any, reflectance: Any, own_glow: float) -> Any:
+    """What a mirror does not reflect, it emits."""
+    return reflectance * radiance + (1 - reflectance) * own_glow
+
+
+def signal_behind(radiance: NDArray[Any], bend: NDArray[Any]) -> NDArray[Any]:
+    """The s for which s + bend s^2 is the radiance."""
+    return np.asarray(2 * radiance / (1 + np.sqrt(np.maximum(1 + 4 * bend * radiance, 0))))
+
+
+def sensor_counts(kelvin: NDArray[Any], polynomial: tuple[float, ...]) -> NDArray[Any]:
+    """What a thermometer with this response reads: a whole count."""
+    counts = np.arange(1.0, FILL)
+    response = sum(term * counts**power for power, term in enumerate(polynomial)) + 0 * counts
+    direction = np.sign(response[1] - response[0])
+    steady = np.logical_and.accumulate(np.diff(response, append=response[-1]) * direction > 0)
+    return np.asarray(
+        np.rint(np.interp(direction * kelvin, direction * response[steady], counts[steady]))
+    )
 
 
 def before_correction(band: Band, radiance: NDArray[Any]) -> NDArray[Any]:

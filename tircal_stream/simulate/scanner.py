@@ -25,6 +25,7 @@ _PEDESTAL = 0.08  # of the count range, at no radiance
 _FULL_SCALE_KELVIN = 400.0
 _LEAST_NOISE = 0.8  # counts
 _DRIFT_SCANS = 150
+_MIRROR_KELVIN = 285.0
 _DEFAULT_KELVIN = (285.0, 320.0)
 
 
@@ -37,6 +38,7 @@ class Detectors:
     offset: Floats
     noise: Floats
     phase: Floats
+    shortfall: Floats  # of the signal at full scale
 
 
 class Scanner:
@@ -113,13 +115,32 @@ class Scanner:
                 self.scenario.nedt * physics.glow_per_kelvin(band) / full_scale * (1 - _PEDESTAL)
             )
         typical = max(share, _LEAST_NOISE / (self._span * np.sqrt(self.stages)))
-        return Detectors(
-            full_scale,
-            1 + 0.025 * gain,
-            _PEDESTAL + 0.008 * offset,
-            typical * np.exp(0.2 * noise),
-            phase,
-        )
+        spread = self.scenario.nonlinearity_spread * random.standard_normal(len(gain)).clip(-3, 3)
+        gain, offset = 1 + 0.025 * gain, _PEDESTAL + 0.008 * offset
+        if band.fixed_calibration:
+            gain, offset = (
+                np.full(len(gain), each) for each in self._stated_line(band, full_scale)
+            )
+        shortfall = (self.scenario.nonlinearity or 0.0) * (1 + spread)
+        return Detectors(full_scale, gain, offset, typical * np.exp(0.2 * noise), phase, shortfall)
+
+    def _stated_line(self, band: Band, full_scale: float) -> tuple[float, float]:
+        """The gain and the offset of detectors that their maker's figures describe."""
+        assert band.fixed_calibration is not None
+        at_no_counts, per_count = band.fixed_calibration
+        reads = (np.array([0, full_scale]) - at_no_counts) / per_count / self.stages
+        dark, bright = (reads - self._bottom) / self._span
+        if self.instrument.gain_sign == "negative":
+            dark, bright = 1 - dark, 1 - bright
+        return (bright - dark) / (1 - _PEDESTAL), dark
+
+    def mirror_kelvin(self, scan: int) -> float:
+        stated = self.scenario.housing_temperatures or (_MIRROR_KELVIN,)
+        return stated[scan % len(stated)]
+
+    def _off_mirror(self, band: Band, radiance: Any, reflectance: Any, scan: int) -> Any:
+        own_glow = float(glow(band, self.mirror_kelvin(scan))) if band.thermal else 0.0
+        return physics.off_mirror(radiance, reflectance, own_glow)
 
     def noise(self, band: int) -> Floats:
         """Each detector's true noise in radiance, rounding included."""
@@ -139,7 +160,7 @@ class Scanner:
         own, scenario = self.detectors[band], self.scenario
         wander = (
             0
-            if scan is None
+            if scan is None or self.bands[band].fixed_calibration
             else scenario.drift * np.sin(2 * np.pi * scan / _DRIFT_SCANS + own.phase)
         )
         gain, offset = own.gain * (1 + wander), own.offset + wander * _PEDESTAL
@@ -147,7 +168,15 @@ class Scanner:
             gain = gain * self._timeline.gain(scan, len(gain))
             offset = offset + self._timeline.offset(scan, len(gain)) * self._view_span(band)
         gain = (gain / own.full_scale)[:, None].astype(np.float32)
-        share = physics.compress(gain * radiance.astype(np.float32), scenario.nonlinearity or 0.0)
+        if scan is not None and (side := scan % self.instrument.mirror_sides):
+            reflectance = 1 - side * scenario.mirror_difference
+            radiance = self._off_mirror(self.bands[band], radiance, reflectance, scan)
+        if self.bands[band].is_nonlinear:
+            counts_per_radiance = gain * (1 - _PEDESTAL) * self._span * self.stages
+            bend = np.reshape(self.bands[band].nonlinearity, (-1, 1)) * counts_per_radiance**2
+            radiance = physics.signal_behind(radiance, bend)
+        shortfall = own.shortfall[:, None].astype(np.float32)
+        share = physics.compress(gain * radiance.astype(np.float32), shortfall)
         share = share * (1 - _PEDESTAL) + offset[:, None].astype(np.float32)
         falling = self.instrument.gain_sign == "negative"
         clean = self._bottom + self._span * (1 - share if falling else share)
@@ -221,6 +250,10 @@ class Scanner:
                 else scene
             )
             linear = physics.before_correction(band, radiance)
+            if band.scan_response:
+                angles = np.linspace(-1, 1, self.columns)
+                reflectance = sum(term * angles**n for n, term in enumerate(band.scan_response))
+                linear = self._off_mirror(band, linear, reflectance, scan)
             reads.append(self._observe(index, linear, scan, (21, scan), self.instrument.tdi_lag))
         self.faults.damage("counts", scan, stacked := np.stack(reads))
         return stacked
@@ -251,8 +284,11 @@ class Scanner:
 
     def setpoint(self, number: int, kelvin: float) -> Reads:
         """(band, stage, detector, view) of a laboratory source, which lights every band."""
+        source = kelvin, self.scenario.source_emissivity, self.scenario.source_surround
         radiances = [
-            float(glow(b, kelvin) / (1 if b.thermal else 1.6 * glow(b, SETPOINTS[-1])))
+            float(
+                physics.grey_glow(b, *source) / (1 if b.thermal else 1.6 * glow(b, SETPOINTS[-1]))
+            )
             for b in self.bands
         ]
         return self._uniform(radiances, None, (24, number))
@@ -268,7 +304,8 @@ class Scanner:
     def thermometers(self, which: int, seconds: NDArray[Any]) -> Floats:
         """(reading, sensor) kelvin, with 0 for a reading that was lost."""
         scenario, faults = self.scenario, self.scenario.faults
-        random, sensors = rng(scenario.seed, 25, which), self.instrument.nominal.sensors
+        random = rng(scenario.seed, 25, which)
+        sensors = len(self._blackbody(which).sensor_polynomials) or self.instrument.nominal.sensors
         bias = self._draw_bias(which, random)
         kelvin = self._core_kelvin(which, seconds)[:, None] + random.normal(
             bias, 0.01, (len(seconds), sensors)
@@ -289,6 +326,15 @@ class Scanner:
         return (
             np.zeros_like(kelvin) if faults.dead_thermometers == ("cold", "hot")[which] else kelvin
         )
+
+    def thermometer_counts(self, which: int, seconds: NDArray[Any]) -> Floats:
+        """The same through each sensor's own electronics, for `sensor_polynomials`."""
+        polynomials, kelvin = (
+            self._blackbody(which).sensor_polynomials,
+            self.thermometers(which, seconds),
+        )
+        counts = np.transpose(list(map(physics.sensor_counts, kelvin.T, polynomials)))
+        return np.where(kelvin == 0, 0, counts)
 
     @property
     def reading_times(self) -> Floats:

@@ -94,6 +94,12 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     temperature: Kelvin | None = None  # a uniform scene in place of the landscape
     nedt: Annotated[float, Meta(gt=0, le=10)] = 0.12  # K at 300 K, for the median detector
     nonlinearity: Share | None = None  # shortfall at full scale; a camera's default is 0.02
+    nonlinearity_spread: Annotated[float, Meta(ge=0, le=0.3)] = 0.0  # among detectors, of the above
+    mirror_difference: Share = 0.006  # how much less each side of a mirror reflects than the last
+    housing_temperatures: tuple[Kelvin, ...] = ()  # a camera's or a mirror's, taken in turn
+    housing_share: Annotated[float, Meta(ge=0, le=10)] = 0.3  # of its radiance, that a camera sees
+    source_emissivity: Annotated[float, Meta(gt=0, le=1)] = 1.0  # in a series
+    source_surround: Kelvin = 295.0
     drift: Share = 0.002  # of gain and offset
     thermometer_error: bool = True  # one bias for each blackbody, of its stated uncertainty
     thermometer_axis: bool = False  # readings once a second, on a time axis of their own

@@ -32,6 +32,7 @@ _MEMBERS = (
         "scan_time",
         "integration_time",
         "temperature",
+        "housing_temperature",
         "true_temperature",
         "zarr.json",
         ".zgroup",
@@ -179,6 +180,8 @@ def _camera_writer(group: _Group, model: Camera, step: int) -> Callable[[range],
     frame = (model.instrument.detectors, model.columns)
     counts = group.counts("counts", ("frame", "y", "x"), (model.scans, *frame), (step, *frame))
     group.put("integration_time", ("frame",), model.integration_times, units="s")
+    if model.housing_kelvin is not None:
+        group.put("housing_temperature", ("frame",), model.housing_kelvin, units="K")
 
     def write(frames: range) -> None:
         counts[frames.start : frames.stop] = np.stack([model.frame(index) for index in frames])
@@ -233,10 +236,16 @@ def _write_thermometers(group: _Group, model: Scanner) -> None:
         ("time", model.reading_times) if scenario.thermometer_axis else ("scan", model.scan_times)
     )
     group.put("scan_time", ("scan",), model.scan_times, units="s")
+    if scenario.housing_temperatures or any(band.scan_response for band in model.bands):
+        kelvin = np.array([model.mirror_kelvin(scan) for scan in range(model.scans)])
+        group.put("housing_temperature", ("scan",), kelvin, units="K")
     if scenario.thermometer_axis:
         group.put("time", ("time",), seconds, units="s")
     for which, name in enumerate(("cold_temperature", "hot_temperature")):
-        if which or not model.instrument.cold.space:
+        if (model.instrument.cold, model.instrument.hot)[which].sensor_polynomials:
+            counts = model.thermometer_counts(which, seconds)
+            group.put(name, (along, "sensor"), counts, units="counts")
+        elif which or not model.instrument.cold.space:
             values = model.thermometers(which, seconds) - 273.15 * scenario.celsius
             group.put(name, (along, "sensor"), values, units="degC" if scenario.celsius else "K")
 
@@ -255,9 +264,15 @@ def write_series(
             times = scenario.integration_times or [
                 round(model.usual_time * f, 9) for f in camera.TIME_FACTORS
             ]
-            seconds, kelvin = np.array(
-                list(itertools.product(times, scenario.setpoints or camera.SETPOINTS))
-            ).T
+            setpoints, stated = (
+                scenario.setpoints or camera.SETPOINTS,
+                scenario.housing_temperatures,
+            )
+            housing, seconds, kelvin = np.transpose(
+                [*itertools.product(stated or [0], times, setpoints)]
+            )
+            if stated:
+                group.put("housing_temperature", ("setpoint",), housing, units="K")
             group.put("integration_time", ("setpoint",), seconds, units="s")
             frames = scenario.scans or _SERIES_FRAMES
             names: tuple[str, ...] = ("frame", "y", "x")
@@ -276,6 +291,8 @@ def write_series(
         counts = group.counts("counts", ("setpoint", *names), (len(kelvin), *shape), (1, *shape))
         for number in progress(range(len(kelvin))):
             if isinstance(model, Camera):
-                counts[number] = model.setpoint(number, kelvin[number], seconds[number], frames)
+                counts[number] = model.setpoint(
+                    number, kelvin[number], seconds[number], frames, housing[number] or None
+                )
             else:
                 counts[number] = _scan_order(model.setpoint(number, kelvin[number])[None], tdi)[0]

@@ -15,6 +15,7 @@ from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import ChunkedArray, ReadLog
 
 _LAST_DATE = 9e9  # seconds either side of 1970 that nanosecond timestamps reach
+_HOUSING_KELVIN = (100.0, 450.0)
 _PIXELS_TO_A_CHUNK = 1 << 18  # of one band, unless one scan has more
 
 
@@ -128,6 +129,24 @@ def read_kelvin(
         temperature_unit(array, may_be_raw),
     )
     return (values + 273.15 if unit == "C" else values), unit
+
+
+def read_housing(array: ChunkedArray, log: ReadLog, count: int) -> Floats:
+    """`count` temperatures in K, NaN where one is lacking or is none that a housing can have."""
+    if array.shape not in ((count,), ()):
+        raise InputError(f"Shapes disagree: {array.subject} is {array.shape}, not ({count},).")
+    kelvin, stated = read_kelvin(array, log, coordinate=False)
+    return plausible_housing(np.broadcast_to(kelvin, count), array.subject, bool(stated))
+
+
+def plausible_housing(kelvin: Floats, subject: str, has_units: bool) -> Floats:
+    valid = (kelvin >= _HOUSING_KELVIN[0]) & (kelvin <= _HOUSING_KELVIN[1])
+    if not (valid.any() or has_units) and (np.abs(kelvin[kelvin != 0]) < _HOUSING_KELVIN[0]).any():
+        raise InputError(
+            f'{subject} looks like Celsius. Give it the attribute units = "degC", or convert it to '
+            "kelvin."
+        )
+    return np.where(valid, kelvin, np.nan)
 
 
 def read_seconds(array: ChunkedArray, log: ReadLog, count: int) -> tuple[Floats, str | None]:

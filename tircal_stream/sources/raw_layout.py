@@ -25,6 +25,7 @@ from tircal_stream.storage.groups import Group
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
 _VIEWS = {"scan": "scan", "view": "column", "detector": "detector", "band": "band", "tdi": "tdi"}
 _FRAMES = {"frame": "scan", "y": "detector", "x": "column"}
+_PICTURES = {"frame": "band", "band": "band", "y": "line", "x": "column"}  # of a scanner's bands
 # In a cube of a camera's series, a set point's frames lie along the band axis.
 _CAMERA_SERIES = {"setpoint": "scan", "frame": "band", "y": "detector", "x": "column"}
 _SCANNER_SERIES = {"setpoint": "scan", **{k: v for k, v in _VIEWS.items() if k != "scan"}}
@@ -123,8 +124,12 @@ def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> So
     if instrument.detectors == 1:
         optional.append("detector")
     cubes = {"counts": roles}
-    if roles is _COUNTS:
+    if roles is _FRAMES:
+        optional.append("frame")
+    elif roles is _COUNTS and not all(band.fixed_calibration for band in bands):
         cubes |= {"cold_counts": _VIEWS, "hot_counts": _VIEWS}
+    elif roles is _COUNTS and _holds_pictures(group):
+        cubes, optional = {"counts": _PICTURES}, ["frame", "band"]
     counts, *views = (
         members.open_cube(array, axes, instrument.detectors, optional)
         for array, axes in zip(group.require(*cubes), cubes.values(), strict=True)
@@ -147,7 +152,17 @@ def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> So
     )
     if source.is_camera and (exposure := group.get("integration_time")):
         source.integration_times = members.read_seconds(exposure, group.log, counts.scans)[0]
+    try:
+        if housing := group.get("housing_temperature"):
+            source.housing_temperatures = members.read_housing(housing, group.log, counts.scans)
+    except InputError as error:
+        source.housing_problem = str(error)
     return source
+
+
+def _holds_pictures(group: Members) -> bool:
+    counts = group.find("counts")
+    return counts is not None and {"y", "x"} <= set(members.dimensions(counts, list(_COUNTS)))
 
 
 def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
@@ -156,7 +171,8 @@ def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
     names = {name.strip().lower() for name in counts.dimensions or ()}
     unnamed_frames = not names and len(counts.shape) == 3 and not group.find("temperature")
     if instrument.kind == "scanner" and ({"y", "x"} <= names or unnamed_frames):
-        if group.find("hot_counts") is None:
+        needs_views = not all(band.fixed_calibration for band in instrument.bands)
+        if needs_views and group.find("hot_counts") is None:
             raise InputError(
                 f"{group.label} holds a camera's frames, but '{instrument.name}' is "
                 'described as a scanner. Put kind = "frame" at the top of its instrument file.'

@@ -32,6 +32,8 @@ class Source:
     scan_times: Floats | None = None  # seconds; NaN for a scan that never arrived
     time_attributes: dict[str, str] = field(default_factory=dict)
     integration_times: Floats | None = None
+    housing_temperatures: Floats | None = None  # K; NaN for a reading that is not valid
+    housing_problem: str = ""  # why they could not be read, for a run that needs them
     geolocation: Sequence[Coordinate] = ()  # latitude and longitude, or neither
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)  # about the file
@@ -95,6 +97,7 @@ class Source:
     def small_inputs(self) -> dict[str, Floats]:
         """The arrays that were read whole on opening, each with time along its first axis."""
         found = {"scan times": self.scan_times, "integration times": self.integration_times}
+        found["housing temperatures"] = self.housing_temperatures
         for name, readings in zip(("cold", "hot"), self.readings, strict=True):
             if readings is not None:
                 found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
@@ -118,6 +121,8 @@ class Source:
         readings = [part for r in self.readings if r for part in (r.kelvin, r.times)]
         for values in (*readings, self.scan_times, self.integration_times):
             digest.update(b"-" if values is None else np.ascontiguousarray(values).tobytes())
+        if self.housing_temperatures is not None:
+            digest.update(self.housing_temperatures.tobytes())
         return digest.hexdigest()
 
     def close(self) -> None:

@@ -1,0 +1,25 @@
+"""A variance that depends on the radiance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tircal_stream.spectral.model import Floats
+
+
+class Variance(NamedTuple):
+    """least + growth * (radiance - centre)^2"""
+
+    least: Floats
+    growth: Floats
+    centre: Floats
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Variance":
+        return cls(*np.zeros((3, *shape)))
+
+    @classmethod
+    def between(cls, at_cold: Floats, at_hot: Floats, cold: Floats, span: Floats) -> "Variance":
+        """(1 - f)^2 at_cold + f^2 at_hot at the fraction f of the span."""
+        share = np.fmax(at_cold / (at_cold + at_hot), 0)
+        return cls(share * at_hot, (at_cold + at_hot) / span**2, cold + share * span)
