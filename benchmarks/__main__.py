@@ -19,6 +19,7 @@ SUITES = {
     "peers": granules.against_peers,
     "layouts": granules.other_layouts,
     "options": granules.options,
+    "keys": granules.scanner_keys,
     "netcdf": inputs.netcdf,
     "batch": inputs.batch,
     "shapes": granules.shapes,

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import tircal_stream as tc
-from benchmarks import data
+from benchmarks import data, real_cameras
 from tircal_stream import simulate
 from tircal_stream.cli import main as tircal
 from tircal_stream.simulate import zarr_output
@@ -109,7 +109,7 @@ def simulated(work):
             )
 
 
-def real():
+def real(work):
     header("Real data", "Against", "Largest difference")
     folder = data.REAL_DATA / "avhrr_tirosn"
     scans = tc.iter_scans(folder / "granule.zarr", folder / "instrument.toml")
@@ -127,6 +127,25 @@ def real():
     difference = np.abs(ours - np.load(folder / "pygac_temperature.npy")[100:9001])
     title = "NOAA-16 AVHRR channel 3b, scans 100 to 9,000"
     row(title, "pygac 1.8.0", f"{difference.max() * 1e3:.0f} mK")
+    folder = data.REAL_DATA / "avhrr_tirosn"
+    ours = tc.open_dataset(next(folder.glob("NSS.*"))).brightness_temperature.sel(band="ch4")
+    row(
+        "TIROS-N channel 4 from its level-1b file",
+        "pygac 1.8.0",
+        f"{np.abs(ours - theirs[1]).max():.2f} K",
+    )
+    difference = np.abs(real_cameras.landsat(data.REAL_DATA, work))
+    title = f"Landsat 8 bands 10 and 11, {difference.size:,} pixels"
+    row(title, "The USGS formula", f"{difference.max() * 1e3:.2f} mK")
+    errors, stated, frames = real_cameras.jade(data.REAL_DATA, work)
+    largest = f"{np.abs(errors).max():.1f} K; {np.abs(errors / stated).max():.1f} stated errors"
+    row("Cedip Jade, the 18 points of its sweep", "The blackbody", largest)
+    title = "Cedip Jade, the middle of two frames at another housing temperature"
+    row(
+        title,
+        "The blackbody, at 150 °C",
+        f"{np.abs(np.median(frames, axis=(1, 2)) - 423.15).max():.1f} K",
+    )
     table = np.genfromtxt(
         data.REAL_DATA / "ecostress" / "nasa_temperature_table.csv", delimiter=",", names=True
     )
@@ -170,7 +189,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         simulated(Path(scratch))
         if data.REAL_DATA.is_dir():
-            real()
+            real(Path(scratch))
         else:
             print(f"\nNo real data at {data.REAL_DATA}: the repair below has simulated texture.")
         repair_and_camera(Path(scratch))

@@ -218,3 +218,25 @@ def shapes(work, repeats):
     show("Per gigapixel: the whole call", costs)
     target("frames' pixel rate over the scanner's", costs[scanner].wall / costs[frames].wall, 0.5)
     shutil.rmtree(work / "out")
+
+
+def scanner_keys(work, repeats):
+    """The same counts, described with every key of a real scanner."""
+    raw, out, instrument = data.granule(work / "ecostress.zarr"), work / "out", work / "keys.toml"
+    shutil.rmtree(copy := work / "keys.zarr", ignore_errors=True)
+    group = zarr.open_group(shutil.copytree(raw, copy, copy_function=os.link))
+    group.create_array("housing_temperature", data=np.full(group["counts"].shape[0], 285.0))
+    counts = (group["hot_temperature"][...] - 276) / 0.005
+    group.create_array("hot_temperature", data=counts, overwrite=True)
+    of_band = f"nonlinearity = {[1e-9] * 256}\nscan_response = [1, 0, 0.004]\n"
+    text = tc.preset_text("ecostress").replace('name = "tir', f'{of_band}name = "tir')
+    text = text.replace("[hot]\n", f"[hot]\nsensor_polynomials = {[[276, 0.005]] * 5}\n")
+    instrument.write_text(f"mirror_sides = 2\n{text}", encoding="utf-8")
+    costs = race(
+        {"default": ours(raw, out), "all keys": ours(copy, out, "--instrument", instrument)},
+        repeats,
+    )
+    show("A full ECOSTRESS granule", costs)
+    target("all keys over the default", costs["all keys"].wall / costs["default"].wall, most=1.15)
+    for path in (copy, out):
+        shutil.rmtree(path)

@@ -6,6 +6,7 @@ import pytest
 import zarr
 
 import tircal_stream as tc
+from benchmarks import real_cameras
 from tests import granules
 
 NAMES = ["tir1", "tir2", "tir3", "tir4", "tir5"]
@@ -83,3 +84,15 @@ def test_the_documented_command_refits_the_preset(real_data, tircal, name):
     printed = tircal("lab", "fit-response", real_data / "ecostress" / f"response_{name}.csv").out
     preset = tc.load_instrument("ecostress").band(name).quadrature
     np.testing.assert_allclose(tomllib.loads(printed)["quadrature"], preset, atol=2e-9)
+
+
+def test_the_jade_camera_at_three_housing_temperatures(real_data, tmp_path):
+    errors, stated, frames = real_cameras.jade(real_data, tmp_path)
+    assert np.abs(errors).max() < 2.5
+    assert (np.abs(errors) < 3 * stated).all()
+    assert np.median(stated) < 2
+    assert np.abs(np.median(frames, axis=(1, 2)) - 423.15).max() < 5
+
+
+def test_landsat_8_from_its_metadata_alone(real_data, tmp_path):
+    assert np.abs(real_cameras.landsat(real_data, tmp_path)).max() < 1e-3
