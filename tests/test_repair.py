@@ -43,6 +43,8 @@ def test_short_gaps_interpolate_but_never_across_scans(tmp_path):
 def test_a_wide_gap_is_the_local_least_squares_prediction(tmp_path):
     bands = [{"name": n, "wavelength": w} for n, w in zip("abc", (8.6, 10, 12), strict=True)]
     bands[0]["bad_detectors"] = list(range(12, 20))
+    for band in bands[1:]:
+        band["ground_offset"] = [0, 0, 0]
     members = granules.arrays(scans=1, detectors=32, bands=3, columns=50)
     members["counts"][0, 7, 15, 1] = 65535  # this pixel has one guide left
     members["counts"][0, 8, 15, 1:] = 65535  # and this one none
@@ -56,7 +58,29 @@ def test_a_wide_gap_is_the_local_least_squares_prediction(tmp_path):
         assert repaired["radiance"][0, 15, column] == pytest.approx(
             terms[15, column] @ fit, rel=1e-6
         )
-    assert repaired["quality"][0, 15, 8] == 4
+    between = np.interp(15, [11, 20], target[[11, 20], 8])
+    assert repaired["radiance"][0, 15, 8] == pytest.approx(between, rel=1e-6)
+
+
+def test_guides_that_do_not_help_give_way_to_interpolation_and_its_error(tmp_path):
+    bands = [
+        {"name": "a", "wavelength": 8.6, "bad_detectors": list(range(28, 36))},
+        {"name": "b", "wavelength": 11, "ground_offset": [0, 0, 0]},
+    ]
+    members = granules.arrays(scans=1, detectors=64, columns=640)
+    level = members["cold_counts"][..., 0].mean(axis=1)
+    walk = np.random.default_rng(1).normal(0, 30, (640, 64)).cumsum(axis=1)
+    ramp = 100 * np.arange(64)
+    members["counts"][0, ..., 0] = level + ramp + walk
+    granules.write(tmp_path / "raw", members)
+    instrument = toy(bands=bands, detectors=64)
+    plain, repaired = both(tmp_path, instrument)
+    edges = plain["radiance"][0, [27, 36]]
+    np.testing.assert_allclose(repaired["radiance"][0, 30], [2 / 3, 1 / 3] @ edges, rtol=1e-6)
+    bands[0]["bad_detectors"] = []
+    true = next(tc.iter_scans(tmp_path / "raw", toy(bands=bands, detectors=64))).radiance
+    errors = (repaired["radiance"] - true)[0, 28:36]
+    assert 0.55 < np.mean(np.abs(errors) < repaired["radiance_uncertainty"][0, 28:36]) < 0.8
 
 
 def test_real_texture_beats_interpolation_threefold_and_knows_its_error(real_data, tmp_path):
@@ -79,6 +103,8 @@ def test_real_texture_beats_interpolation_threefold_and_knows_its_error(real_dat
         linear = before[band, :, 31:32] * (1 - weight) + before[band, :, 48:49] * weight
         errors = [image - true[band, :, 32:48] for image in (after[band, :, 32:48], linear)]
         assert np.sqrt(np.mean(errors[0] ** 2)) < np.sqrt(np.mean(errors[1] ** 2)) / 3
-        assert 0.6 < np.mean(np.abs(errors[0]) < stated[band, :, 32:48]) < 0.8
+        assert np.sqrt(np.mean(errors[0] ** 2)) < 0.3
+    gaps = np.s_[[0, 4], :, 32:48]
+    assert 0.64 < np.mean(np.abs(after[gaps] - true[gaps]) < stated[gaps]) < 0.73
     short = np.s_[3, :, [0, 1, 218, 219]]
     assert 0.55 < np.mean(np.abs(after[short] - true[short]) < stated[short]) < 0.9

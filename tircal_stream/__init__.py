@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from tircal_stream.product.reader import Verification
     from tircal_stream.product.verdict import Finding
     from tircal_stream.radiometry.history import Excursion
+    from tircal_stream.registration.offsets import GroundOffset
     from tircal_stream.reports.describe import Info
     from tircal_stream.reports.trends import TrendRow
     from tircal_stream.trials.bench import Benchmark, bench
@@ -38,6 +39,7 @@ __all__ = [
     "Demo",
     "Excursion",
     "Finding",
+    "GroundOffset",
     "Info",
     "InputError",
     "Instrument",
@@ -84,6 +86,7 @@ _NAMES_BY_MODULE = {
     "product.reader": ("Verification",),
     "product.verdict": ("Finding",),
     "radiometry.history": ("Excursion",),
+    "registration.offsets": ("GroundOffset",),
     "reports.describe": ("Info",),
     "reports.trends": ("TrendRow",),
     "trials.bench": ("Benchmark", "bench"),

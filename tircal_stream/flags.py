@@ -8,7 +8,7 @@ class Quality(IntFlag):
     """Why a pixel is not a plain, correctly calibrated measurement. 0 means that it is one.
 
     The bits are MISSING (1), SATURATED (2), BAD_DETECTOR (4), UNCALIBRATED (8),
-    FALLBACK_CALIBRATION (16), NONPOSITIVE_RADIANCE (32) and REPAIRED (64).
+    FALLBACK_CALIBRATION (16), NONPOSITIVE_RADIANCE (32), REPAIRED (64) and NOT_SEEN (128).
     """
 
     MISSING = 1
@@ -18,9 +18,10 @@ class Quality(IntFlag):
     FALLBACK_CALIBRATION = 16
     NONPOSITIVE_RADIANCE = 32
     REPAIRED = 64
+    NOT_SEEN = 128
 
 
-NO_VALUE = Quality.MISSING | Quality.BAD_DETECTOR | Quality.UNCALIBRATED
+NO_VALUE = Quality.MISSING | Quality.BAD_DETECTOR | Quality.UNCALIBRATED | Quality.NOT_SEEN
 FLAG_MASKS = {name.lower(): int(flag) for name, flag in Quality.__members__.items()}
 
 

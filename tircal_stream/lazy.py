@@ -36,7 +36,7 @@ _log = logging.getLogger("tircal_stream")
 _CACHE_PIXELS = 12_000_000
 _KEYWORDS = (
     *("instrument", "blackbody", "calibration", "products", "bands", "scans", "planck", "repair"),
-    *("on_error", "max_memory", "storage_options"),
+    *("register", "average_lines", "on_error", "max_memory", "storage_options"),
 )
 
 
@@ -78,6 +78,7 @@ class _Granule:
                     raise InputError(
                         f"{job.source.label} or its calibration has changed. Open it again."
                     )
+                job.align(journal.Record())
                 self._job = job
             return self._job
 
@@ -107,7 +108,7 @@ class _Granule:
             scratch = self._local.__dict__.setdefault("scratch", Scratch())
             segment = job.first_pass.segment(scans, chain.bands_to_read(lacking), record)
             block = read_block(job.source, chain, segment, scratch, record)
-            shape = (len(scans), job.layout.lines, job.layout.columns)
+            shape = (len(scans), job.layout.image_lines, job.layout.columns)
             sink = MemorySink(lacking, shape, chain, Scratch())
             record.spoilt_frames |= run_chain(chain, block, scans, lacking, sink, scratch)
             found |= {band.name: sink.images(band, scans) for band in lacking}
@@ -174,7 +175,7 @@ class _LazyArray(BackendArray):
         result = np.empty([len(pick) for pick in picks], self.dtype)
         peers = [band for band in layout.bands if band.thermal == self._thermal]
         chosen = np.unique(picks[0]).tolist()
-        per_unit = layout.lines if self._by_line else 1
+        per_unit = layout.image_lines if self._by_line else 1
         units = picks[1] // per_unit
         bands = [peers[index] for index in chosen] if self._has_bands else []
         for part, planes in self._pieces(np.unique(units).tolist() if result.size else [], bands):
@@ -202,6 +203,7 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
     )
     try:
         job.plan()
+        job.align(journal.Record())
     except BaseException:
         job.close()
         raise

@@ -27,6 +27,8 @@ def batch(
     scans: Scans | None = None,
     planck: Planck = "band",
     repair: bool = False,
+    register: bool = False,
+    average_lines: int = 1,
     on_error: Literal["stop", "flag"] = "stop",
     packed: bool = False,
     compressor: Compressor | None = None,
@@ -57,6 +59,8 @@ def batch(
         scans: As for `calibrate`.
         planck: As for `calibrate`.
         repair: As for `calibrate`.
+        register: As for `calibrate`.
+        average_lines: As for `calibrate`.
         on_error: As for `calibrate`.
         packed: As for `calibrate`.
         compressor: As for `calibrate`.

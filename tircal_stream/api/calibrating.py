@@ -36,6 +36,8 @@ def calibrate(
     scans: Scans | None = None,
     planck: Planck = "band",
     repair: bool = False,
+    register: bool = False,
+    average_lines: int = 1,
     on_error: Literal["stop", "flag"] = "stop",
     packed: bool = False,
     compressor: Compressor | None = None,
@@ -67,6 +69,8 @@ def calibrate(
         planck: "band" integrates Planck's law over each band, and "center" takes it at the
             band's centre wavelength.
         repair: Estimate the pixels that have no value, and flag them as repaired.
+        register: Resample a scanner's bands to the reference band's ground.
+        average_lines: Average the radiance of so many neighbouring detectors.
         on_error: Whether an input chunk that cannot be decoded stops the run, or is flagged as
             missing.
         packed: Store the images as CF-packed 16-bit integers.
@@ -103,6 +107,8 @@ def iter_scans(
     scans: Scans | None = None,
     planck: Planck = "band",
     repair: bool = False,
+    register: bool = False,
+    average_lines: int = 1,
     on_error: Literal["stop", "flag"] = "stop",
     max_memory: int | str | None = None,
     storage_options: StorageOptions = None,
@@ -120,6 +126,8 @@ def iter_scans(
         scans: The scans or frames to calibrate, as for `calibrate`. The default is all.
         planck: "band" or "center", as for `calibrate`.
         repair: Estimate the pixels that have no value, and flag them as repaired.
+        register: Resample a scanner's bands to the reference band's ground.
+        average_lines: Average the radiance of so many neighbouring detectors.
         on_error: Whether a chunk that cannot be decoded stops the run, or is flagged as missing.
         max_memory: A cap on the memory for reading, in bytes or as text such as "600MB".
         storage_options: Options for fsspec, for every URL.
@@ -145,6 +153,8 @@ def calibrate_scan(
     bands: Sequence[str] | None = None,
     planck: Planck = "band",
     repair: bool = False,
+    register: bool = False,
+    average_lines: int = 1,
     uncertainty: bool | Literal["parts"] = False,
     housing_temperature: float | None = None,
 ) -> CalibratedScan:
@@ -167,6 +177,8 @@ def calibrate_scan(
         bands: The names along the band axis, if those are not all of the instrument's in order.
         planck: "band" or "center", as for `calibrate`.
         repair: Estimate the pixels that have no value, from the bands that are given.
+        register: Resample a scanner's bands to the reference band's ground.
+        average_lines: Average the radiance of so many neighbouring detectors.
         uncertainty: Also give each pixel's standard error. "parts" also splits it.
         housing_temperature: The scan mirror's, in K, for a band that has a `scan_response`.
 
@@ -176,7 +188,14 @@ def calibrate_scan(
     products = (
         "uncertainty-parts" if uncertainty == "parts" else "uncertainty" if uncertainty else None
     )
-    options = parse_options(bands=bands, planck=planck, repair=repair, products=products)
+    options = parse_options(
+        bands=bands,
+        planck=planck,
+        repair=repair,
+        register=register,
+        average_lines=average_lines,
+        products=products,
+    )
     raw = RawScan(
         counts, cold_counts, hot_counts, cold_temperature, hot_temperature, housing_temperature
     )
@@ -195,6 +214,8 @@ def open_dataset(
     scans: Scans | None = None,
     planck: Planck = "band",
     repair: bool = False,
+    register: bool = False,
+    average_lines: int = 1,
     on_error: Literal["stop", "flag"] = "stop",
     max_memory: int | str | None = None,
     storage_options: StorageOptions = None,
@@ -221,6 +242,8 @@ def open_dataset(
         scans: The scans or frames that it has, as for `calibrate`. The default is all.
         planck: "band" or "center", as for `calibrate`.
         repair: Estimate the pixels that have no value, and flag them as repaired.
+        register: Resample a scanner's bands to the reference band's ground.
+        average_lines: Average the radiance of so many neighbouring detectors.
         on_error: Whether a chunk that cannot be decoded raises, or is flagged as missing.
         max_memory: A cap on the memory for reading, in bytes or as text such as "600MB".
         storage_options: Options for fsspec, for every URL.
@@ -252,6 +275,8 @@ def open_dataset(
         scans=scans,
         planck=planck,
         repair=repair,
+        register=register,
+        average_lines=average_lines,
         on_error=on_error,
         max_memory=max_memory,
         storage_options=storage_options,

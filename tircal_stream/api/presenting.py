@@ -2,14 +2,16 @@
 
 import logging
 import os
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
-from tircal_stream.exporters import mission_gain, netcdf, tiff
+from tircal_stream.exporters import mission_gain, mission_radiance, netcdf, tiff
 from tircal_stream.extras import require
 from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.reader import Product
@@ -39,10 +41,11 @@ _log = logging.getLogger("tircal_stream")
 _PICTURES = (".png", ".pdf", ".svg")
 _QUICKLOOK_SIZE = 900
 # What writes each of a format's files, by the ending that its name has before the suffix.
-_EXPORTERS = {
+_EXPORTERS: dict[str, dict[str, Callable[[Product, Path], None]]] = {
     "netcdf": {"": netcdf.write_netcdf},
     "tiff": {"": tiff.write_temperature, "_quality": tiff.write_flags},
     "ecostress-gain": {"": mission_gain.write_gains},
+    "ecostress-rad": {"": mission_radiance.write_radiance},
 }
 _FORMAT_OF_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf", ".tif": "tiff", ".tiff": "tiff"}
 
@@ -171,8 +174,9 @@ def trend(
 def export(
     product: Location,
     out: File,
-    format: Literal["netcdf", "tiff", "ecostress-gain"] | None = None,
+    format: Literal["netcdf", "tiff", "ecostress-gain", "ecostress-rad"] | None = None,
     *,
+    reverse_lines: bool = False,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> Path:
@@ -184,8 +188,11 @@ def export(
         product: A path, a URL or an open zarr store.
         out: The path of the file to write.
         format: "netcdf" for one CF NetCDF-4 file; "tiff" for the temperatures in K, with their
-            flags in a second file beside it; or "ecostress-gain" for the gains in the mission's
-            L1A_RAD_GAIN layout. It may be left out if `out` ends in .nc or .tif.
+            flags in a second file beside it; "ecostress-gain" for the gains in the mission's
+            L1A_RAD_GAIN layout; or "ecostress-rad" for its L1B_RAD layout. It may be left out if
+            `out` ends in .nc or .tif.
+        reverse_lines: For "ecostress-rad", reverse the lines of each scan, as the mission does
+            when the station flies forward.
         overwrite: Replace an earlier export at `out`.
         storage_options: Options for fsspec, for a URL.
 
@@ -200,6 +207,10 @@ def export(
     if name not in _EXPORTERS:
         raise InputError(f"Unknown format '{name}'. {suggestion(name, _EXPORTERS)}")
     writers = _EXPORTERS[name]
+    if reverse_lines and name != "ecostress-rad":
+        raise InputError("--reverse-lines goes with --format ecostress-rad.")
+    if reverse_lines:
+        writers = {"": partial(mission_radiance.write_radiance, reverse_lines=True)}
     with (
         Product.open(product, storage_options) as opened,
         outputs.new_files(out, writers, "ours" if overwrite else "nothing", opened.paths) as paths,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.calling import suggests_keywords
-from tircal_stream.chain.building import Chain
+from tircal_stream.chain.building import Chain, Settings
 from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError, StorageError
 from tircal_stream.instrument import (
@@ -103,12 +103,17 @@ def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
     shape = BlockShape(1, last - first, _COLUMNS, dtype)
     rules = {band.name: CountRules.of(instrument, dtype, has_tdi=False) for band in bands}
     plancks: tuple[Planck, ...] = ("band", "center")
-    for responses, uncertainty, with_gaps, planck in itertools.product(
-        _kinds_of_response(instrument, shape), (False, True), (False, True), plancks
+    is_scanner = instrument.kind == "scanner"
+    averaged = next(
+        (n for n in range(2, instrument.detectors + 1) if not instrument.detectors % n), 1
+    )
+    geometries = [(False, 1), *([(False, averaged), (True, averaged)] if is_scanner else [])]
+    errors = ((False, False), (True, False), (True, True))
+    for responses, with_gaps, planck, error, geometry in itertools.product(
+        _kinds_of_response(instrument, shape), (False, True), plancks, errors, geometries
     ):
-        chain = Chain.build(
-            bands, bands, rules, responses, planck, uncertainty, repair=True, parts=uncertainty
-        )
+        settings = Settings(planck, *error, True, *geometry)
+        chain = Chain.build(bands, bands, rules, responses, settings, instrument.detectors)
         rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps)
 
 

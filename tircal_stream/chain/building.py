@@ -3,23 +3,65 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tircal_stream.chain.order import steps_for, transfer_of
-from tircal_stream.chain.repair import ANY_RADIANCE, FinishRepairs
+from tircal_stream.chain.order import Geometry, steps_for, transfer_of
+from tircal_stream.chain.repair import ANY_RADIANCE, FillFromGuides, FinishRepairs
+from tircal_stream.chain.resampling import RegisterBand
 from tircal_stream.chain.step import BlockShape, Step, ValueRange
 from tircal_stream.errors import InputError
-from tircal_stream.instrument import Band, Planck
-from tircal_stream.kernels.repair import MOST_GUIDES
+from tircal_stream.instrument import Band, Instrument, Planck
+from tircal_stream.kernels.guided_repair import MOST_GUIDES
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN, Coefficients
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.laboratory import CameraBand, Table
+from tircal_stream.registration.offsets import GroundOffset
 from tircal_stream.spectral.inverse import InverseFit, fit_inverse
 from tircal_stream.spectral.model import Floats
 
+_UNMEASURED = GroundOffset("unknown")
 _FLOAT_STEPS = 2**15  # in the range of float counts, which may be volts
+
+
+class Settings(NamedTuple):
+    """The options that shape the chain."""
+
+    planck: Planck = "band"
+    uncertainty: bool = False
+    parts: bool = False  # of the uncertainty, among the results
+    repair: bool = False
+    register: bool = False
+    average_lines: int = 1
+
+    @property
+    def resamples(self) -> bool:
+        return self.register or self.average_lines > 1
+
+    @property
+    def needs_parts(self) -> bool:
+        """Resampling shrinks only one of them."""
+        return self.parts or (self.uncertainty and self.resamples)
+
+    def check_fits(self, instrument: Instrument) -> None:
+        if self.resamples and instrument.kind != "scanner":
+            raise InputError(
+                "--register and --average-lines are for scanners. `tircal map` lays a camera's "
+                "bands on the same ground."
+            )
+        if instrument.detectors % self.average_lines:
+            raise InputError(
+                f"--average-lines {self.average_lines} does not divide the {instrument.detectors} "
+                f"detectors of '{instrument.name}'. Lines are averaged within each scan."
+            )
+
+
+def guides_among(available: Sequence[Band], settings: Settings) -> tuple[Band, ...]:
+    """A camera's bands lie on different rows, and so cannot guide each other."""
+    if not settings.repair or any(band.rows for band in available):
+        return ()
+    return tuple(band for band in available if band.thermal)[:MOST_GUIDES]
 
 
 @dataclass(frozen=True)
@@ -29,9 +71,7 @@ class Chain:
     steps: Mapping[str, Sequence[Step]]
     rules: Mapping[str, CountRules]
     guides: tuple[Band, ...]  # that repairs learn from, whichever bands are asked for
-    uncertainty: bool
-    repair: bool
-    parts: bool  # of the uncertainty
+    settings: Settings
 
     @classmethod
     def build(
@@ -40,27 +80,41 @@ class Chain:
         available: Sequence[Band],
         rules: Mapping[str, CountRules],
         responses: Mapping[str, Table | CameraBand],
-        planck: Planck,
-        uncertainty: bool,
-        repair: bool,
-        parts: bool = False,
+        settings: Settings,
+        detectors: int,
+        offsets: Mapping[str, GroundOffset] | None = None,
     ) -> "Chain":
-        """`available` are the input's bands, in the instrument's order."""
-        guides: tuple[Band, ...] = ()
-        # A camera's bands lie on different rows, and so see different ground.
-        if repair and all(band.rows is None for band in available):
-            guides = tuple(band for band in available if band.thermal)[:MOST_GUIDES]
+        """`available` are the input's bands, in the instrument's order. Until the `offsets` are
+        known, the chain serves to plan and to rehearse."""
+        guides = guides_among(available, settings)
+
+        def geometry(band: Band) -> Geometry:
+            known = offsets or {each.name: _UNMEASURED for each in available}
+            own = known[band.name]
+            shifts = tuple(
+                (place, known[guide.name].shift.against(own.shift, detectors))
+                for place, guide in enumerate(guides)
+                if guide != band
+            )
+            shift = None if own.origin == "unknown" else own.shift
+            return Geometry(shifts, settings.register, shift, settings.average_lines)
+
         steps = {
             band.name: steps_for(
                 band,
                 responses.get(band.name),
-                _inverse(band, planck),
-                ANY_RADIANCE if repair else None,
-                len(guides),
+                _inverse(band, settings.planck),
+                ANY_RADIANCE if settings.repair else None,
+                geometry(band),
+                settings.uncertainty,
             )
             for band in (*guides, *wanted)
         }
-        return cls(steps, rules, guides, uncertainty, repair, parts)
+        return cls(steps, rules, guides, settings)
+
+    @property
+    def needs_offsets(self) -> bool:
+        return self.settings.register or len(self.guides) > 1
 
     def bands_to_read(self, wanted: Sequence[Band]) -> tuple[Band, ...]:
         return tuple({band.name: band for band in (*self.guides, *wanted)}.values())
@@ -71,8 +125,10 @@ class Chain:
 
     def scratch_bytes(self, shape: BlockShape) -> int:
         """Bands take their turns, so steps of one kind share their memory."""
-        by_kind = {type(step): step for steps in self.steps.values() for step in steps}
-        return sum(step.scratch_bytes(shape) for step in by_kind.values())
+        by_kind: dict[type, int] = {}
+        for step in (step for steps in self.steps.values() for step in steps):
+            by_kind[type(step)] = max(by_kind.get(type(step), 0), step.scratch_bytes(shape))
+        return sum(by_kind.values())
 
     def value_range(
         self, coefficients: Coefficients, dtype: np.dtype[Any], stages: int, columns: int
@@ -97,9 +153,12 @@ class Chain:
         steps = {name: [bounded(s, name) for s in steps] for name, steps in self.steps.items()}
         return replace(self, steps=steps)
 
-    def repair_bounds(self, band: Band) -> tuple[float, float] | None:
-        last = self.steps[band.name][-1]
-        return last.bounds if isinstance(last, FinishRepairs) else None
+    def findings_used(self, band: Band) -> str:
+        """What a band's steps take from the granule as a whole, besides its coefficients."""
+        steps = self.steps[band.name]
+        bounds = next((step.bounds for step in steps if isinstance(step, FinishRepairs)), None)
+        shifts = [step for step in steps if isinstance(step, FillFromGuides | RegisterBand)]
+        return repr(bounds) + "".join(map(repr, shifts))
 
 
 def _inverse(band: Band, planck: Planck) -> InverseFit | None:

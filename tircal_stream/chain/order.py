@@ -1,11 +1,14 @@
 """The chain, in order. Each line's gain and offset come to it from the first pass."""
 
+from typing import NamedTuple
+
 from tircal_stream.chain.column_offset import ColumnOffset
 from tircal_stream.chain.fused import CalibratePixels
 from tircal_stream.chain.housing_pattern import RemoveHousingPattern
 from tircal_stream.chain.maps import ApplyMaps
 from tircal_stream.chain.radiance_correction import RadianceCorrection
 from tircal_stream.chain.repair import FillAlongRows, FillFromGuides, FillShortGaps, FinishRepairs
+from tircal_stream.chain.resampling import AverageLines, FinishResampling, RegisterBand
 from tircal_stream.chain.scan_response import ScanResponse
 from tircal_stream.chain.spoilt_frames import FlagSpoiltFrames
 from tircal_stream.chain.step import Step
@@ -14,7 +17,17 @@ from tircal_stream.chain.table import LookUpTable
 from tircal_stream.chain.transfer import Transfer
 from tircal_stream.instrument import Band
 from tircal_stream.radiometry.laboratory import CameraBand, Table
+from tircal_stream.registration.offsets import Shift
 from tircal_stream.spectral.inverse import InverseFit
+
+
+class Geometry(NamedTuple):
+    """What a band's steps need to know of the ground."""
+
+    guide_shifts: tuple[tuple[int, Shift], ...]  # see `FillFromGuides`
+    register: bool
+    shift: Shift | None  # against the reference band; None if it is not known
+    average_lines: int
 
 
 def steps_for(
@@ -22,7 +35,8 @@ def steps_for(
     response: Table | CameraBand | None,
     inverse: InverseFit | None,
     repair_bounds: tuple[float, float] | None,
-    guide_count: int,
+    geometry: Geometry,
+    uncertainty: bool,
 ) -> list[Step]:
     """One band's steps. `response` is what a laboratory measured, if that replaces the line."""
     steps: list[Step] = [SumStages()]
@@ -39,8 +53,15 @@ def steps_for(
         if isinstance(response, CameraBand):
             steps += [FillAlongRows()]
         elif band.thermal:
-            steps += [FillFromGuides(guide_count)]
+            steps += [FillFromGuides(geometry.guide_shifts)]
         steps += [FinishRepairs(inverse, repair_bounds)]
+    with_errors = uncertainty and band.thermal
+    if geometry.register:
+        steps += [RegisterBand(with_errors, geometry.shift)]
+    if geometry.average_lines > 1:
+        steps += [AverageLines(with_errors, geometry.average_lines)]
+    if geometry.register or geometry.average_lines > 1:
+        steps += [FinishResampling(with_errors, inverse)]
     return steps
 
 

@@ -7,17 +7,20 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.chain.step import BlockShape, Step, Work, by_line
+from tircal_stream.chain.step import BlockShape, Flags, Plane, Step, Work, by_line
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.kernels import repair
 from tircal_stream.kernels.error_parts import split_repaired
+from tircal_stream.kernels.guided_repair import MARGIN_LINES, Room, Scan, fill_from_guides
+from tircal_stream.kernels.resampling import shift_image
+from tircal_stream.registration.offsets import Shift
 from tircal_stream.spectral.inverse import InverseFit
 
 ANY_RADIANCE = (-math.inf, math.inf)
 
 
 class _Repair(Step):
-    repairs: ClassVar[bool] = True
+    comes_after_guides: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class FillShortGaps(_Repair):
     def run(self, work: Work) -> None:
         images = work.images
         errors = None if images.errors is None else images.errors.radiance
-        repair.fill_short_gaps(images.radiance, errors, images.quality)
+        repair.fill_gaps(images.radiance, errors, images.quality, repair.SHORT_GAP)
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class FillAlongRows(_Repair):
 
         radiance, quality = turned(images.radiance).copy(), turned(flags).copy()
         errors = None if images.errors is None else turned(images.errors.radiance).copy()
-        repair.fill_short_gaps(radiance, errors, quality)
+        repair.fill_gaps(radiance, errors, quality, repair.SHORT_GAP)
         images.radiance[...], flags[...] = turned(radiance), turned(quality)
         if images.errors is not None and errors is not None:
             images.errors.radiance[...] = turned(errors)
@@ -56,22 +59,55 @@ class FillAlongRows(_Repair):
 
 @dataclass(frozen=True)
 class FillFromGuides(_Repair):
-    """Predict a wide gap from the other thermal bands."""
+    """Predict a wide gap from the other thermal bands, at the same ground. Where they do not
+    help, interpolate across it."""
 
-    guide_count: int
+    shifts: tuple[tuple[int, Shift], ...]  # each guide's place among them all, and its shift
 
     def run(self, work: Work) -> None:
-        images, guides = work.images, work.guides()
-        errors = None
-        if images.errors is not None:
-            errors = images.errors.radiance, work.coefficients.noise.astype(np.float32, "C")
-        room = np.empty((len(guides.radiance) + 3, len(guides.radiance) + 2))
-        repair.fill_from_guides(
-            images.radiance, errors, images.quality, guides.radiance, guides.quality, room
-        )
+        images, shape = work.images, work.images.quality.shape
+        errors = None if images.errors is None else images.errors.radiance
+        holes = np.ones(shape[:2], np.uint8)
+        repair.find_holes(images.quality, holes)
+        if not holes.any():
+            return
+        if self.shifts:
+            values, flags = self._guides_around(holes, work)
+            noise, room = (
+                work.coefficients.noise.astype(np.float32, "C"),
+                Room.for_guides(len(self.shifts)),
+            )
+            for scan in np.flatnonzero(holes.any(axis=1)):
+                own = Scan(images.radiance[scan], images.quality[scan], values[scan], flags[scan])
+                fill_from_guides(own, None if errors is None else errors[scan], noise[scan], room)
+        repair.fill_gaps(images.radiance, errors, images.quality, repair.LONGEST_GAP)
+
+    def _guides_around(self, holes: Flags, work: Work) -> tuple[Plane, Flags]:
+        """(scan, guide, detector, column), of which only the lines near `holes` are filled in."""
+        guides, (scans, lines, columns) = work.guides(), work.images.quality.shape
+        shape = (scans, len(self.shifts), lines, columns)
+        values = work.scratch.array("aligned guides", shape, np.float32)
+        flags = work.scratch.array("aligned guide quality", shape, np.uint8)
+        for scan in np.flatnonzero(holes.any(axis=1)):
+            nearby = np.convolve(holes[scan], np.ones(2 * MARGIN_LINES + 1))[
+                MARGIN_LINES:-MARGIN_LINES
+            ]
+            wanted = (nearby > 0).astype(np.uint8)[None]
+            for slot, (guide, shift) in enumerate(self.shifts):
+                shift_image(
+                    guides.radiance[guide, scan, None],
+                    guides.quality[guide, scan, None],
+                    shift.lines(lines),
+                    float(shift.columns),
+                    wanted,
+                    values[scan, slot, None],
+                    flags[scan, slot, None],
+                )
+        return values, flags
 
     def scratch_bytes(self, shape: BlockShape) -> int:
-        return (5 * self.guide_count + 4) * shape.pixels
+        """The guides as they are, and as they are aligned."""
+        return (10 * len(self.shifts) + 9) * shape.pixels
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tircal_stream.arraymath import Mask
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.fused import CalibratePixels
+from tircal_stream.chain.resampling import FinishResampling
 from tircal_stream.chain.step import Guides, Images, Work
 from tircal_stream.instrument import Band
 from tircal_stream.radiometry.coefficients import Coefficients
@@ -53,9 +54,14 @@ def run_chain(
     spoilt_frames = set()
     for band in wanted:
         steps = chain.steps[band.name]
-        images = sink.images(band, scans, whole=not isinstance(steps[-1], CalibratePixels))
+        works_in_strips = isinstance(steps[-1], CalibratePixels | FinishResampling)
+        images = sink.images(band, scans, whole=not works_in_strips)
         with scratch.timing("kernel"):
             work = scans_of_block.work(band, images)
+            if chain.settings.resamples:
+                with_errors = chain.settings.uncertainty and band.thermal
+                shape = work.reads.shape[1:]
+                work.images = Images.borrow(scratch, shape, with_errors, with_errors, "native ")
             for step in steps:
                 step.run(work)
         spoilt_frames |= work.spoilt_frames
@@ -93,6 +99,7 @@ class _Scans:
             rules=self.chain.rules[band.name],
             coefficients=given.coefficients if is_whole_block else given.coefficients[part],
             images=images,
+            output=images,
             guides=self.guides,
             scratch=scratch,
         )
@@ -107,7 +114,7 @@ class _Scans:
             for slot, band in enumerate(bands):
                 work = self.work(band, Images(radiance[slot], unused, quality[slot]))
                 for step in self.chain.steps[band.name]:
-                    if not step.repairs:
+                    if not step.comes_after_guides:
                         step.run(work)
             self._guides = Guides(radiance, quality)
         return self._guides

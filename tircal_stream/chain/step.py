@@ -53,17 +53,41 @@ class Images:
 
     @classmethod
     def borrow(
-        cls, scratch: Scratch, shape: tuple[int, ...], uncertainty: bool, parts: bool = False
+        cls,
+        scratch: Scratch,
+        shape: tuple[int, ...],
+        uncertainty: bool,
+        parts: bool = False,
+        prefix: str = "",
     ) -> "Images":
         def plane(name: str) -> Plane:
-            return scratch.array(name, shape, np.float32)
+            return scratch.array(prefix + name, shape, np.float32)
 
         errors = None
         if uncertainty:
             split = (plane("independent"), plane("structured"), plane("common")) if parts else None
             errors = Errors(plane("radiance error"), plane("temperature error"), split)
-        quality = scratch.array("quality", shape, np.uint8)
+        quality = scratch.array(prefix + "quality", shape, np.uint8)
         return cls(plane("radiance"), plane("temperature"), quality, errors)
+
+    @classmethod
+    def for_resampling(
+        cls, scratch: Scratch, name: str, shape: tuple[int, ...], with_errors: bool
+    ) -> "Images":
+        """Radiance, flags and the error's parts. Its other planes are empty."""
+        radiance, unused = (
+            scratch.array(f"{name} radiance", shape, np.float32),
+            np.empty(0, np.float32),
+        )
+        errors = None
+        if with_errors:
+            a, b, c = scratch.array(f"{name} parts", (3, *shape), np.float32)
+            errors = Errors(unused, unused, (a, b, c))
+        return cls(radiance, unused, scratch.array(f"{name} quality", shape, np.uint8), errors)
+
+    @property
+    def parts(self) -> tuple[Plane, Plane, Plane] | None:
+        return None if self.errors is None else self.errors.parts
 
     def __getitem__(self, place: Any) -> "Images":
         """The same part of each array."""
@@ -75,9 +99,9 @@ class Images:
 
     @property
     def parts_by_line(self) -> tuple[Plane, Plane, Plane] | None:
-        if self.errors is None or self.errors.parts is None:
+        if self.parts is None:
             return None
-        independent, structured, common = map(by_line, self.errors.parts)
+        independent, structured, common = map(by_line, self.parts)
         return independent, structured, common
 
     def for_kernels(self) -> tuple[Plane, Plane, tuple[Plane, Plane] | None, Flags]:
@@ -103,11 +127,13 @@ class Work:
     earlier: NDArray[Any]  # (scan, detector, column): as many of those before as the steps ask for
     rules: CountRules
     coefficients: Coefficients
-    images: Images
+    images: Images  # the results so far
+    output: Images  # the sink's room, which is `images` unless they are resampled
     guides: Callable[[], Guides]
     scratch: Scratch
     signal: NDArray[Any] | None = None  # what the line applies to; None while that is the one read
     marks: Flags | None = None  # flags raised on the way to `signal`
+    line_covariance: Plane | None = None  # of each registered line's noise with the last one's
     spoilt_frames: set[tuple[str, int]] = field(default_factory=set)  # each with its cause
 
     def counts(self) -> NDArray[Any]:
@@ -147,7 +173,7 @@ class Step(ABC):
     """A frozen dataclass of its settings. It holds no handles, so it can travel to a worker."""
 
     earlier_scans: ClassVar[int] = 0  # that it needs besides those it works on
-    repairs: ClassVar[bool] = False  # so it is left out of a band that only serves as a guide
+    comes_after_guides: ClassVar[bool] = False  # so a band that serves as a guide leaves it out
 
     @abstractmethod
     def run(self, work: Work) -> None: ...

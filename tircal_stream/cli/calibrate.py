@@ -36,6 +36,12 @@ def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
     for name, count in summary.flag_counts.items():
         if count:
             yield f"  {name:<22}{count:>15,}{count / summary.pixels:>10.3%}"
+    for name, found in summary.ground_offsets.items():
+        if found.error:
+            offset, error = (
+                ", ".join(f"{n:.2f}" for n in each) for each in (found.offset, found.error)
+            )
+            yield f"  {name}: measured ground_offset = [{offset}], with errors of {error}"
     yield from summary.notes
     yield from verdict_lines(summary.verdict, summary.findings)
 
@@ -59,6 +65,10 @@ def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
 @click.option("--scans", metavar="START:STOP", help="Only these scans or frames, counted from 0.")
 @common.planck_option
 @click.option("--repair", is_flag=True, help="Estimate pixels that have no value, and flag them.")
+@click.option("--register", is_flag=True, help="Resample the bands to the same ground.")
+@click.option(
+    "--average-lines", type=int, default=1, metavar="N", help="Average N neighbouring detectors."
+)
 @click.option("--packed", is_flag=True, help="Store images as CF-packed 16-bit integers.")
 @click.option(
     "--compressor",

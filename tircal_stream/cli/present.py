@@ -36,9 +36,10 @@ def report(store: str, out: str, **options: Any) -> None:
 @click.argument("out")
 @click.option(
     "--format",
-    type=click.Choice(["netcdf", "tiff", "ecostress-gain"], case_sensitive=False),
+    type=click.Choice(["netcdf", "tiff", "ecostress-gain", "ecostress-rad"], case_sensitive=False),
     help="It may be left out if OUT ends in .nc or .tif.",
 )
+@click.option("--reverse-lines", is_flag=True, help="For ecostress-rad: reverse each scan's lines.")
 @common.storage_option
 @common.overwrite_flag
 def export(product: str, out: str, **options: Any) -> None:

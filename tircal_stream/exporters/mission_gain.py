@@ -1,57 +1,31 @@
 """Gain and offset images in the ECOSTRESS L1A_RAD_GAIN layout."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream import provenance
 from tircal_stream.chain.order import transfer_of
 from tircal_stream.errors import InputError
+from tircal_stream.exporters import mission_files
+from tircal_stream.exporters.mission_files import BAD_OR_MISSING, STRIPE, WAVELENGTHS
 from tircal_stream.extras import require
 from tircal_stream.flags import NO_VALUE
 from tircal_stream.instrument import Band
 from tircal_stream.product.layout import RADIANCE_UNITS
 from tircal_stream.product.reader import Product
-from tircal_stream.sources import mission_layouts as layouts
-from tircal_stream.storage.arrays import consecutive_runs
-
-BAD_OR_MISSING, STRIPE = -9999, -9998
-
-_STRIPE_LINES = 16
-_WAVELENGTHS = layouts.USUAL_WAVELENGTHS[5]
-_WAVELENGTH_TOLERANCE = 0.01
 
 
-def _numbered_bands(product: Product) -> dict[int, Band]:
-    instrument = product.instrument
-    tabled = (
-        product.document("table_bands", list[str]) if "table_bands" in product.attributes else []
-    )
-    numbered = {}
-    for band in map(instrument.band, product.names()):
-        near = [
-            n
-            for n, w in enumerate(_WAVELENGTHS, 1)
-            if math.isclose(w, band.wavelength, rel_tol=_WAVELENGTH_TOLERANCE)
-        ]
-        if instrument.kind != "scanner" or not near or near[0] in numbered:
-            raise InputError(
-                f"ecostress-gain holds ECOSTRESS's five thermal bands, and '{band.name}' of "
-                f"'{instrument.name}' is none of them. Use --format netcdf."
-            )
-        if not transfer_of(band).is_linear or band.is_nonlinear or band.name in tabled:
-            raise InputError(
-                f"The calibration of '{band.name}' is not linear (a table, nonlinearity, "
-                "scan_response or a quadratic radiance_correction), so no gain and offset can "
-                "reproduce it. Use --format netcdf."
-            )
-        numbered[near[0]] = band
-    if not numbered:
-        raise InputError(f"{product.label} has no thermal band, and so no gains.")
-    return numbered
+def _check_is_linear(product: Product, band: Band) -> None:
+    stated = "table_bands" in product.attributes
+    has_table = stated and band.name in product.document("table_bands", list[str])
+    if has_table or band.is_nonlinear or not transfer_of(band).is_linear:
+        raise InputError(
+            f"The calibration of '{band.name}' is not linear (a table, nonlinearity, scan_response "
+            "or a quadratic radiance_correction), so no gain and offset can reproduce it. Use "
+            "--format netcdf."
+        )
 
 
 def _images(
@@ -63,26 +37,27 @@ def _images(
     images = [np.where(lost, BAD_OR_MISSING, values).astype(np.float32) for values in folded]
     if lost.all():  # a scan or a band that never arrived is missing, stripes and all
         return images
-    for _, run in consecutive_runs(sorted(set(band.bad_detectors))):
-        if len(run) >= _STRIPE_LINES:
-            for image in images:
-                image[run.start : run.stop] = STRIPE
+    for run in mission_files.stripes(band):
+        for image in images:
+            image[run.start : run.stop] = STRIPE
     return images
 
 
 def write_gains(product: Product, path: Path) -> None:
     h5py = require("h5py", "hdf5", "Exporting gains")
-    numbered, names = _numbered_bands(product), product.names()
+    numbered, names = mission_files.numbered_bands(product, "ecostress-gain"), product.names()
+    for band in numbered.values():
+        _check_is_linear(product, band)
+    if product.options.register or product.options.average_lines > 1:
+        raise InputError(
+            "Gains go with the raw pixels, so export them from a product that is not registered "
+            "or averaged."
+        )
     _, scans, detectors = product.group["gain"].shape
     columns, has_flags = product.attributes["columns"], product.has("quality")
     with h5py.File(path, "w") as file:
-        file.attrs["creator"] = provenance.SIGNATURE
-        file.attrs["history"] = provenance.history(
-            f"export {product.label}", product.attributes["history"]
-        )
-        for key in product.document("source_metadata_keys", list[str]):
-            file[f"{layouts.STANDARD_METADATA}/{key}"] = product.attributes[key]
-        for number in range(1, len(_WAVELENGTHS) + 1):
+        mission_files.write_metadata(product, file)
+        for number in range(1, len(WAVELENGTHS) + 1):
             datasets = [
                 file.create_dataset(
                     f"{name.title()}/b{number}_{name}",

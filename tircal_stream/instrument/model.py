@@ -18,6 +18,7 @@ Planck = Literal["band", "center"]
 Number = Annotated[float, Meta(ge=-1e20, le=1e20)]  # the bounds also keep NaN out
 Positive = Annotated[float, Meta(gt=0, le=1e20)]
 Kelvin = Annotated[float, Meta(ge=0, le=5000)]
+Pixels = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Index = Annotated[int, Meta(ge=0, le=limits.DIMENSIONS["detector"])]
 Name = Annotated[str, Meta(pattern=r"^\S(.*\S)?\Z", max_length=200)]
 Polynomial = Annotated[tuple[Number, ...], Meta(min_length=1, max_length=8)]  # constant term first
@@ -92,6 +93,7 @@ class Band(_Section, frozen=True):
     nonlinearity: Number | tuple[Number, ...] = 0.0
     scan_response: Polynomial | None = None
     fixed_calibration: tuple[Number, Number] | None = None
+    ground_offset: tuple[Pixels, Pixels, Pixels] | None = None
 
     def __post_init__(self) -> None:
         shortest, longest = WAVELENGTHS[self.kind]
@@ -233,6 +235,7 @@ class Instrument(_Section, frozen=True):
     nominal: Nominal = Nominal()
     input: Input = Input()
     mirror_sides: Annotated[int, Meta(ge=1, le=16)] = 1
+    reference_band: Name | None = None
 
     def __post_init__(self) -> None:
         _require(self.smooth_scans % 2, "smooth_scans must be odd.")
@@ -247,6 +250,10 @@ class Instrument(_Section, frozen=True):
         for band in self.bands:
             _require(names.count(band.name.casefold()) == 1, f"two bands are named '{band.name}'.")
             self._check_band(band)
+        _require(
+            self.reference_band is None or self.reference_band.casefold() in names,
+            f"reference_band is '{self.reference_band}', which is none of the bands.",
+        )
         heights = {band.rows[1] - band.rows[0] for band in self.bands if band.rows}
         _require(len(heights) <= 1, "every band of a frame camera needs the same number of rows.")
 
@@ -265,6 +272,12 @@ class Instrument(_Section, frozen=True):
             f"the nonlinearity of {subject} needs one value, or one for each of {self.detectors} "
             "detectors.",
         )
+        _, first, last = band.ground_offset or (0, 0, 0)
+        _require(
+            abs(last - first) < self.detectors / 2,
+            f"the ground_offset of {subject} must be [columns, lines at the first detector, lines "
+            "at the last].",
+        )
         if self.kind == "scanner":
             _require(
                 band.rows is None,
@@ -273,8 +286,13 @@ class Instrument(_Section, frozen=True):
             return
         _require(band.thermal, f"{subject} of a frame camera must be thermal.")
         _require(
-            not (band.is_nonlinear or band.scan_response or self.mirror_sides > 1),
-            "nonlinearity, scan_response and mirror_sides are for scanners.",
+            not (
+                band.is_nonlinear
+                or band.scan_response
+                or band.ground_offset
+                or self.mirror_sides > 1
+            ),
+            "nonlinearity, scan_response, ground_offset and mirror_sides are for scanners.",
         )
         _require(
             band.rows and band.rows[0] < band.rows[1] <= self.detectors,
@@ -293,6 +311,13 @@ class Instrument(_Section, frozen=True):
             return False
         lowest, highest = self.valid_counts or (0, 0)
         return self.saturation_count <= lowest + (highest - lowest) / 10
+
+    @property
+    def nominal_reference(self) -> Band:
+        """The band that each `ground_offset` is against."""
+        if self.reference_band is not None:
+            return self.band(self.reference_band)
+        return next((band for band in self.bands if band.thermal), self.bands[0])
 
     def band(self, name: str) -> Band:
         """The band of this name, in any case."""

@@ -68,7 +68,7 @@ def made_with(chain: Chain, segment: Segment, band: Band, scans: range) -> str:
 
     Views that arrive later can change the coefficients of any scan, so a resume compares these.
     """
-    digest = xxhash.xxh3_64(repr(chain.repair_bounds(band)).encode())
+    digest = xxhash.xxh3_64(chain.findings_used(band).encode())
     for each in chain.bands_to_read([band]):
         for array in segment.bands[each.name].arrays().values():
             digest.update(array[segment.part(scans)].tobytes())

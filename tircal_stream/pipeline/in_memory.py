@@ -73,7 +73,7 @@ class MemorySink:
         self._thermal = tuple(band.name for band in bands if band.thermal)
         self._reflective = tuple(band.name for band in bands if not band.thermal)
         self._stack = Images.borrow(
-            scratch, (len(self._thermal), *shape), chain.uncertainty, chain.parts
+            scratch, (len(self._thermal), *shape), chain.settings.uncertainty, chain.settings.parts
         )
         reflective_shape = (len(self._reflective), *shape)
         self._counts = scratch.array("corrected counts", reflective_shape, np.float32)
@@ -113,8 +113,10 @@ def _in_pieces(scans: range, size: int) -> list[range]:
 
 def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
     with job:
-        layout, chain, record, scratch = job.layout, job.chain, job.new_record(), Scratch()
+        layout, record, scratch = job.layout, job.new_record(), Scratch()
         block_scans = job.plan().block_rows * layout.chunk_scans
+        job.align(record)
+        chain = job.chain
         scratches = {name: Scratch() for name in layout.geolocation}
         for message in job.opening_warnings():
             _log.warning("%s", message)
@@ -123,7 +125,7 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
                 coefficients = segment.cut(scans, job.needed_bands)
                 block = read_block(job.source, chain, coefficients, scratch, record)
                 for row in _in_pieces(scans, layout.chunk_scans):
-                    shape = (len(row), layout.lines, layout.columns)
+                    shape = (len(row), layout.image_lines, layout.columns)
                     sink = MemorySink(layout.bands, shape, chain, Scratch())
                     record.spoilt_frames |= run_chain(
                         chain, block, row, layout.bands, sink, scratch

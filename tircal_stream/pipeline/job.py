@@ -2,7 +2,7 @@
 
 import json
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,23 +13,33 @@ from tircal_stream.calibration import store as calibration_store
 from tircal_stream.chain.building import Chain
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline import memory, plan, summary
+from tircal_stream.pipeline import alignment, memory, plan, summary
 from tircal_stream.pipeline.camera_pass import CameraPass
 from tircal_stream.pipeline.first_pass import FirstPass, Segment
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.reading import band_rules, note_read
 from tircal_stream.pipeline.scanner_pass import ScannerPass
 from tircal_stream.product import journal
-from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Layout, Small, coordinates, small
+from tircal_stream.product.layout import (
+    ATTRIBUTES,
+    FORMAT,
+    IDENTITY,
+    MARKER,
+    Layout,
+    Small,
+    coordinates,
+    small,
+)
 from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
 from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.radiometry.mirror_sides import BandHistory
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import open_source
+from tircal_stream.sources.geolocation import mean_degrees
 from tircal_stream.storage.arrays import ReadLog
 from tircal_stream.storage.locations import Location, is_url, portable
 from tircal_stream.storage.zarr_metadata import Document
-from tircal_stream.storage.zarr_writer import Encoding
+from tircal_stream.storage.zarr_writer import Encoding, whole_variable
 
 # Keys of a product's identity.
 INPUT_DIGEST = "input digest"
@@ -61,6 +71,7 @@ class Job:
     def _prepare(self) -> None:
         source, options = self.source, self.options
         counts = source.counts
+        options.chain.check_fits(source.instrument)
         bands, scans = self._chosen_bands(), range(counts.scans)[slice(*options.scans)]
         if not scans:
             asked = ":".join("" if end is None else str(end) for end in options.scans)
@@ -84,19 +95,38 @@ class Job:
             options.products,
             None if exposures is None else len(exposures),
             geolocation={c.name: c.dtype.name for c in source.geolocation if options.products},
+            average_lines=options.chain.average_lines,
         )
-        self.chain = Chain.build(
-            wanted=bands,
-            available=[band for band in source.instrument.bands if band in source.bands],
-            rules=band_rules(source, counts, self.calibration),
-            responses=self.first_pass.responses,
-            planck=options.planck,
-            uncertainty=options.uncertainty,
-            parts=options.needs_parts,
-            repair=options.repair and bool(options.products),
-        )
+        self.offsets: alignment.Offsets = {}
+        self._offset_advice: list[str] = []
+        self.chain = self._chain()
         self.needed_bands = self.chain.bands_to_read(bands)
         self.warnings: list[str] = []
+
+    def _chain(self) -> Chain:
+        source = self.source
+        return Chain.build(
+            wanted=self.layout.bands,
+            available=[band for band in source.instrument.bands if band in source.bands],
+            rules=band_rules(source, source.counts, self.calibration),
+            responses=self.first_pass.responses,
+            settings=self.options.chain,
+            detectors=source.counts.detectors,
+            offsets=self.offsets,
+        )
+
+    def align(self, record: journal.Record) -> None:
+        """Find the bands' offsets if the chain needs them. It comes after the memory plan, and
+        before any image."""
+        if self.offsets or not self.chain.needs_offsets:
+            return
+        source, register = self.source, self.chain.settings.register
+        samples = alignment.samples_of(source, self.chain.rules, record)
+        offsets = alignment.find_offsets(source.instrument, source.bands, samples)
+        judged = self.layout.bands if register else self.chain.guides
+        self._offset_advice = alignment.offset_advice(offsets, judged, register, source.label)
+        self.offsets = offsets
+        self.chain = self._chain()
 
     def _chosen_bands(self) -> tuple[Band, ...]:
         instrument, present = self.source.instrument, [band.name for band in self.source.bands]
@@ -136,7 +166,8 @@ class Job:
         log = ReadLog(self.source.tolerate_damage)
         degrees = coordinate.read(scans, scratch, log)
         note_read(record, name, scans, [0], log)
-        return degrees.reshape(-1, self.layout.columns)
+        grouped = degrees.reshape(-1, self.layout.average_lines, self.layout.columns)
+        return mean_degrees(grouped)
 
     @property
     def histories(self) -> dict[str, BandHistory]:
@@ -148,7 +179,7 @@ class Job:
         return [*self.source.warnings, *self.first_pass.warnings]
 
     def advice(self) -> list[str]:
-        advice = [*self.source.advice, *self.first_pass.advice]
+        advice = [*self.source.advice, *self.first_pass.advice, *self._offset_advice]
         stated = [band.name for band in self.layout.bands if band.fixed_calibration]
         if stated and self.options.uncertainty and not (self.source.is_camera and self.calibration):
             advice.append(
@@ -212,6 +243,12 @@ class Job:
         if source.scan_times is not None:
             times = np.array(source.scan_times[scans.start : scans.stop])
             members.append(small("scan_time", along, times, **source.time_attributes))
+        if self.chain.settings.register and (encoder := source.read_encoder()) is not None:
+            values = encoder[scans.start : scans.stop]
+            dimensions, attributes = ("scan", "encoder_sample"), ATTRIBUTES["encoder_value"]
+            members.append(
+                (whole_variable("encoder_value", dimensions, values, **attributes), values)
+            )
         return members
 
     def _options_used(self) -> dict[str, Any]:
@@ -223,6 +260,8 @@ class Job:
             "scans": [layout.scans.start, layout.scans.stop],
             "planck": options.planck,
             "repair": options.repair,
+            "register": options.chain.register,
+            "average_lines": options.chain.average_lines,
             "packed": options.packed,
             "compressor": options.compressor or "lz4",
             "zarr_format": options.zarr_format,
@@ -232,6 +271,9 @@ class Job:
         """What a resume compares, but for the counts and the views."""
         layout, used = self.layout, self._options_used()
         used["compressor"] = Encoding(compressor=used["compressor"]).codec
+        # The products of earlier releases lack these two.
+        used["register"] = used["register"] or None
+        used["average_lines"] = used["average_lines"] if used["average_lines"] > 1 else None
         definition = json.dumps(self.source.instrument.definition())
         return {
             INPUT_DIGEST: self.source.identity(),
@@ -268,6 +310,8 @@ class Job:
             tables = self.first_pass.responses
             tabled = [b.name for b in layout.thermal if isinstance(tables.get(b.name), Table)]
             attributes["table_bands"] = json.dumps(tabled)
+        if self.offsets:
+            attributes["ground_offsets"] = json.dumps(self.offsets, default=asdict)
         if self.opening_warnings():
             attributes["comment"] = "\n".join(self.opening_warnings())
         return attributes

@@ -1,7 +1,7 @@
 """One scan from the caller's own arrays."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tircal_stream.arraymath import Mask
-from tircal_stream.chain.building import Chain
+from tircal_stream.chain.building import Chain, Settings
 from tircal_stream.chain.running import BandInput, Block, run_chain
 from tircal_stream.errors import InputError
-from tircal_stream.instrument import Band, Instrument, Planck
+from tircal_stream.instrument import Band, Instrument
 from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.pipeline import alignment
 from tircal_stream.pipeline.in_memory import CalibratedScan, MemorySink
 from tircal_stream.pipeline.options import Options
 from tircal_stream.radiometry.blackbodies import ThermalBands
@@ -57,7 +58,9 @@ def calibrate_lone_scan(
     if options.bands is not None:
         bands = named_bands(options.bands, instrument, "counts")
     counts = _checked("counts", raw.counts, instrument.detectors, len(bands))
-    has_tdi, shape = np.ndim(raw.counts) == 4, (1, instrument.detectors, len(counts))
+    options.chain.check_fits(instrument)
+    has_tdi = np.ndim(raw.counts) == 4
+    shape = (1, instrument.detectors // options.average_lines, len(counts))
     if out is not None:
         _check_out(out, bands, shape, options)
     scratch = Scratch() if out is None else out._scratch
@@ -74,9 +77,9 @@ def calibrate_lone_scan(
     }
     wanted = tuple(band for band in instrument.bands if band.name in inputs)
     rules = CountRules.of(instrument, counts.dtype, has_tdi)
-    chain = _chain(
-        wanted, rules, options.planck, options.uncertainty, options.repair, options.needs_parts
-    )
+    chain = _chain(wanted, rules, options.chain, instrument.detectors)
+    if chain.needs_offsets:
+        chain = _aligned(chain, instrument, wanted, inputs, scratch)
     sink = MemorySink(wanted, shape, chain, scratch)
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
     scan = replace(sink.scan(0, 0), _scratch=scratch)
@@ -85,16 +88,36 @@ def calibrate_lone_scan(
 
 
 @lru_cache(maxsize=16)
-def _chain(
-    bands: tuple[Band, ...],
-    rules: CountRules,
-    planck: Planck,
-    uncertainty: bool,
-    repair: bool,
-    parts: bool,
-) -> Chain:
+def _chain(bands: tuple[Band, ...], rules: CountRules, settings: Settings, detectors: int) -> Chain:
     by_band = dict.fromkeys((band.name for band in bands), rules)
-    return Chain.build(bands, bands, by_band, {}, planck, uncertainty, repair, parts)
+    return Chain.build(bands, bands, by_band, {}, settings, detectors)
+
+
+def _aligned(
+    chain: Chain,
+    instrument: Instrument,
+    bands: Sequence[Band],
+    inputs: Mapping[str, BandInput],
+    scratch: Scratch,
+) -> Chain:
+    """With the offsets that are stated, or that this one scan shows."""
+
+    def samples() -> Iterator[alignment.Sample]:
+        yield {
+            band.name: alignment.usable_counts(
+                band,
+                inputs[band.name].reads,
+                inputs[band.name].absent,
+                chain.rules[band.name],
+                scratch,
+            )
+            for band in bands
+        }
+
+    offsets, settings = alignment.find_offsets(instrument, bands, samples()), chain.settings
+    for message in alignment.offset_advice(offsets, bands, settings.register, "this scan"):
+        _log.warning("%s", message)
+    return Chain.build(bands, bands, chain.rules, {}, settings, instrument.detectors, offsets)
 
 
 def _checked(name: str, values: Any, detectors: int, bands: int) -> NDArray[Any]:
@@ -129,7 +152,7 @@ def _check_out(
             f"out holds images of shape {out.radiance.shape}, which do not fit these counts. "
             "Pass the result of an earlier call with the same shape, or None."
         )
-    lacks_parts = options.needs_parts and out.radiance_uncertainty_common is None
+    lacks_parts = options.chain.parts and out.radiance_uncertainty_common is None
     if lacks_parts or (options.uncertainty and out.radiance_uncertainty is None):
         raise InputError("out has no uncertainty. Pass the result of a call that gave it, or None.")
 

@@ -7,6 +7,7 @@ from tircal_stream.chain.building import Chain
 from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError
 from tircal_stream.kernels.workshop import PROCESS_BYTES
+from tircal_stream.pipeline.alignment import sample_scans
 from tircal_stream.pipeline.options import Options, available_processors
 from tircal_stream.pipeline.plan import Plan
 from tircal_stream.pipeline.survey import block_scans
@@ -32,6 +33,7 @@ _HISTORY_SCAN_BYTES = 160  # for each band
 _PACKED_BYTES = 4  # for each pixel: the codes of radiance and of temperature
 _ENCODER_BYTES = 8  # for each pixel: the encoder's output, which it copies once
 _DEGREES_BYTES = 40  # for each pixel of a row: its latitude, as it is unpacked and encoded
+_MATCHING_BYTES = 35_000_000
 _BLOCK_LINE_BYTES = 160
 _SCAN_BYTES = 600  # thermometers, times and their temporaries
 _RECORD_BYTES = 1500  # the journal, for each band of each row
@@ -91,16 +93,16 @@ def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: in
 def _worker_bytes(
     source: Source, layout: Layout, chain: Chain, options: Options, rows: int, bands: int
 ) -> int:
-    counts = source.counts
+    counts, settings = source.counts, chain.settings
     row = BlockShape(layout.chunk_scans, layout.lines, layout.columns, counts.dtype)
     image_bytes = (
-        9 + 8 * chain.uncertainty + 12 * chain.parts
+        9 + 8 * settings.uncertainty + 12 * settings.parts
     )  # from radiance, temperature and flags
     in_strips = options.compressor == "fast" and len(layout.scans) % layout.chunk_scans == 0
     per_pixel = image_bytes if options.compressor == "fast" else 0  # our own frames
     if not in_strips:
         per_pixel += image_bytes + _ENCODER_BYTES + (_PACKED_BYTES if options.packed else 0)
-    elif chain.repair:
+    elif settings.repair and not settings.resamples:
         per_pixel += image_bytes
     if len(layout.scans) % layout.chunk_scans:
         per_pixel += 4  # to pad the last row
@@ -109,8 +111,20 @@ def _worker_bytes(
     reads = _read_bytes(counts, rows * layout.chunk_scans, bands)
     earlier = 2 * chain.earlier_scans * counts.detectors * counts.columns * counts.dtype.itemsize
     lines = row.scans * row.lines * _BLOCK_LINE_BYTES
+    images = row.pixels // layout.average_lines * per_pixel
+    return _THREAD_BYTES + reads + earlier + lines + images + chain.scratch_bytes(row)
+
+
+def _alignment_bytes(source: Source) -> int:
+    """Measuring the bands' offsets, which is over before the workers start."""
+    counts = source.counts
+    scans = sample_scans(counts.detectors, counts.scans)
+    pixels = scans * counts.detectors * counts.columns
+    # Two samples of every band as floats, one band's sums, and the windows that are matched.
     return (
-        _THREAD_BYTES + reads + earlier + lines + row.pixels * per_pixel + chain.scratch_bytes(row)
+        _read_bytes(counts, scans, counts.bands)
+        + (8 * counts.bands + 14) * pixels
+        + _MATCHING_BYTES
     )
 
 
@@ -134,7 +148,9 @@ def make_plan(
     if compiling:
         fitting = max(options.max_memory - shared, 0) // PROCESS_BYTES
         compilers = min(useful_compilers(), fitting)
-    numba_bytes = _NUMBA_BYTES + _LARGE_KERNEL_BYTES * (chain.repair or chain.uncertainty)
+    numba_bytes = _NUMBA_BYTES + _LARGE_KERNEL_BYTES * (
+        chain.settings.repair or chain.settings.uncertainty
+    )
     kept_by_numba = numba_bytes if compiling and not compilers else 0
     room = options.max_memory - shared - kept_by_numba
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
@@ -149,18 +165,19 @@ def make_plan(
 
     while cost() > room and (rows > 1 or (bands > 1 and not guides)):
         rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))
-    if cost() > room:
-        least = shared + cost()
+    aligning = _alignment_bytes(source) if chain.needs_offsets else 0
+    if (needed := max(cost(), aligning)) > room:
+        least = shared + needed
         if compiling:  # in other processes before the workers start, or else in this one
             least = min(max(least, shared + PROCESS_BYTES), least + numba_bytes)
         error = refusal(list(source.cubes().values()), options.max_memory, least)
-        if least > shared + cost():
+        if least > shared + needed:
             raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
         raise error
     processors = options.workers or available_processors()
     blocks = -(-layout.rows // rows) * -(-stored // bands)
     workers = max(min(processors, room // max(cost(), 1), blocks), 1)
-    peak = shared + kept_by_numba + max(workers * cost(), compilers * PROCESS_BYTES)
+    peak = shared + kept_by_numba + max(workers * cost(), aligning, compilers * PROCESS_BYTES)
     return Plan(workers, rows, bands, peak, compilers)
 
 

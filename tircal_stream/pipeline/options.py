@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
+from tircal_stream.chain.building import Settings
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import InstrumentLike, Planck
 from tircal_stream.storage.locations import Location, StorageOptions, portable
@@ -35,6 +36,8 @@ class Options:
     scans: tuple[int | None, int | None] = (None, None)
     planck: Planck = "band"
     repair: bool = False
+    register: bool = False
+    average_lines: int = 1
     on_error: Literal["stop", "flag"] = "stop"
     max_memory: int = 1_000_000_000
     storage_options: StorageOptions = None
@@ -58,8 +61,19 @@ class Options:
 
     @property
     def needs_parts(self) -> bool:
-        """Whether the uncertainty has to be split."""
-        return "uncertainty-parts" in self.products
+        return self.chain.needs_parts
+
+    @property
+    def chain(self) -> Settings:
+        images = bool(self.products)
+        return Settings(
+            self.planck,
+            self.uncertainty,
+            "uncertainty-parts" in self.products,
+            self.repair and images,
+            self.register and images,
+            self.average_lines if images else 1,
+        )
 
 
 def parse_options(**given: Any) -> Options:
@@ -130,9 +144,9 @@ def parse_size(value: Any) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
-def _workers(value: Any) -> int:
+def _count(value: Any, what: str) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"workers must be a whole number, 1 or more, not {value!r}.")
+        raise InputError(f"{what} must be a whole number, 1 or more, not {value!r}.")
     return int(value)
 
 
@@ -147,7 +161,9 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "bands": lambda value: parse_names(value, "bands"),
     "scans": _scans,
     "max_memory": parse_size,
-    "workers": _workers,
+    "workers": lambda value: _count(value, "workers"),
+    "average_lines": lambda value: _count(value, "average_lines"),
+    "register": bool,
     "blackbody": portable,
     "calibration": portable,
     "repair": bool,

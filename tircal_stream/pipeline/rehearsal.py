@@ -37,6 +37,8 @@ def lacking_kernels(job: Job, with_images: bool) -> list[Order]:
             _rehearse_reading(counts)
             shape = BlockShape(1, layout.lines, layout.columns, counts.dtype)
             rehearse_chain(job.chain, layout.bands, shape, counts.stages, with_gaps=False)
+            if job.chain.needs_offsets:
+                rehearse_views(counts.dtype)  # which sums counts, as measuring the offsets does
             rehearse_output(options.packed, options.compressor == "fast")
     return list(lacking)
 
@@ -86,7 +88,9 @@ def rehearse_chain(
         )
         inputs[band.name] = BandInput(reads, reads != 0 if with_gaps else None, coefficients)
     scratch = _Zeros()
-    sink = _NoSink(Images.borrow(scratch, shape[:3], chain.uncertainty, chain.parts))
+    settings = chain.settings
+    result = (shape.scans, shape.lines // settings.average_lines, shape.columns)
+    sink = _NoSink(Images.borrow(scratch, result, settings.uncertainty, settings.parts))
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
 
 

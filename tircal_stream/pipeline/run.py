@@ -73,6 +73,7 @@ class _Run:
         self._plan = job.plan(clustered or store.path is None, compiling=bool(lacking))
         compiler.compile_ahead(lacking, self._plan.compilers)
         self._first_record = job.new_record()
+        job.align(self._first_record)
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
         if options.packed:
             job.choose_packing(self._first)
@@ -204,7 +205,7 @@ class _Run:
     def _pixels(self, task: plan.Task) -> int:
         layout = self._job.layout
         scans = sum(len(layout.row_scans(row, row + 1)) * len(bands) for row, bands in task.wanted)
-        return scans * layout.lines * layout.columns
+        return scans * layout.image_lines * layout.columns
 
     def _advance(self, pixels: int) -> None:
         self._done += pixels
@@ -299,5 +300,6 @@ class _Run:
             findings=findings,
             stage_seconds=dict(self._stages),
             gain_excursions=summary.gain_excursions(job.histories, layout.scans),
+            ground_offsets=job.offsets,
             kind=job.source.instrument.kind,
         )

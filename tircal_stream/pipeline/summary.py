@@ -12,6 +12,7 @@ from tircal_stream.product.verdict import Finding, Verdict
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.radiometry.history import Excursion
 from tircal_stream.radiometry.mirror_sides import BandHistory
+from tircal_stream.registration.offsets import GroundOffset
 
 NOTHING_WRITTEN = "The product was already whole: nothing was written."
 _NAMES_SHOWN = 3
@@ -54,6 +55,7 @@ class Summary:
         verdict: "healthy", "attention" or "failed": the worst level among the findings.
         findings: The `Finding` of each check, the worst first, as in the report.
         kind: The instrument's kind, which is "scanner" or "frame".
+        ground_offsets: Each band's `GroundOffset`, if registering or repairing needed them.
     """
 
     output: str
@@ -80,6 +82,7 @@ class Summary:
     verdict: Verdict = "healthy"
     findings: list[Finding] = field(default_factory=list, repr=False)
     kind: str = "scanner"
+    ground_offsets: dict[str, GroundOffset] = field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -25,6 +25,7 @@ _OUR_ROOT_ATTRIBUTES = (
     "source_metadata_keys",
     "calibration_checksum",
     "table_bands",
+    "ground_offsets",
     "verdict",
     "findings",
 )

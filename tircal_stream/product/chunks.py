@@ -80,11 +80,11 @@ class _Output:
         self, writer: ChunkWriter, band: Band, scans: int, whole: bool, scratch: Scratch
     ) -> None:
         layout = writer.layout
-        self.writer, lines = writer, scans * layout.lines
+        self.writer, lines = writer, scans * layout.image_lines
         self.strip_lines = lines_in_a_strip(lines, layout.columns)
         # A last row that falls short of its chunk has to be padded, and is left to Blosc.
         makes_frames = writer.encoding.compressor == "fast" and lines == layout.chunk_lines
-        shape = (scans, layout.lines, layout.columns)
+        shape = (scans, layout.image_lines, layout.columns)
         if makes_frames and not whole:
             shape = (1, self.strip_lines, layout.columns)
         errors = ("uncertainty" in layout.products, "uncertainty-parts" in layout.products)
@@ -138,7 +138,7 @@ class ChunkSink:
         writer, layout, output = self._writer, self._writer.layout, self._output
         if images.strips is None:
             run_in_strips(
-                output.stages, len(scans) * layout.lines, output.strip_lines, self._scratch
+                output.stages, len(scans) * layout.image_lines, output.strip_lines, self._scratch
             )
         row = layout.rows_of(scans).start
         keys, index = writer.image_keys(band, row), layout.image_index(band, row)

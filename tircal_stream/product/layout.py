@@ -72,6 +72,7 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "cold_temperature": {"long_name": "cold blackbody temperature used", "units": "K"},
     "hot_temperature": {"long_name": "hot blackbody temperature used", "units": "K"},
     "housing_temperature": {"long_name": "temperature of the housing or the mirror", "units": "K"},
+    "encoder_value": {"long_name": "position of the scan mirror, as in the source"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "band": {"long_name": "band name"},
@@ -85,7 +86,7 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
 }
 COEFFICIENTS = ("gain", "offset", "nedt")
 # Members that a user may have added to a product that lacks them.
-PASSED_THROUGH = ("latitude", "longitude", "housing_temperature")
+PASSED_THROUGH = ("latitude", "longitude", "housing_temperature", "encoder_value")
 FLAG_IMAGES = ("quality", "reflective_quality")
 
 
@@ -111,6 +112,12 @@ class Layout:
     exposures: int | None = None  # None for a scanner
     packing: Mapping[str, Packing] = field(default_factory=dict)
     geolocation: Mapping[str, str] = field(default_factory=dict)  # each coordinate's type
+    average_lines: int = 1
+
+    @property
+    def image_lines(self) -> int:
+        """In one scan of the product's images."""
+        return self.lines // self.average_lines
 
     @property
     def is_camera(self) -> bool:
@@ -127,15 +134,19 @@ class Layout:
     @property
     def pixels(self) -> int:
         """Over all the bands' images."""
-        return len(self.scans) * len(self.bands) * self.lines * self.columns if self.products else 0
+        return (
+            len(self.scans) * len(self.bands) * self.image_lines * self.columns
+            if self.products
+            else 0
+        )
 
     @property
     def chunk_lines(self) -> int:
-        return self.chunk_scans * self.lines
+        return self.chunk_scans * self.image_lines
 
     @property
     def chunk_pixels(self) -> int:
-        return self.chunk_scans * self.lines * self.columns
+        return self.chunk_lines * self.columns
 
     def row_scans(self, first: int, stop: int) -> range:
         return self.scans[first * self.chunk_scans : stop * self.chunk_scans]
@@ -171,7 +182,7 @@ class Layout:
         variables = {n: self._image(n, band) for band in self.bands for n in self.image_names(band)}
         bands, scans = len(self.thermal), len(self.scans)
         for name, dtype in self.geolocation.items():
-            size, chunk = (scans * self.lines, self.columns), (self.chunk_lines, self.columns)
+            size, chunk = (scans * self.image_lines, self.columns), (self.chunk_lines, self.columns)
             variables[name] = Variable(name, ("y", "x"), size, chunk, dtype, ATTRIBUTES[name])
         if not bands:
             return variables
@@ -190,8 +201,8 @@ class Layout:
     def _image(self, name: str, band: Band) -> Variable:
         bands = sum(other.thermal == band.thermal for other in self.bands)
         dimensions: tuple[str, ...] = ("band" if band.thermal else "reflective_band", "y", "x")
-        shape: Index = (bands, len(self.scans) * self.lines, self.columns)
-        chunks: Index = (1, self.chunk_scans * self.lines, self.columns)
+        shape: Index = (bands, len(self.scans) * self.image_lines, self.columns)
+        chunks: Index = (1, self.chunk_lines, self.columns)
         if self.is_camera:
             dimensions = ("band", "frame", "y", "x")
             shape = (bands, len(self.scans), self.lines, self.columns)

@@ -17,6 +17,7 @@ from tircal_stream.instrument.loading import from_definition
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
+from tircal_stream.registration.offsets import GroundOffset
 from tircal_stream.sources.times import as_date, unix_seconds
 from tircal_stream.storage.arrays import read_names
 from tircal_stream.storage.contents import wrong_kind
@@ -36,6 +37,8 @@ class UsedOptions(msgspec.Struct):
     bands: list[str]
     scans: tuple[int, int]
     planck: Planck
+    register: bool = False
+    average_lines: int = 1
 
 
 @dataclass(frozen=True)
@@ -165,6 +168,9 @@ class Product:
         if seconds is None or np.isnan(seconds).all():
             return None
         return as_date(float(np.nanmin(seconds)))
+
+    def ground_offsets(self) -> dict[str, GroundOffset]:
+        return self.document("ground_offsets", dict[str, GroundOffset])
 
     def tallies(self) -> dict[str, dict[int, int]]:
         """For each band, how many pixels have each flag byte, as the run recorded."""

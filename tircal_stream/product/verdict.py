@@ -100,8 +100,13 @@ def _count(tally: Tally, having: int = 0, without: int = 0) -> int:
 def _pixel_findings(evidence: Evidence) -> Iterator[Finding]:
     """A band that was never sent is no cause for alarm, and is left out."""
     unit = evidence.unit
-    sent = {n: t for n, t in evidence.tallies.items() if _count(t, without=Quality.MISSING)}
-    if empty := [name for name in evidence.tallies if name not in sent]:
+    # Nor is ground that a band never saw.
+    seen = {
+        name: {flags: count for flags, count in tally.items() if flags != Quality.NOT_SEEN}
+        for name, tally in evidence.tallies.items()
+    }
+    sent = {n: t for n, t in seen.items() if _count(t, without=Quality.MISSING)}
+    if empty := [name for name, tally in seen.items() if name not in sent and (tally or not sent)]:
         level: Verdict = "healthy" if sent else "failed"
         cause = "all fill" if sent else "every count is fill, outside valid_counts, or not stored"
         yield Finding("empty bands", level, f"No data in {', '.join(empty)}: {cause}.")
@@ -123,7 +128,8 @@ def _pixel_findings(evidence: Evidence) -> Iterator[Finding]:
     total = _count(tally)
     # A cold scene's noise gives negative radiance in the mid-infrared, which is no fault.
     sound = _count(tally, without=0xFF ^ Quality.NONPOSITIVE_RADIANCE) / total
-    text = f"{tally.get(0, 0) / total:.2%} of the {unit}s are good."
+    which = "" if seen == evidence.tallies else " that were seen"
+    text = f"{tally.get(0, 0) / total:.2%} of the {unit}s{which} are good."
     yield Finding("good pixels", attention_unless(sound > _LEAST_GOOD), text)
     for name, flag in (("missing", Quality.MISSING), ("saturated", Quality.SATURATED)):
         share = _count(tally, flag) / total

@@ -17,6 +17,7 @@ from tircal_stream.reports.page import Section
 _PICTURE_SIZE = 420
 # In the order drawn: where a block has several flags, the last shows.
 _FLAG_COLOURS = {
+    "not_seen": "#c9d1db",
     "bad_detector": "#6b7684",
     "repaired": "#2f9e5b",
     "fallback_calibration": "#f0b429",
@@ -47,7 +48,7 @@ def product_page(product: Product) -> str:
         sections.append(_calibration_section(product))
     if views:
         sections += [_flag_section(product, views, tallies), _histograms(views)]
-    shown = ["instrument", "source", "calibration", "history", "options"]
+    shown = ["instrument", "source", "calibration", "history", "options", "ground_offsets"]
     shown += product.document("source_metadata_keys", list[str])
     sections.append(
         Section("Provenance", rows=[(key, attributes[key]) for key in shown if key in attributes])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Blackbody, Instrument
-from tircal_stream.simulate import physics
+from tircal_stream.simulate import focal_plane, physics
 from tircal_stream.simulate.faults import FaultPlan
 from tircal_stream.simulate.physics import FILL, glow, rng
 from tircal_stream.simulate.scenario import ScannerEvent, Scenario
@@ -198,10 +198,20 @@ class Scanner:
             reads[stage] = counts
         return reads
 
-    def truth(self, scan: int) -> NDArray[np.float32]:
-        """(band, detector, column) brightness temperature; in a reflective band, reflectance."""
+    def truth(self, scan: int, aligned: bool = False) -> NDArray[np.float32]:
+        """(band, detector, column) brightness temperature; in a reflective band, reflectance.
+
+        It is what each band sees, or if `aligned` what it would see in the reference band's place.
+        """
         lines = range(scan * self.instrument.detectors, (scan + 1) * self.instrument.detectors)
-        return np.stack([self._scene.view(band, lines) for band in self.bands])
+        scenario, images = self.scenario, []
+        for band in self.bands:
+            offset = focal_plane.offset_of(self.instrument, band)
+            if aligned or offset is None or scenario.temperature or not scenario.band_offsets:
+                images.append(self._scene.view(band, lines))
+            else:
+                images.append(focal_plane.view_from(self._scene, band, lines, offset))
+        return np.stack(images)
 
     def _nominal_kelvin(self, which: int) -> float:
         blackbody = self._blackbody(which)

@@ -100,6 +100,7 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     housing_share: Annotated[float, Meta(ge=0, le=10)] = 0.3  # of its radiance, that a camera sees
     source_emissivity: Annotated[float, Meta(gt=0, le=1)] = 1.0  # in a series
     source_surround: Kelvin = 295.0
+    band_offsets: bool = True  # the bands see different ground, if the instrument's do
     drift: Share = 0.002  # of gain and offset
     thermometer_error: bool = True  # one bias for each blackbody, of its stated uncertainty
     thermometer_axis: bool = False  # readings once a second, on a time axis of their own

@@ -32,7 +32,7 @@ def _fractal(
     return np.asarray(np.hstack(weights).astype(np.float32) @ np.vstack(rows).astype(np.float32))
 
 
-def _mirrored(indices: NDArray[Any], size: int) -> NDArray[Any]:
+def mirrored(indices: NDArray[Any], size: int) -> NDArray[Any]:
     folded = indices % (2 * size)
     return np.asarray(np.minimum(folded, 2 * size - 1 - folded))
 
@@ -54,9 +54,9 @@ class Scene:
 
         bare = np.clip(0.45 + 0.25 * field(1, (160, 64, 24, 9, 4), 0.45), 0, 1)
         if self._surface is not None:
-            lines = _mirrored(tile * _TILE + np.arange(_TILE), self._surface.shape[0])
+            lines = mirrored(tile * _TILE + np.arange(_TILE), self._surface.shape[0])
             kelvin = self._surface[lines][
-                :, _mirrored(np.arange(self._columns), self._surface.shape[1])
+                :, mirrored(np.arange(self._columns), self._surface.shape[1])
             ]
             return (
                 kelvin.astype(np.float32),
@@ -87,12 +87,15 @@ class Scene:
 
     def _fields(self, lines: range) -> list[Image]:
         tiles = range(lines.start // _TILE, (lines.stop - 1) // _TILE + 1)
-        self._tiles = {tile: self._tiles.get(tile) or self._make_tile(tile) for tile in tiles}
-        start = lines.start % _TILE
-        return [
-            np.vstack(parts)[start : start + len(lines)]
-            for parts in zip(*self._tiles.values(), strict=True)
-        ]
+        # Another band of the same scan may reach into the tiles either side.
+        self._tiles = {n: tile for n, tile in self._tiles.items() if abs(n - tiles.start) <= 2}
+        pieces = []
+        for tile in tiles:
+            if tile not in self._tiles:
+                self._tiles[tile] = self._make_tile(tile)
+            rows = slice(max(lines.start - tile * _TILE, 0), lines.stop - tile * _TILE)
+            pieces.append([field[rows] for field in self._tiles[tile]])
+        return [np.vstack(parts) for parts in zip(*pieces, strict=True)]
 
     def view(self, band: Band, lines: range) -> Image:
         """A thermal band's brightness temperature, or a reflective band's reflectance."""

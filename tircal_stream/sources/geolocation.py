@@ -60,3 +60,12 @@ class Coordinate:
         unknown = np.abs(degrees) > GREATEST_DEGREES[self.name]
         degrees[unknown if absent is None else unknown | absent[0, 0]] = np.nan
         return degrees.astype(self.dtype, copy=False)
+
+
+def mean_degrees(degrees: NDArray[Any]) -> NDArray[Any]:
+    """Over the second axis, whose places lie close together but may straddle the antimeridian."""
+    first = degrees[:, 0]
+    if degrees.shape[1] == 1:
+        return first
+    steps = degrees[:, 1:] - first[:, None]
+    return np.asarray(first + (steps - 360 * np.rint(steps / 360)).sum(axis=1) / degrees.shape[1])

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument
@@ -90,7 +91,7 @@ def _open(request: Request) -> Source:
             _readings(thermometers, layout, name, counts) for name in layout.thermometers
         )
         source.readings = first, second
-        source.log = log
+        source.log, source.read_encoder = log, lambda: _encoder(pixels, counts.scans)
         source.metadata = pixels.scalars(layouts.STANDARD_METADATA)
         source.paths = [file.folder.path / file.name for file in opened if file.folder.path]
         source.closers = [files.pop_all().close]
@@ -253,6 +254,11 @@ def _by_scan(array: Hdf5Array, counts: BandStack) -> Floats:
 def _scan_times(file: Hdf5File, layout: Layout, counts: BandStack) -> Floats | None:
     array = file[layouts.LINE_TIMES] if layout.thermometer_times else file.get(layouts.LINE_TIMES)
     return None if array is None else _by_scan(array, counts)
+
+
+def _encoder(file: Hdf5File, scans: int) -> NDArray[Any] | None:
+    array = file.get(layouts.ENCODER)
+    return array.read() if array and len(array.shape) == 2 and array.shape[0] == scans else None
 
 
 def _readings(file: Hdf5File, layout: Layout, name: str, counts: BandStack) -> Readings | None:

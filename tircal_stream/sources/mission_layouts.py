@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 THERMOMETERS = "rtdBlackbodyGradients"
 LINE_TIMES = "Time/line_start_time_j2000"
+ENCODER = "FPIEencoder/EncoderValue"
 STANDARD_METADATA = "StandardMetadata"
 FILL = 0xFFFF
 GROUPS = ("UncalibratedPixels", "UncalibratedDN", "BlackBodyPixels")  # a mission's file has one

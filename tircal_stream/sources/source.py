@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import xxhash
+from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
@@ -40,6 +41,7 @@ class Source:
     advice: list[str] = field(default_factory=list)  # warnings that say nothing of its health
     resident_bytes: int = 0  # that its reader keeps in memory
     how_to_name: Callable[[Sequence[str]], str] = lambda lacking: ""  # members that were not found
+    read_encoder: Callable[[], NDArray[Any] | None] = lambda: None  # the mirror's, by scan
     log: ReadLog = field(default_factory=ReadLog)  # of the thermometers and the times
     paths: list[Path] = field(default_factory=list)  # local inputs, which no output may replace
     closers: list[Callable[[], None]] = field(default_factory=list)

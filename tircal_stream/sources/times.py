@@ -13,7 +13,7 @@ from tircal_stream.storage.arrays import ChunkedArray
 UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 REAL_DATES = "standard"
 J2000_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as in the source."}
-_J2000 = 946_727_935.816 - 5  # since 1970, less the leap seconds up to 2017
+J2000_SINCE_1970 = 946_727_935.816 - 5  # less the leap seconds up to 2017
 
 _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "second"), 1.0),
@@ -89,7 +89,7 @@ def time_attributes(calendar: str | None) -> dict[str, str]:
 def unix_seconds(seconds: Floats, attributes: Mapping[str, Any]) -> Floats | None:
     """Decoded seconds as real dates, if their attributes make them that."""
     if attributes.get("comment") == J2000_ATTRIBUTES["comment"]:
-        return seconds + _J2000
+        return seconds + J2000_SINCE_1970
     is_dated = attributes.get("units") == UNIX_SECONDS and "calendar" not in attributes
     return seconds if is_dated else None
 

@@ -1,0 +1,52 @@
+"""What the exports in the ECOSTRESS mission's layouts share."""
+
+import math
+from typing import Any
+
+from tircal_stream import provenance
+from tircal_stream.errors import InputError
+from tircal_stream.instrument import Band
+from tircal_stream.product.reader import Product
+from tircal_stream.sources import mission_layouts as layouts
+from tircal_stream.storage.arrays import consecutive_runs
+
+BAD_OR_MISSING, STRIPE, NOT_SEEN = -9999, -9998, -9997
+WAVELENGTHS = layouts.USUAL_WAVELENGTHS[5]
+_STRIPE_LINES = 16
+_WAVELENGTH_TOLERANCE = 0.01
+
+
+def numbered_bands(product: Product, format_name: str) -> dict[int, Band]:
+    """The product's thermal bands, by the mission's numbers from 1 to 5."""
+    instrument, numbered = product.instrument, {}
+    for band in map(instrument.band, product.names()):
+        near = [
+            number
+            for number, wavelength in enumerate(WAVELENGTHS, 1)
+            if math.isclose(wavelength, band.wavelength, rel_tol=_WAVELENGTH_TOLERANCE)
+        ]
+        if instrument.kind != "scanner" or not near or near[0] in numbered:
+            raise InputError(
+                f"{format_name} holds ECOSTRESS's five thermal bands, and '{band.name}' of "
+                f"'{instrument.name}' is none of them. Use --format netcdf."
+            )
+        numbered[near[0]] = band
+    if not numbered:
+        raise InputError(f"{product.label} has no thermal band, which {format_name} needs.")
+    return numbered
+
+
+def stripes(band: Band) -> list[range]:
+    """The runs of bad detectors that are too wide to interpolate."""
+    found = consecutive_runs(sorted(set(band.bad_detectors)))
+    return [run for _, run in found if len(run) >= _STRIPE_LINES]
+
+
+def write_metadata(product: Product, file: Any, **changes: Any) -> None:
+    """Our signature, and the input's standard metadata with `changes`."""
+    file.attrs["creator"] = provenance.SIGNATURE
+    history = product.attributes["history"]
+    file.attrs["history"] = provenance.history(f"export {product.label}", history)
+    keys = product.document("source_metadata_keys", list[str])
+    for key, value in ({key: product.attributes[key] for key in keys} | changes).items():
+        file[f"{layouts.STANDARD_METADATA}/{key}"] = value
