@@ -20,6 +20,7 @@ SUITES = {
     "layouts": granules.other_layouts,
     "options": granules.options,
     "keys": granules.scanner_keys,
+    "square": granules.square_pixels,
     "netcdf": inputs.netcdf,
     "batch": inputs.batch,
     "shapes": granules.shapes,

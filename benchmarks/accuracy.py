@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 import tircal_stream as tc
 from benchmarks import data, real_cameras
@@ -163,15 +164,39 @@ def real(work):
         row(title, "NASA's table", f"{worst * 1e3:.1f} mK")
 
 
+def registration(work):
+    """The worst band's good pixels. The offsets are measured."""
+    if (sharp := data.real_texture()) is None:
+        return
+    for title, surface, nedt in (
+        (
+            "The ground blurred by 0.7 pixel, 0.05 K of noise",
+            ndimage.gaussian_filter(sharp, 0.7),
+            0.05,
+        ),
+        ("The same, 0.12 K of noise", ndimage.gaussian_filter(sharp, 0.7), 0.12),
+        ("No blur, 0.12 K of noise", sharp, 0.12),
+    ):
+        scenario = simulate.Scenario(scans=4, columns=1568, nedt=nedt, thermometer_error=False)
+        model = simulate.build(scenario, surface=surface)
+        zarr_output.write_granule(model, work / "raw", overwrite=True)
+        error = [
+            np.where(s.quality, np.nan, s.brightness_temperature - model.truth(s.index, True)[1:])
+            for s in tc.iter_scans(work / "raw", register=True)
+        ]
+        row(f"Registered bands. {title}", f"{max(map(rms, np.hstack(error))):.3f}")
+
+
 def repair_and_camera(work):
     header("Simulated", "Rms error K")
-    model = data.model(scans=4, columns=1568, thermometer_error=False)
+    model = data.model(scans=4, thermometer_error=False)
     error, _ = errors(work, model, repair=True)
     truth = np.array([model.truth(scan)[1:] for scan in range(model.scans)])
     kelvin, weight = error + truth, (np.arange(1, 17) / 17)[:, None]
     linear = kelvin[:, :, 31:32] * (1 - weight) + kelvin[:, :, 48:49] * weight - truth[:, :, 32:48]
     row("16-line gaps of `tir1` and `tir5`, repaired", f"{rms(error[:, [0, 4], 32:48]):.3f}")
     row("The same, interpolated linearly", f"{rms(linear[:, [0, 4]]):.3f}")
+    registration(work)
     stored = laboratory(work, simulate.build(simulate.Scenario("lisr")))
     for kelvin in (270, 300, 330):
         error, _ = errors(

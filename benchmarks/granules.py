@@ -240,3 +240,24 @@ def scanner_keys(work, repeats):
     target("all keys over the default", costs["all keys"].wall / costs["default"].wall, most=1.15)
     for path in (copy, out):
         shutil.rmtree(path)
+
+
+def square_pixels(work, repeats):
+    raw, out, other = data.granule(work / "ecostress.zarr"), work / "out", work / "out-scipy"
+    flags = "--register --average-lines 2 --repair"
+    costs = race(
+        {
+            "default": ours(raw, out),
+            flags: ours(raw, out, *flags.split()),
+            "the same in SciPy": writing(other, "-m", "benchmarks.scipy_peer", raw, other, out),
+        },
+        repeats,
+    )
+    own, theirs = (zarr.open_group(path, mode="r") for path in (out, other))
+    difference = own["brightness_temperature"][:, ::37] - theirs["brightness_temperature"][:, ::37]
+    np.testing.assert_array_less(np.nanquantile(np.abs(difference), 0.9), 0.002)
+    show("A full ECOSTRESS granule; the answers agree outside the gaps", costs)
+    target("over the default", costs[flags].wall / costs["default"].wall, most=1.6)
+    target("peak MB", costs[flags].peak / 1e6, most=1000)
+    for path in (out, other):
+        shutil.rmtree(path)

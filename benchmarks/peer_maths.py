@@ -38,8 +38,8 @@ def temperature(radiance, band, polynomial):
         return np.reciprocal(reciprocal, out=reciprocal)
 
 
-def calibrate(counts, gain, offset, band, polynomial, instrument):
-    """Radiance, flags and (if thermal) temperature of (..., detector, column[, tdi]) counts."""
+def radiance_and_flags(counts, gain, offset, band, instrument):
+    """Of (..., detector, column[, tdi]) counts."""
     if counts.ndim > gain.ndim + 1:
         # Stage by stage: NumPy reduces a short last axis far more slowly.
         top, stages = 2**instrument.adc_bits - 1, np.moveaxis(counts, -1, 0)
@@ -62,6 +62,12 @@ def calibrate(counts, gain, offset, band, polynomial, instrument):
     quality[missing], radiance[missing] = 1, np.nan
     bad = list(band.bad_detectors)
     quality[..., bad, :], radiance[..., bad, :] = 4, np.nan
+    return radiance, quality
+
+
+def calibrate(counts, gain, offset, band, polynomial, instrument):
+    """Radiance, flags and, for a thermal band, temperature."""
+    radiance, quality = radiance_and_flags(counts, gain, offset, band, instrument)
     if not band.thermal:
         return radiance, quality
     kelvin, nonpositive = temperature(radiance, band, polynomial), radiance <= 0

@@ -33,16 +33,8 @@ def coefficients(raw):
     ]
 
 
-def plain_numpy(raw_path, out_path):
-    """A loop over scans, on a thread pool, through zarr-python."""
-    raw, out = zarr.open_group(raw_path, mode="r"), zarr.create_group(out_path)
-    counts, lines = raw["counts"], coefficients(raw)
-    (scans, detectors), image_order = (
-        lines[0][0].shape,
-        counts.metadata.dimension_names[0] == "band",
-    )
-    columns = counts.shape[-1 if image_order else 1]
-    arrays = {
+def create_images(out, scans, detectors, columns):
+    return {
         name: out.create_array(
             name,
             shape=(5 if thermal else 1, scans * detectors, columns),
@@ -54,6 +46,18 @@ def plain_numpy(raw_path, out_path):
         for thermal, images in IMAGES.items()
         for name, dtype in images.items()
     }
+
+
+def plain_numpy(raw_path, out_path):
+    """A loop over scans, on a thread pool, through zarr-python."""
+    raw, out = zarr.open_group(raw_path, mode="r"), zarr.create_group(out_path)
+    counts, lines = raw["counts"], coefficients(raw)
+    (scans, detectors), image_order = (
+        lines[0][0].shape,
+        counts.metadata.dimension_names[0] == "band",
+    )
+    columns = counts.shape[-1 if image_order else 1]
+    arrays = create_images(out, scans, detectors, columns)
     for index, name in enumerate(("gain", "offset")):
         out.create_array(
             name, data=np.stack([pair[index] for pair in lines[1:]]), compressors=CODEC
