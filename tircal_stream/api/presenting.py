@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
+from tircal_stream import figures
 from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
@@ -17,7 +18,6 @@ from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.reader import Product
 from tircal_stream.reports import (
     calibration_report,
-    figures,
     overview,
     product_report,
     quicklooks,

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from tircal_stream import figures
 from tircal_stream.calibration.store import BadPixel, Calibration
 from tircal_stream.instrument import Band
 from tircal_stream.product.verdict import Finding, attention_unless
-from tircal_stream.reports import figures, page, wording
+from tircal_stream.reports import page, wording
 from tircal_stream.reports.page import Section
 
 _RADIANCE = f"radiance ({figures.RADIANCE_UNITS})"

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream import figures
 from tircal_stream.arraymath import finite_median
 from tircal_stream.extras import require
 from tircal_stream.flags import FLAG_MASKS, count_flags
 from tircal_stream.product.reader import Product
-from tircal_stream.reports import figures, page, quicklooks
+from tircal_stream.reports import page, quicklooks
 from tircal_stream.reports.overview import Overview, band_overviews
 from tircal_stream.reports.page import Section
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from tircal_stream import figures
 from tircal_stream.product.reader import Product
-from tircal_stream.reports import figures
 from tircal_stream.reports.overview import Overview
 
 _PANEL_INCHES = 3.2  # the width of the image itself

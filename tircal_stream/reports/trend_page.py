@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from tircal_stream import figures
 from tircal_stream.arraymath import finite_median
 from tircal_stream.errors import counted
 from tircal_stream.extras import require
 from tircal_stream.product.verdict import VERDICTS, Finding
-from tircal_stream.reports import figures, page, wording
+from tircal_stream.reports import page, wording
 from tircal_stream.reports.page import Section
 from tircal_stream.reports.trends import Granule
 
