@@ -18,6 +18,9 @@ class Names(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     integration_time: str = ""
     temperature: str = ""
     housing_temperature: str = ""
+    frame_time: str = ""
+    position: str = ""
+    attitude: str = ""
     # Both members and dimensions:
     band: Several = ""
     time: Several = ""

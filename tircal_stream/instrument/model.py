@@ -208,6 +208,17 @@ class Nominal(_Section, frozen=True):
     scan_seconds: Positive | None = None
 
 
+class Optics(_Section, frozen=True):
+    """A pinhole camera whose axis meets the middle of the frame. Both are in metres."""
+
+    focal_length: Positive
+    pixel_pitch: Positive
+
+    def __post_init__(self) -> None:
+        _require(self.focal_length < 10, "focal_length looks like mm. Give it in metres.")
+        _require(self.pixel_pitch < 1e-3, "pixel_pitch looks like µm or mm. Give it in metres.")
+
+
 class Instrument(_Section, frozen=True):
     """A checked and frozen description of an instrument, from `load_instrument`.
 
@@ -236,9 +247,11 @@ class Instrument(_Section, frozen=True):
     input: Input = Input()
     mirror_sides: Annotated[int, Meta(ge=1, le=16)] = 1
     reference_band: Name | None = None
+    optics: Optics | None = None
 
     def __post_init__(self) -> None:
         _require(self.smooth_scans % 2, "smooth_scans must be odd.")
+        _require(self.kind == "frame" or not self.optics, "[optics] is for frame cameras.")
         _require(not self.hot.space, "only the cold view can be space.")
         low, high = self.valid_counts or (0, 1)
         _require(low < high, "valid_counts must be [lowest, highest].")

@@ -34,7 +34,7 @@ from tircal_stream.product.packing import BandRange, pack_range, pack_temperatur
 from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.radiometry.mirror_sides import BandHistory
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import open_source
+from tircal_stream.sources import open_source, pose
 from tircal_stream.sources.geolocation import mean_degrees
 from tircal_stream.storage.arrays import ReadLog
 from tircal_stream.storage.locations import Location, is_url, portable
@@ -242,7 +242,10 @@ class Job:
             members.append(small("housing_temperature", along, kelvin))
         if source.scan_times is not None:
             times = np.array(source.scan_times[scans.start : scans.stop])
-            members.append(small("scan_time", along, times, **source.time_attributes))
+            members.append(small(source.time_name, along, times, **source.time_attributes))
+        for name, whole in source.pose.items():
+            part, axes = whole[scans.start : scans.stop], ("frame", pose.DIMENSIONS[name])
+            members.append((whole_variable(name, axes, part, **ATTRIBUTES[name]), part))
         if self.chain.settings.register and (encoder := source.read_encoder()) is not None:
             values = encoder[scans.start : scans.stop]
             dimensions, attributes = ("scan", "encoder_sample"), ATTRIBUTES["encoder_value"]

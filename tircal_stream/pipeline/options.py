@@ -122,7 +122,7 @@ def _products(value: Any) -> tuple[str, ...]:
     return tuple(name for name in PRODUCTS[:-1] if name in names)
 
 
-def _scans(value: Any) -> tuple[int | None, int | None]:
+def parse_span(value: Any, what: str = "scans") -> tuple[int | None, int | None]:
     ends = value
     if isinstance(value, slice | range) and value.step in (None, 1):
         ends = (value.start, value.stop)
@@ -133,7 +133,7 @@ def _scans(value: Any) -> tuple[int | None, int | None]:
     is_pair = isinstance(ends, tuple | list) and len(ends) == 2
     if is_pair and all(end is None or isinstance(end, numbers.Integral) for end in ends):
         return ends[0], ends[1]
-    raise InputError(f"scans must be START:STOP, such as 0:10, not {value!r}.")
+    raise InputError(f"{what} must be START:STOP, such as 0:10, not {value!r}.")
 
 
 def parse_size(value: Any) -> int:
@@ -159,7 +159,7 @@ def available_processors() -> int:
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "products": _products,
     "bands": lambda value: parse_names(value, "bands"),
-    "scans": _scans,
+    "scans": parse_span,
     "max_memory": parse_size,
     "workers": lambda value: _count(value, "workers"),
     "average_lines": lambda value: _count(value, "average_lines"),

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.pipeline import arrivals
 from tircal_stream.pipeline.job import (
@@ -68,9 +69,14 @@ def _earlier_identity(job: Job, old: Existing, store: Store) -> dict[str, Any]:
     except (KeyError, ValueError, TypeError, InputError) as error:
         raise _refusal(store, "its attributes are damaged") from error
     # A later release may state the same instrument with more keys.
-    if json.dumps(stored.definition()) == json.dumps(job.source.instrument.definition()):
+    if _what_calibrates(stored) == _what_calibrates(job.source.instrument):
         identity[INSTRUMENT_DIGEST] = job.identity()[INSTRUMENT_DIGEST]
     return identity
+
+
+def _what_calibrates(instrument: Instrument) -> str:
+    """Its definition, less the keys that change no value of a product."""
+    return json.dumps(instrument.definition() | {"optics": None})
 
 
 def _forget(job: Job, chunks: ChunkWriter, record: journal.Record, reread: arrivals.Reread) -> None:

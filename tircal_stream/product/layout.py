@@ -81,12 +81,18 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "scan": {"long_name": "index of the scan in the source"},
     "frame": {"long_name": "index of the frame in the source"},
     "scan_time": {"long_name": "start of the scan"},
+    "frame_time": {"long_name": "time of the frame"},
+    "position": {"long_name": "Earth-centred, Earth-fixed position (EPSG:4978)", "units": "m"},
+    "attitude": {"long_name": "quaternion from camera to Earth-fixed axes, scalar first"},
     "integration_time": {"long_name": "integration time", "units": "s"},
     "exposure": {"long_name": "integration time that the coefficients are for", "units": "s"},
 }
 COEFFICIENTS = ("gain", "offset", "nedt")
 # Members that a user may have added to a product that lacks them.
-PASSED_THROUGH = ("latitude", "longitude", "housing_temperature", "encoder_value")
+PASSED_THROUGH = (
+    *("latitude", "longitude", "housing_temperature", "encoder_value"),
+    *("frame_time", "position", "attitude"),
+)
 FLAG_IMAGES = ("quality", "reflective_quality")
 
 

@@ -159,7 +159,7 @@ class Product:
 
     def unix_seconds(self) -> NDArray[Any] | None:
         """Each scan's or frame's time since 1970, if the product has dates."""
-        if (array := self.group.get("scan_time")) is None:
+        if (array := self.group.get("frame_time") or self.group.get("scan_time")) is None:
             return None
         return unix_seconds(self.read(array.name), array.attributes)
 

@@ -24,6 +24,9 @@ _RAW_MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
     *(
         "scan_time",
+        "frame_time",
+        "position",
+        "attitude",
         "time",
         "integration_time",
         "temperature",

@@ -11,7 +11,7 @@ from tircal_stream.arraymath import Indices
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument, preset_names
 from tircal_stream.radiometry.thermometers import Readings
-from tircal_stream.sources import members
+from tircal_stream.sources import members, pose
 from tircal_stream.sources.geolocation import GREATEST_DEGREES, Coordinate
 from tircal_stream.sources.naming import Members
 from tircal_stream.sources.reader import Request
@@ -187,7 +187,10 @@ def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
 def _granule(group: Members, instrument: Instrument) -> Source:
     source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
     calendar = None
-    if clock := group.get("scan_time"):
+    if source.is_camera:
+        _add_pose(group, source)
+        source.time_name = "frame_time" if group.get("frame_time") else "scan_time"
+    if clock := group.get(source.time_name):
         source.scan_times, calendar = members.read_seconds(clock, group.log, source.counts.scans)
         source.time_attributes = time_attributes(calendar)
     if not source.is_camera:
@@ -199,6 +202,16 @@ def _granule(group: Members, instrument: Instrument) -> Source:
         source.readings = cold, _readings(group, "hot_temperature", source, calendar)
         _add_geolocation(group, source)
     return source
+
+
+def _add_pose(group: Members, source: Source) -> None:
+    """The calibration does not need it, so a member that does not fit is only left out."""
+    for name in pose.DIMENSIONS:
+        if (array := group.get(name)) is not None:
+            try:
+                source.pose[name] = pose.read_pose(name, array, group.log, source.counts.scans)
+            except InputError as error:
+                source.advice.append(f"The {name} is left out. {error}")
 
 
 def _add_geolocation(group: Members, source: Source) -> None:

@@ -31,7 +31,9 @@ class Source:
     views: tuple[Cube, Cube] | None = None  # cold, hot
     readings: tuple[Readings | None, Readings | None] = (None, None)
     scan_times: Floats | None = None  # seconds; NaN for a scan that never arrived
+    time_name: str = "scan_time"  # or a camera's "frame_time"
     time_attributes: dict[str, str] = field(default_factory=dict)
+    pose: dict[str, Floats] = field(default_factory=dict)  # a camera's position and attitude
     integration_times: Floats | None = None
     housing_temperatures: Floats | None = None  # K; NaN for a reading that is not valid
     housing_problem: str = ""  # why they could not be read, for a run that needs them
@@ -99,7 +101,7 @@ class Source:
     def small_inputs(self) -> dict[str, Floats]:
         """The arrays that were read whole on opening, each with time along its first axis."""
         found = {"scan times": self.scan_times, "integration times": self.integration_times}
-        found["housing temperatures"] = self.housing_temperatures
+        found |= {"housing temperatures": self.housing_temperatures, **self.pose}
         for name, readings in zip(("cold", "hot"), self.readings, strict=True):
             if readings is not None:
                 found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
@@ -123,8 +125,8 @@ class Source:
         readings = [part for r in self.readings if r for part in (r.kelvin, r.times)]
         for values in (*readings, self.scan_times, self.integration_times):
             digest.update(b"-" if values is None else np.ascontiguousarray(values).tobytes())
-        if self.housing_temperatures is not None:
-            digest.update(self.housing_temperatures.tobytes())
+        for values in (self.housing_temperatures, *self.pose.values()):
+            digest.update(b"" if values is None else values.tobytes())
         return digest.hexdigest()
 
     def close(self) -> None:
