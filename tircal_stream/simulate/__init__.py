@@ -4,6 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument, load_instrument
 from tircal_stream.simulate.camera import Camera
 from tircal_stream.simulate.scanner import Scanner
@@ -17,4 +18,6 @@ def build(
 ) -> Scanner | Camera:
     """The scenario's simulated instrument. `surface` is a temperature image to look at."""
     instrument = instrument or load_instrument(scenario.instrument)
+    if scenario.flight and not instrument.optics:
+        raise InputError(f"A flight needs a camera with [optics], which '{instrument.name}' lacks.")
     return (Camera if instrument.kind == "frame" else Scanner)(instrument, scenario, surface)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
 from tircal_stream.simulate import physics
+from tircal_stream.simulate.flight import Overpass
 from tircal_stream.simulate.physics import FILL, glow, rng
 from tircal_stream.simulate.scenario import CameraEvent, Event, Faults, Scenario
 from tircal_stream.simulate.scene import Scene
@@ -42,6 +43,11 @@ class Camera:
         self.housing_kelvin = np.resize(stated, self.scans) if stated else None
         self._rows = [slice(*band.rows or (None,)) for band in self.bands]
         self._scene = Scene(scenario.seed, self.columns, scenario.temperature, surface)
+        self.overpass = None
+        if scenario.flight:
+            self.overpass = Overpass(
+                instrument, scenario, scenario.flight, self.scans, self.columns
+            )
         self._top = min(
             instrument.saturation_count or (instrument.valid_counts or (0, _TOP))[1], FILL - 1
         )
@@ -83,6 +89,8 @@ class Camera:
 
     def truth(self, frame: int) -> NDArray[np.float32]:
         """(band, y, x) brightness temperature. Each frame moves on by one band's rows."""
+        if self.overpass:
+            return self.overpass.truth(frame)
         height = self._rows[0].stop - self._rows[0].start
         lines = [
             range((frame + n) * height, (frame + n + 1) * height) for n in range(len(self.bands))

@@ -83,6 +83,17 @@ class Event(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return slice(None) if self.sensor is None else slice(self.sensor, self.sensor + 1)
 
 
+class Flight(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A camera's pass over the ground, looking straight down."""
+
+    scene: str | None = None  # a GeoTIFF of kelvin, whose middle it flies over
+    latitude: Annotated[float, Meta(ge=-90, le=90)] = 33.3  # of the middle, without a scene
+    longitude: Annotated[float, Meta(ge=-180, le=360)] = -115.8
+    heading: Annotated[float, Meta(ge=-360, le=360)] = 20.0  # degrees east of north
+    altitude: Annotated[float, Meta(ge=10, le=4e7)] = 407_500.0  # m
+    pointing_error: Annotated[float, Meta(ge=0, le=10)] = 0.0  # degrees, in each stated attitude
+
+
 class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     instrument: str = "ecostress"
     scans: Annotated[int, Meta(ge=1, le=limits.DIMENSIONS["scan"])] | None = None
@@ -115,6 +126,7 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     bad_pixels: Count = 10  # of each kind, in a camera
     integration_times: tuple[Seconds, ...] = ()  # taken in turn
     setpoints: tuple[Kelvin, ...] = ()  # of a laboratory series
+    flight: Flight | None = None
     faults: Faults = Faults()
     events: tuple[Event, ...] = ()
 
@@ -140,6 +152,9 @@ def load_scenario(
         and instrument.lower() not in preset_names()
     ):
         document["instrument"] = str(path.parent / instrument)
+    flight = document.get("flight")
+    if path is not None and isinstance(flight, dict) and isinstance(flight.get("scene"), str):
+        flight["scene"] = str(path.parent / flight["scene"])
     document |= {key: value for key, value in changes.items() if value is not None}
     if faults and isinstance(document.setdefault("faults", {}), dict):
         document["faults"] |= faults

@@ -16,7 +16,7 @@ from zarr.codecs import BloscCodec
 
 from tircal_stream import provenance
 from tircal_stream.instrument import preset_names
-from tircal_stream.simulate import camera, scanner
+from tircal_stream.simulate import camera, flight, scanner
 from tircal_stream.simulate.camera import Camera
 from tircal_stream.simulate.physics import FILL
 from tircal_stream.simulate.scanner import Scanner
@@ -30,6 +30,9 @@ _MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature", "band", "time"),
     *(
         "scan_time",
+        "frame_time",
+        "position",
+        "attitude",
         "integration_time",
         "temperature",
         "housing_temperature",
@@ -182,6 +185,10 @@ def _camera_writer(group: _Group, model: Camera, step: int) -> Callable[[range],
     group.put("integration_time", ("frame",), model.integration_times, units="s")
     if model.housing_kelvin is not None:
         group.put("housing_temperature", ("frame",), model.housing_kelvin, units="K")
+    if flown := model.overpass:
+        group.put("frame_time", ("frame",), flown.seconds, units=flight.TIME_UNITS)
+        group.put("position", ("frame", "xyz"), flown.positions, units="m")
+        group.put("attitude", ("frame", "quaternion"), flown.stated_attitudes)
 
     def write(frames: range) -> None:
         counts[frames.start : frames.stop] = np.stack([model.frame(index) for index in frames])
