@@ -10,6 +10,7 @@ from tircal_stream.errors import InputError, suggestion
 
 Progress = Callable[[int, int], None]  # called with how much is done, and the total
 
+File = str | os.PathLike[str]
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

@@ -10,7 +10,7 @@ from typing import Literal
 
 from tircal_stream import figures
 from tircal_stream.calibration import store as calibration_store
-from tircal_stream.calling import Paths, suggests_keywords
+from tircal_stream.calling import File, Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.exporters import mission_gain, mission_radiance, netcdf, tiff
 from tircal_stream.extras import require
@@ -34,8 +34,6 @@ from tircal_stream.storage.locations import (
     portable,
 )
 from tircal_stream.storage.zarr_arrays import ZarrGroup
-
-File = str | os.PathLike[str]
 
 _log = logging.getLogger("tircal_stream")
 _PICTURES = (".png", ".pdf", ".svg")
