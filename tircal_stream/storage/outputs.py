@@ -123,11 +123,15 @@ def _is_ours(path: Path) -> bool:
         return not size or SIGNATURE.encode() in head + file.read()
 
 
-@contextmanager
-def new_file(
+def remove_own(path: Path) -> None:
+    """A file of ours that would otherwise pass for part of a newer output."""
+    if path.is_file() and _is_ours(path):
+        patiently(path.unlink)
+
+
+def check_new_file(
     location: str | os.PathLike[str], replace: Replace, inputs: Iterable[Path] = ()
-) -> Iterator[Path]:
-    """A temporary path that becomes `location` only if the block succeeds."""
+) -> Path:
     if is_url(location):
         raise InputError("This output must be a local file, not a URL.")
     path = Path(portable(location))
@@ -140,6 +144,15 @@ def new_file(
         raise InputError(
             f"The output {path} exists and is no earlier one of ours. Name another, or remove it."
         )
+    return path
+
+
+@contextmanager
+def new_file(
+    location: str | os.PathLike[str], replace: Replace, inputs: Iterable[Path] = ()
+) -> Iterator[Path]:
+    """A temporary path that becomes `location` only if the block succeeds."""
+    path = check_new_file(location, replace, inputs)
     create_folder(Folder(path.parent))
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
     try:

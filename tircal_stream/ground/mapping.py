@@ -1,0 +1,155 @@
+"""Make a map of a camera's frames, a tile at a time."""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from rasterio.windows import Window
+
+from tircal_stream import provenance
+from tircal_stream.calling import File, Progress
+from tircal_stream.errors import InputError, index_spans
+from tircal_stream.ground import earth, grids, pointing, product_frames, rasters, rendering
+from tircal_stream.ground.grids import TILE, Grid
+from tircal_stream.ground.layers import Layers
+from tircal_stream.ground.product_frames import Frames
+from tircal_stream.ground.rasters import Raster
+from tircal_stream.ground.rendering import MOST_ZENITH, Mosaic
+from tircal_stream.ground.results import FrameMatch, Map
+from tircal_stream.ground.terrain import Terrain
+from tircal_stream.ground.views import View
+from tircal_stream.storage import outputs
+from tircal_stream.storage.locations import portable
+
+_log = logging.getLogger("tircal_stream")
+
+_MOST_PIXELS = 2_000_000_000  # the overviews go through the empty ones too
+Box = tuple[int, int, int, int]  # top, bottom, left and right, in the map's pixels
+
+
+@dataclass(frozen=True)
+class Request:
+    out: File
+    reference: Raster | None
+    dem: Raster | None
+    crs: Any
+    resolution: float | None
+    overwrite: bool
+    progress: Progress | None
+
+
+class Mapper:
+    def __init__(self, frames: Frames, views: Mapping[int, View], request: Request) -> None:
+        self._frames, self._views, self._request = frames, dict(views), request
+        self._terrain, self._matches = Terrain(request.dem), list[FrameMatch]()
+        self._with_errors = product_frames.has_errors(frames.product)
+        middle = list(views.values())[len(views) // 2].middle(MOST_ZENITH)
+        self._crs = grids.parse_crs(request.crs or earth.utm_zone(middle))
+        own = np.median([view.pixel_metres(MOST_ZENITH) for view in views.values()])
+        self._metres = request.resolution or float(f"{own:.3g}")
+        self._done, self._total = 0.0, len(views) * (2 if request.reference else 1)
+
+    def run(self) -> Map:
+        request, product = self._request, self._frames.product
+        inputs = [*product.paths, *(each.path for each in (request.reference, request.dem) if each)]
+        # What can be refused is refused before the matching, which takes long.
+        outputs.check_new_file(request.out, "ours" if request.overwrite else "nothing", inputs)
+        grid, boxes = self._lay_out()
+        if request.reference:
+            self._match(request.reference)
+            grid, boxes = self._lay_out()
+        tags = {
+            "quantity": "brightness_temperature",
+            "instrument": product.instrument.name,
+            "history": provenance.history(f"map {product.label}"),
+            "unmatched_frames": json.dumps(self._unmatched()),
+        }
+        names = self._frames.names
+        with rasters.new_map(
+            request.out, grid, names, tags, self._with_errors, request.overwrite, inputs
+        ) as writer:
+            for window, bands in self._tiles(grid, boxes):
+                writer.write(window, bands)
+            self._terrain.check_cover()
+        return Map(
+            portable(request.out),
+            self._crs.to_string(),
+            self._metres,
+            (grid.height, grid.width),
+            list(self._views),
+            self._unmatched(),
+            self._matches,
+        )
+
+    def _unmatched(self) -> list[int]:
+        return [match.frame for match in self._matches if not match.matched]
+
+    def _advance(self, frames: float) -> None:
+        self._done += frames
+        if self._request.progress:
+            self._request.progress(round(self._done), self._total)
+
+    def _lay_out(self) -> tuple[Grid, dict[int, Box]]:
+        outlines = np.array([self._terrain.outline(view) for view in self._views.values()])
+        x, y = grids.project(outlines, self._crs)
+        grid = grids.grid_around(x, y, self._crs, self._metres)
+        if grid.height * grid.width > _MOST_PIXELS:
+            raise InputError(
+                f"The map would have {grid.height:,} by {grid.width:,} pixels. Map fewer --frames, "
+                "or give a coarser --resolution, which is in metres."
+            )
+        return grid, {frame: grid.box_around(x[n], y[n]) for n, frame in enumerate(self._views)}
+
+    def _match(self, reference: Raster) -> None:
+        for frame, view in self._views.items():
+            images, rows = self._frames.images(frame), self._frames.first_rows
+            self._views[frame], match = pointing.correct(
+                frame, view, images, rows, reference, self._terrain
+            )
+            self._matches.append(match)
+            self._advance(1)
+        if all(match.reason == pointing.OUTSIDE for match in self._matches):
+            raise InputError(f"{reference.subject} does not overlap any frame.")
+        for reason in dict.fromkeys(match.reason for match in self._matches if not match.matched):
+            frames = index_spans([each.frame for each in self._matches if each.reason == reason])
+            _log.warning(
+                "Frame %s is unmatched, since %s. It lies where its attitude says, and is flagged.",
+                frames,
+                reason,
+            )
+
+    def _tiles(self, grid: Grid, boxes: Mapping[int, Box]) -> Iterator[tuple[Any, list[Layers]]]:
+        """Only those that some frame reaches."""
+        by_tile: dict[tuple[int, int], list[tuple[int, float]]] = {}
+        for frame, (top, bottom, left, right) in boxes.items():
+            tiles = [
+                (row, column)
+                for row in range(max(top, 0) // TILE * TILE, min(bottom, grid.height), TILE)
+                for column in range(max(left, 0) // TILE * TILE, min(right, grid.width), TILE)
+            ]
+            for tile in tiles:
+                by_tile.setdefault(tile, []).append((frame, 1 / len(tiles)))
+        unmatched = set(self._unmatched())
+        # In the order that the frames reach them, so that their chunks are still at hand.
+        for (row, column), frames in by_tile.items():
+            shape = min(TILE, grid.height - row), min(TILE, grid.width - column)
+            window = Window(column, row, shape[1], shape[0])
+            ground = self._terrain.ground(grid.part(window))
+            mosaics = [Mosaic(shape, self._with_errors) for _ in self._frames.names]
+            for frame, share in frames:
+                top, bottom, left, right = np.subtract(boxes[frame], (row, row, column, column))
+                top, left = max(top, 0), max(left, 0)
+                bands = rendering.sample(
+                    self._views[frame],
+                    self._frames.images(frame),
+                    self._frames.first_rows,
+                    ground.part(slice(top, bottom), slice(left, right)),
+                    self._metres,
+                )
+                for mosaic, samples in zip(mosaics, bands, strict=True):
+                    mosaic.add(samples, top, left, frame not in unmatched)
+                self._advance(share)
+            yield window, [mosaic.result() for mosaic in mosaics]
