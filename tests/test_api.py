@@ -14,7 +14,7 @@ from tests import granules
 from tircal_stream.cli import tircal as command_group
 
 PUBLIC = [getattr(module, name) for module in (tc, tc.lab) for name in module.__all__]
-TWINS = {"instrument": tc.load_instrument, "score": tc.lab.score}
+TWINS = {"instrument": tc.load_instrument, "score": tc.lab.score, "map": tc.map_frames}
 ONLY_FOR_THE_TERMINAL = {"as_json", "quiet", "fail_on", "template"}
 
 
@@ -23,6 +23,9 @@ def commands():
         if name == "lab":
             for inner, each in command.commands.items():
                 yield each, getattr(tc.lab, inner.replace("-", "_"))
+        elif name == "archive":
+            for inner, each in command.commands.items():
+                yield each, getattr(tc, f"archive_{inner}")
         else:
             yield command, TWINS.get(name) or getattr(tc, name)
 

@@ -10,12 +10,15 @@ from tircal_stream.provenance import VERSION
 
 if TYPE_CHECKING:
     from tircal_stream import lab
+    from tircal_stream.api.archiving import archive_add, archive_find
     from tircal_stream.api.batching import batch
     from tircal_stream.api.calibrating import calibrate, calibrate_scan, iter_scans, open_dataset
     from tircal_stream.api.inspecting import info, verify
+    from tircal_stream.api.mapping import lst, map_frames
     from tircal_stream.api.presenting import export, quicklook, report, trend
     from tircal_stream.api.simulating import synth
     from tircal_stream.api.warming import Warming, warm
+    from tircal_stream.ground.results import FrameMatch, Map
     from tircal_stream.instrument import Band, Instrument, load_instrument
     from tircal_stream.instrument.loading import preset_text
     from tircal_stream.pipeline.batches import BatchItem
@@ -39,10 +42,12 @@ __all__ = [
     "Demo",
     "Excursion",
     "Finding",
+    "FrameMatch",
     "GroundOffset",
     "Info",
     "InputError",
     "Instrument",
+    "Map",
     "ProcessingError",
     "Quality",
     "Summary",
@@ -50,6 +55,8 @@ __all__ = [
     "TrendRow",
     "Verification",
     "Warming",
+    "archive_add",
+    "archive_find",
     "batch",
     "bench",
     "calibrate",
@@ -60,6 +67,8 @@ __all__ = [
     "iter_scans",
     "lab",
     "load_instrument",
+    "lst",
+    "map_frames",
     "open_dataset",
     "preset_text",
     "quicklook",
@@ -72,12 +81,15 @@ __all__ = [
 
 # Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
 _NAMES_BY_MODULE = {
+    "api.archiving": ("archive_add", "archive_find"),
     "api.batching": ("batch",),
     "api.calibrating": ("calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
     "api.inspecting": ("info", "verify"),
+    "api.mapping": ("lst", "map_frames"),
     "api.presenting": ("trend", "export", "quicklook", "report"),
     "api.simulating": ("synth",),
     "api.warming": ("Warming", "warm"),
+    "ground.results": ("FrameMatch", "Map"),
     "instrument": ("Band", "Instrument", "load_instrument"),
     "instrument.loading": ("preset_text",),
     "pipeline.batches": ("BatchItem",),

@@ -10,7 +10,17 @@ from collections.abc import Sequence
 
 import click
 
-from tircal_stream.cli import batch, calibrate, inspect, lab, present, score, simulate, trial
+from tircal_stream.cli import (
+    batch,
+    calibrate,
+    ground,
+    inspect,
+    lab,
+    present,
+    score,
+    simulate,
+    trial,
+)
 from tircal_stream.cli.common import EXIT_INTERRUPTED, WarningHandler
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.provenance import VERSION
@@ -25,7 +35,7 @@ def tircal() -> None:
     """
 
 
-for _module in (calibrate, batch, inspect, present, simulate, trial, lab, score):
+for _module in (calibrate, batch, inspect, present, ground, simulate, trial, lab, score):
     for _command in _module.COMMANDS:
         tircal.add_command(_command)
 

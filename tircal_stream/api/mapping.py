@@ -1,0 +1,156 @@
+"""Maps, and land surface temperature."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from tircal_stream.calling import File, Progress, suggests_keywords
+from tircal_stream.errors import InputError
+from tircal_stream.extras import require
+from tircal_stream.ground import product_frames, split_window
+from tircal_stream.ground.results import Map
+from tircal_stream.instrument import InstrumentLike, load_instrument
+from tircal_stream.pipeline.options import Names, Scans, parse_names, parse_span
+from tircal_stream.product.reader import Product
+from tircal_stream.storage.locations import Location, StorageOptions, portable
+from tircal_stream.storage.pictures import TIFF_SUFFIXES
+
+
+def _require_geo(purpose: str) -> None:
+    for module in ("pyproj", "rasterio"):
+        require(module, "geo", purpose)
+
+
+def _is_tiff(location: Location) -> bool:
+    is_named = isinstance(location, str | os.PathLike)
+    return is_named and os.fspath(location).lower().endswith(TIFF_SUFFIXES)
+
+
+@suggests_keywords
+def map_frames(
+    product: Location,
+    out: File,
+    *,
+    reference: File | None = None,
+    dem: File | None = None,
+    crs: str | int | None = None,
+    resolution: float | None = None,
+    frames: Scans | None = None,
+    instrument: InstrumentLike | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    progress: Progress | None = None,
+) -> Map:
+    """Lay a camera's frames on a map of brightness temperature. This is `tircal map`.
+
+    It needs the `geo` extra. The map is a cloud-optimised GeoTIFF. Its flags, and its uncertainty
+    if the product has one, go in files beside it.
+
+    Args:
+        product: A camera's product that has `position` and `attitude`: a path, a URL or an open
+            zarr store.
+        out: The map's path, which ends in .tif.
+        reference: An orthorectified thermal image in any CRS, units and resolution. Each frame's
+            pointing is corrected by matching it.
+        dem: A raster of heights above the ellipsoid, in metres. Without it they are 0.
+        crs: The map's, such as "EPSG:3310". The default is the local UTM zone.
+        resolution: The size of its pixels in metres. The default is the camera's own.
+        frames: Those of the product to map, as "START:STOP" or a slice. The default is all.
+        instrument: One that has the `[optics]`, if the product's lacks them.
+        overwrite: Replace an earlier map at `out`.
+        storage_options: Options for fsspec, for the product's URL.
+        progress: A function to call with the work done and its total.
+
+    Returns:
+        The map's grid, and how each frame was matched.
+    """
+    _require_geo("A map")
+    from tircal_stream.ground import mapping, rasters, rendering, views
+
+    if not _is_tiff(out):
+        raise InputError(f"The output {out} must end in .tif.")
+    if resolution is not None and not 0 < resolution < 1e6:
+        raise InputError(f"resolution is a pixel's size in metres, and cannot be {resolution}.")
+    span = slice(None) if frames is None else slice(*parse_span(frames, "frames"))
+    given = None if instrument is None else load_instrument(instrument)
+    with Product.open(product, storage_options) as opened, rasters.gdal(), ExitStack() as stack:
+        if not opened.is_camera:
+            raise InputError(f"{opened.label} is a scanner's. Only a camera's frames are mapped.")
+        opened.require_undamaged()
+        reader, (_, count, _, columns) = (
+            product_frames.Frames(opened),
+            opened.group["quality"].shape,
+        )
+        pose, camera = product_frames.pose_of(opened), product_frames.with_optics(opened, given)
+        seen = views.views_of(pose, camera, columns, opened.label, rendering.MOST_ZENITH)
+        if not (chosen := {frame: seen[frame] for frame in range(count)[span] if frame in seen}):
+            raise InputError(f"--frames {frames} names none of the {count} that shows the ground.")
+        ortho, heights = (
+            None if path is None else rasters.Raster(path, what, stack)
+            for path, what in ((reference, "reference"), (dem, "DEM"))
+        )
+        for raster in filter(None, (ortho, heights)):
+            raster.require_place()
+        request = mapping.Request(out, ortho, heights, crs, resolution, overwrite, progress)
+        return mapping.Mapper(reader, chosen, request).run()
+
+
+@suggests_keywords
+def lst(
+    source: Location,
+    out: File,
+    *,
+    coefficients: File,
+    emissivity: float | Sequence[float] | File,
+    water_vapour: float | File,
+    bands: Names | None = None,
+    emissivity_uncertainty: float = 0.01,
+    water_vapour_uncertainty: float = 0.5,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    progress: Progress | None = None,
+) -> Path:
+    """Work out land surface temperature by the split window. This is `tircal lst`.
+
+    It needs the `geo` extra.
+
+    Args:
+        source: A map, or a scanner's product that was made with `register`.
+        out: A path that ends in .tif, or for a product the folder of a new Zarr group.
+        coefficients: A TOML file with the key `coefficients`, as `lab.fit_split_window` writes.
+        emissivity: The surface's in each of the two bands: numbers, or a raster.
+        water_vapour: That of the atmosphere's column in g/cm²: a number, or a raster.
+        bands: The two bands, in the order that the coefficients were fitted for. The default is
+            the file's, or else the only two.
+        emissivity_uncertainty: The standard error of each band's emissivity.
+        water_vapour_uncertainty: That of the water vapour, in g/cm².
+        overwrite: Replace an earlier result at `out`.
+        storage_options: Options for fsspec, for a product's URL.
+        progress: A function to call with the tiles done and their total.
+
+    Returns:
+        The result's absolute path.
+    """
+    _require_geo("Surface temperature")
+    from tircal_stream.ground import rasters, scenes, surface
+    from tircal_stream.ground.conditions import Condition
+
+    window = split_window.read_split_window(Path(portable(coefficients)))
+    errors = split_window.InputErrors(emissivity_uncertainty, water_vapour_uncertainty)
+    if not (0 <= errors.emissivity < 1 and 0 <= errors.water_vapour < 10):
+        raise InputError(
+            "An emissivity's uncertainty lies in 0 to 1, and water vapour's in 0 to 10."
+        )
+    with rasters.gdal(), ExitStack() as stack:
+        if _is_tiff(source):
+            scene = scenes.of_map(source, stack)
+        else:
+            scene = scenes.of_product(stack.enter_context(Product.open(source, storage_options)))
+        names = surface.choose_bands(scene, parse_names(bands, "bands") if bands else window.bands)
+        conditions = (
+            Condition("emissivity", emissivity, 2, scene.grid, stack),
+            Condition("water vapour", water_vapour, 1, scene.grid, stack),
+        )
+        surface.write_surface(scene, names, window, conditions, errors, out, overwrite, progress)
+    return Path(portable(out))

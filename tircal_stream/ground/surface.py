@@ -1,0 +1,139 @@
+"""Write the land surface temperature of a scene, as a GeoTIFF or as Zarr."""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from tircal_stream import provenance
+from tircal_stream.calling import File, Progress, reporting_to
+from tircal_stream.errors import InputError, suggestion
+from tircal_stream.flags import Quality
+from tircal_stream.ground import rasters, split_window
+from tircal_stream.ground.conditions import Condition
+from tircal_stream.ground.layers import Layers
+from tircal_stream.ground.scenes import Scene
+from tircal_stream.ground.split_window import Conditions, InputErrors, SplitWindow
+from tircal_stream.product.layout import ATTRIBUTES
+from tircal_stream.product.reader import Product
+from tircal_stream.storage import outputs
+from tircal_stream.storage.local import disk_error
+from tircal_stream.storage.pictures import TIFF_SUFFIXES
+from tircal_stream.storage.zarr_writer import ROOT_KEYS
+
+_log = logging.getLogger("tircal_stream")
+
+MARKER, FORMAT = "tircal_lst", 1
+_NAME = "land_surface_temperature"
+_PLACES = ("latitude", "longitude")
+_IMAGES = {
+    _NAME: {"standard_name": "surface_temperature", "units": "K"},
+    "quality": ATTRIBUTES["quality"],
+    f"{_NAME}_uncertainty": {"standard_name": "surface_temperature standard_error", "units": "K"},
+}
+
+
+def choose_bands(scene: Scene, wanted: Sequence[str] | None) -> list[str]:
+    known = {name.casefold(): name for name in scene.bands}
+    if len(names := wanted or scene.bands) != 2 or names[0].casefold() == names[1].casefold():
+        raise InputError(
+            f"A split window takes two bands, and {scene.label} has {', '.join(scene.bands)}. Name "
+            "two with --bands, in the order that the coefficients were fitted for."
+        )
+    for name in names:
+        if name.casefold() not in known:
+            raise InputError(f"{scene.label} has no band '{name}'. {suggestion(name, scene.bands)}")
+    return [known[name.casefold()] for name in names]
+
+
+class _ZarrWriter:
+    def __init__(self, group: zarr.Group, product: Product) -> None:
+        self._product, flags = product, product.group["quality"]
+        self._places = [name for name in _PLACES if product.has(name)]
+        coordinates = {"coordinates": " ".join(self._places)} if self._places else {}
+        self._arrays = {
+            name: group.create_array(
+                name,
+                shape=flags.shape[1:],
+                chunks=flags.chunks[1:],
+                dtype=product.group[name].dtype if name in ATTRIBUTES else "float32",
+                fill_value=int(Quality.MISSING) if name == "quality" else np.nan,
+                dimension_names=("y", "x"),
+                attributes=_IMAGES[name] | coordinates if name in _IMAGES else ATTRIBUTES[name],
+            )
+            for name in (*_IMAGES, *self._places)
+        }
+
+    def write(self, window: Any, bands: Sequence[Layers]) -> None:
+        lines = range(*window.toranges()[0])
+        images = [*bands[0], *(self._product.read(name, lines) for name in self._places)]
+        for array, values in zip(self._arrays.values(), images, strict=True):
+            array[lines.start : lines.stop] = np.asarray(values, array.dtype)
+
+
+@contextmanager
+def _new_store(
+    out: File, product: Product, tags: Mapping[str, str], overwrite: bool, inputs: Sequence[Path]
+) -> Iterator[_ZarrWriter]:
+    store = outputs.open_output(out)
+    if store.path is None:
+        raise InputError("This output must be a local folder, not a URL.")
+    outputs.refuse_overlap(store.path, inputs)
+    members = (*_IMAGES, *_PLACES, *ROOT_KEYS)
+    outputs.clear_own(store, MARKER, "surface temperature", members, overwrite)
+    attributes = {"Conventions": "CF-1.11", MARKER: FORMAT, "complete": 0, **tags}
+    try:
+        group = zarr.create_group(store.path, attributes=attributes)
+        yield _ZarrWriter(group, product)
+        group.attrs["complete"] = 1
+    except OSError as error:
+        raise disk_error("write", store.path, error) from error
+
+
+def write_surface(
+    scene: Scene,
+    bands: Sequence[str],
+    window: SplitWindow,
+    conditions: tuple[Condition, Condition],
+    errors: InputErrors,
+    out: File,
+    overwrite: bool,
+    progress: Progress | None,
+) -> None:
+    """`conditions` are the emissivity and the water vapour."""
+    tags = {
+        "quantity": _NAME,
+        "history": provenance.history(f"lst {scene.label}"),
+        "split_window": json.dumps({"coefficients": window.coefficients, "bands": bands}),
+    }
+    inputs = [*scene.paths, *(each.raster.path for each in conditions if each.raster)]
+    output: AbstractContextManager[rasters.MapWriter | _ZarrWriter]
+    if Path(out).suffix.lower() in TIFF_SUFFIXES:
+        output = rasters.new_map(out, scene.grid, [_NAME], tags, True, overwrite, inputs)
+    elif scene.product:
+        output = _new_store(out, scene.product, tags, overwrite, inputs)
+    else:
+        raise InputError(f"The result for a map is a map, so {out} must end in .tif.")
+    windows = list(scene.windows)
+    for condition in conditions:
+        condition.check_cover(windows)
+    with output as writer:
+        for part in reporting_to(progress)(windows):
+            first, second = (scene.read(name, part) for name in bands)
+            here = Conditions(*conditions[0].at(part), *conditions[1].at(part))
+            writer.write(
+                part, [split_window.surface_temperature(window, first, second, here, errors)]
+            )
+    if not scene.has_errors:
+        _log.warning(
+            "%s has no uncertainty, so the result's leaves out that of the bands. Calibrate with "
+            "--products uncertainty.",
+            scene.label,
+        )
+    if window.uncertainty is None:
+        _log.warning("The coefficients state no uncertainty, so the result's leaves theirs out.")
