@@ -53,7 +53,9 @@ def pose(longitude, latitude, heading=15.0, roll=0.0, altitude=ALTITUDE):
 
 def ground_of(position, attitude, rows, columns, shape=(256, 320), height=lambda *place: 0):
     """The longitude and latitude that these pixels see."""
-    rays = np.broadcast_arrays(columns - (shape[1] - 1) / 2, rows - (shape[0] - 1) / 2, FOCAL_PIXELS)
+    rays = np.broadcast_arrays(
+        columns - (shape[1] - 1) / 2, rows - (shape[0] - 1) / 2, FOCAL_PIXELS
+    )
     rays = np.stack(rays, axis=-1) / FOCAL_PIXELS
     twice = 2 * np.cross(attitude[1:], rays)
     rays = rays + attitude[0] * twice + np.cross(attitude[1:], twice)
@@ -71,13 +73,13 @@ class Picture:
 
     def at(self, x, y, crs=4326, order=3):
         x, y = pyproj.Transformer.from_crs(crs, self.crs, always_xy=True).transform(x, y)
-        columns, rows = ~self.transform * (x, y)
+        columns, rows = ~self.transform @ (x, y)
         places = [rows - 0.5, columns - 0.5]
         return ndimage.map_coordinates(self.values, places, order=order, cval=np.nan)
 
     def degrees(self, row, column):
         to_degrees = pyproj.Transformer.from_crs(self.crs, 4326, always_xy=True)
-        return to_degrees.transform(*self.transform * (column, row))
+        return to_degrees.transform(*self.transform @ (column, row))
 
     def save(self, path, **settings):
         values = self.values.reshape(-1, *self.values.shape[-2:])
@@ -94,7 +96,7 @@ class Picture:
 
     def centres(self):
         rows, columns = np.indices(self.values.shape[-2:]) + 0.5
-        return self.transform * (columns, rows)
+        return self.transform @ (columns, rows)
 
 
 def salton_sea(real_data):
@@ -119,7 +121,9 @@ def write_flight(path, poses, kelvin, instrument=None, seconds=None):
 
 
 def frames_of(scene, poses, shape=(256, 320), **settings):
-    return np.array([scene.at(*ground_of(*p, *np.indices(shape), shape, **settings)) for p in poses])
+    return np.array(
+        [scene.at(*ground_of(*p, *np.indices(shape), shape, **settings)) for p in poses]
+    )
 
 
 def calibrated(folder, poses, kelvin, instrument=None, name="product", **options):
@@ -134,7 +138,7 @@ def misplacement(found, scene):
     """The metres by which a map is off, from the slopes of the truth, and its rms error in K."""
     x, y = found.centres()
     truth, east, north = (scene.at(x + a, y + b, found.crs) for a, b in ((0, 0), (1, 0), (0, 1)))
-    known = np.isfinite(found.values + truth)
+    known = np.isfinite(found.values + truth + east + north)
     errors, slopes = (found.values - truth)[known], np.stack([east - truth, north - truth], -1)
     shift = np.linalg.lstsq(slopes[known], errors)[0]
     return np.hypot(*shift), np.sqrt(np.mean(errors**2))

@@ -89,14 +89,14 @@ def test_cloud_and_open_water_are_unmatched_and_flagged(flown, scene, tmp_path, 
     assert misplacement(found, scene)[1] < 0.25
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_vineyard_is_matched_across_times_of_day(real_data, tmp_path, seed):
+@pytest.mark.parametrize(("seed", "shape"), [(0, (440, 150)), (1, (256, 320)), (2, (128, 128))])
+def test_the_vineyard_is_matched_across_times_of_day(real_data, tmp_path, seed, shape):
     morning = Picture.load(real_data / "scene" / "vineyard_morning.tif")
-    true = pose(*morning.degrees(130 + 100 * seed, 83), heading=0, altitude=18_000)
+    true = pose(*morning.degrees(233, 83), heading=0, altitude=18_000)
     axis = [*np.random.default_rng(seed).normal(size=2), 0]
     stated = true[0], product_of(true[1], turn(axis, 0.15))
-    kelvin = frames_of(morning, [true], (200, 150))
-    product = calibrated(tmp_path, [stated], kelvin, flights.camera(200, 1))
+    kelvin = frames_of(morning, [true], shape)
+    product = calibrated(tmp_path, [stated], kelvin, flights.camera(shape[0], 1))
     reference = real_data / "scene" / "vineyard_afternoon.tif"
     assert not tc.map_frames(product, tmp_path / "map.tif", reference=reference).unmatched
     assert misplacement(Picture.load(tmp_path / "map.tif"), morning)[0] < 3.6 / 2
@@ -104,7 +104,7 @@ def test_the_vineyard_is_matched_across_times_of_day(real_data, tmp_path, seed):
 
 def test_a_dem_takes_out_the_parallax(scene, tmp_path):
     hills = 900 + 600 * np.sin(np.indices((100, 160)).sum(axis=0) / 9)
-    dem = Picture(hills, scene.transform * rasterio.Affine.scale(10))
+    dem = Picture(hills, scene.transform @ rasterio.Affine.scale(10))
     longitude, latitude = scene.degrees(480, 900)
     poses = [pose(longitude - 0.8, latitude, heading=0, roll=10)]
     kelvin = frames_of(scene, poses, height=lambda *at: np.nan_to_num(dem.at(*at, order=1)))
@@ -125,7 +125,9 @@ def test_another_grid_and_some_of_the_frames(exact, scene, tmp_path):
     found = Picture.load(tmp_path / "coarse.tif")
     means = np.empty_like(found.values)
     places = {"src_transform": scene.transform, "dst_transform": found.transform}
-    warp.reproject(scene.values, means, src_crs=scene.crs, dst_crs=scene.crs, resampling=5, **places)
+    warp.reproject(
+        scene.values, means, src_crs=scene.crs, dst_crs=scene.crs, resampling=5, **places
+    )
     assert np.nanmedian(np.abs(found.values - means)) < 0.1
 
 

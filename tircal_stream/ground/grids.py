@@ -26,7 +26,7 @@ class Grid:
     width: int
 
     def part(self, window: Any) -> "Grid":
-        moved = self.transform * rasterio.Affine.translation(window.col_off, window.row_off)
+        moved = self.transform @ rasterio.Affine.translation(window.col_off, window.row_off)
         return replace(self, transform=moved, height=window.height, width=window.width)
 
     def tiles(self) -> Iterator[Any]:
@@ -36,7 +36,7 @@ class Grid:
 
     def box_around(self, x: Floats, y: Floats) -> tuple[int, int, int, int]:
         """The top, bottom, left and right of the pixels that hold these places."""
-        columns, rows = ~self.transform * (x, y)
+        columns, rows = ~self.transform @ (x, y)
         top, left = int(np.floor(rows.min())), int(np.floor(columns.min()))
         return top, int(rows.max()) + 1, left, int(columns.max()) + 1
 
@@ -82,7 +82,7 @@ class Ground:
     @classmethod
     def of(cls, grid: Grid, heights: Image | None) -> "Ground":
         rows, columns = (_nodes(size) for size in (grid.height, grid.width))
-        places = grid.transform * np.meshgrid(columns + 0.5, rows + 0.5)
+        places = grid.transform @ np.meshgrid(columns + 0.5, rows + 0.5)
         degrees = earth.transformer(grid.crs, 4326).transform(*places)
         # Beyond the edge of a projection, any place that no camera there can see will do.
         longitude, latitude = (np.nan_to_num(each, posinf=0, neginf=0) for each in degrees)

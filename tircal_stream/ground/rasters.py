@@ -1,5 +1,6 @@
 """Rasters that users supply, and the cloud-optimised GeoTIFFs that we write."""
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -25,6 +26,7 @@ from tircal_stream.storage.locations import portable
 FLAGS, ERRORS = "_quality", "_uncertainty"  # how the names of a map's other two files end
 
 _CACHE_MEGABYTES = 64
+_MOST_THREADS = 4  # that compress
 
 
 @contextmanager
@@ -62,7 +64,7 @@ class Raster:
     def pixel_metres(self) -> float:
         """The longer side of the middle pixel."""
         rows, columns = np.add([[0, 1, 0], [0, 0, 1]], np.reshape(self.file.shape, (2, 1)) // 2)
-        places = self.grid.transform * (columns, rows)
+        places = self.grid.transform @ (columns, rows)
         longitude, latitude = earth.transformer(self.grid.crs, 4326).transform(*places)
         points = earth.points_at(longitude, latitude, 0)
         return float(np.linalg.norm(points[1:] - points[0], axis=1).max())
@@ -167,6 +169,7 @@ def _optimise(draft: Path, path: Path, ending: str) -> None:
         driver="COG",
         compress="deflate",
         level=1,
+        num_threads=min(os.cpu_count() or 1, _MOST_THREADS),
         predictor="yes",
         overview_resampling="nearest" if ending == FLAGS else "average",
         sparse_ok=True,

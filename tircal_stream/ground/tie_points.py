@@ -17,6 +17,7 @@ _LEAST_AGREEING = 4  # blocks
 _LEAST_SHARE = 0.15  # of the blocks, that must agree
 _LEAST_FILLED = 0.6  # of a block's pixels, that must have a value
 _MOST_TURN = np.radians(5)
+_FINEST, _COARSEST = 0.5, 1.0  # the detail lies between Gaussian blurs of so many pixels
 _MOST_PAIRS = 4000
 _BEST_CORRELATION = 0.9  # a better one gives a block no more weight
 
@@ -44,7 +45,7 @@ def detail_of(image: Image) -> Image:
         return np.asarray(total / np.maximum(share, 1e-6))
 
     image = image - np.float32(image[known].mean())
-    detail = np.where(known, local_mean(image, 0.7) - local_mean(image, 2), 0)
+    detail = np.where(known, local_mean(image, _FINEST) - local_mean(image, _COARSEST), 0)
     power = ndimage.uniform_filter(detail**2, 9).clip(0)
     # The floor keeps the rounding errors of a flat area from passing for texture.
     return np.asarray(detail / np.sqrt(power + 0.01 * power[known].mean() + 1e-30), np.float32)

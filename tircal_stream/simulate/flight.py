@@ -68,7 +68,7 @@ class Overpass:
         self._to_map = self._pyproj.Transformer.from_crs(4326, crs, always_xy=True)
         width = columns + _LANDSCAPE_MARGIN
         start = affine.translation(width / 2, half_length / pixel + _LANDSCAPE_MARGIN)
-        self._to_pixels = start * affine.rotation(flight.heading) * affine.scale(1 / pixel)
+        self._to_pixels = start @ affine.rotation(flight.heading) @ affine.scale(1 / pixel)
         self._scene = Scene(scenario.seed, width, scenario.temperature, None)
         return flight.longitude, flight.latitude
 
@@ -105,7 +105,7 @@ class Overpass:
     def truth(self, frame: int) -> NDArray[np.float32]:
         from scipy import ndimage
 
-        columns, lines = self._to_pixels * self._to_map.transform(*self._ground_of(frame))
+        columns, lines = self._to_pixels @ self._to_map.transform(*self._ground_of(frame))
         columns, lines = columns - 0.5, np.abs(lines - 0.5)
         span = range(max(int(lines.min()) - 4, 0), int(lines.max()) + 5)
         images = []
