@@ -1,4 +1,4 @@
-"""Drawing that the quicklook, the demo and the reports share. No window and no global state."""
+"""Drawing that quicklooks, reports and the laboratory share. No window and no global state."""
 
 import base64
 import io
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tircal_stream.extras import require
 from tircal_stream.provenance import SIGNATURE
 
+SUFFIXES = (".png", ".pdf", ".svg")
 NO_VALUE_COLOUR = "#59c3d6"
 RADIANCE_UNITS = "W m⁻² sr⁻¹ µm⁻¹"
 

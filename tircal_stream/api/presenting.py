@@ -36,7 +36,6 @@ from tircal_stream.storage.locations import (
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _log = logging.getLogger("tircal_stream")
-_PICTURES = (".png", ".pdf", ".svg")
 _QUICKLOOK_SIZE = 900
 # What writes each of a format's files, by the ending that its name has before the suffix.
 _EXPORTERS: dict[str, dict[str, Callable[[Product, Path], None]]] = {
@@ -46,12 +45,6 @@ _EXPORTERS: dict[str, dict[str, Callable[[Product, Path], None]]] = {
     "ecostress-rad": {"": mission_radiance.write_radiance},
 }
 _FORMAT_OF_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf", ".tif": "tiff", ".tiff": "tiff"}
-
-
-def _checked_suffix(out: File, suffixes: tuple[str, ...]) -> str:
-    if (suffix := Path(out).suffix.lower()) not in suffixes:
-        raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
-    return suffix[1:]
 
 
 @suggests_keywords
@@ -77,7 +70,7 @@ def quicklook(
     Returns:
         The picture's absolute path.
     """
-    kind = _checked_suffix(out, _PICTURES)
+    kind = outputs.checked_suffix(out, figures.SUFFIXES)
     require("matplotlib", "plot", "A quicklook")
     with Product.open(product, storage_options) as opened:
         present = opened.image_bands()
@@ -116,7 +109,7 @@ def report(
     Returns:
         The page's absolute path.
     """
-    _checked_suffix(out, (".html", ".htm"))
+    outputs.checked_suffix(out, (".html", ".htm"))
     with closing(open_store(store, storage_options)) as opened:
         group, inputs = ZarrGroup(opened), [opened.path] if opened.path else []
         with outputs.new_file(out, "anything" if overwrite else "ours", inputs) as path:
@@ -151,7 +144,7 @@ def trend(
     Returns:
         The table: a row for each granule and thermal band, in order of time if all are dated.
     """
-    _checked_suffix(out, (".html", ".htm"))
+    outputs.checked_suffix(out, (".html", ".htm"))
     granules = trends.read_granules(named_locations(products), storage_options)
     rows = [row for granule in granules for row in granule.rows]
     inputs = [granule.path for granule in granules if granule.path]

@@ -86,6 +86,15 @@ def json_data(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+@dataclass(frozen=True)
+class Figures:
+    """A result that a command can print."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints, with None for NaN."""
+        return dict(json_data(asdict(self)))
+
+
 def as_json(bands: dict[str, BandAssessment], warnings: list[str]) -> dict[str, Any]:
     return {
         "bands": {name: json_data(asdict(band)) for name, band in bands.items()},

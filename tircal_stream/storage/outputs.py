@@ -123,6 +123,13 @@ def _is_ours(path: Path) -> bool:
         return not size or SIGNATURE.encode() in head + file.read()
 
 
+def checked_suffix(out: str | os.PathLike[str], suffixes: tuple[str, ...]) -> str:
+    """Without its dot."""
+    if (suffix := Path(out).suffix.lower()) not in suffixes:
+        raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
+    return suffix[1:]
+
+
 def remove_own(path: Path) -> None:
     """A file of ours that would otherwise pass for part of a newer output."""
     if path.is_file() and _is_ours(path):

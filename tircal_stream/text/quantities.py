@@ -1,12 +1,16 @@
 """A table's columns in our units, from those that the table states."""
 
-from collections.abc import Mapping
+import logging
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, index_spans
 from tircal_stream.text.records import Records
+
+_log = logging.getLogger("tircal_stream")
 
 Conversions = Mapping[str, tuple[float, float]]  # ours = scale * theirs + shift, by their unit
 
@@ -21,6 +25,16 @@ _TO_SECONDS: Conversions = {
     **dict.fromkeys(("us", "usec", "microsecond", "microseconds"), (1e-6, 0.0)),
     "ns": (1e-9, 0.0),
 }
+_TO_SHARE: Conversions = {
+    **dict.fromkeys(("", "-", "1", "0-1", "fraction", "unitless"), (1.0, 0.0)),
+    **dict.fromkeys(("%", "percent", "pct"), (0.01, 0.0)),
+}
+_TO_GRAMS_PER_CM2: Conversions = {
+    **dict.fromkeys(("", "cm", "g/cm2", "g/cm^2", "g cm-2", "g cm^-2", "gcm-2"), (1.0, 0.0)),
+    **dict.fromkeys(("mm", "kg/m2", "kg/m^2", "kg m-2", "kg m^-2"), (0.1, 0.0)),
+}
+_MOST_GRAMS_PER_CM2 = 10.0
+_NO_DATA = (-9999, -999, -999.9)
 _LEAST_KELVIN = 70.0  # liquid nitrogen passes
 _LONGEST_EXPOSURE = 0.2  # seconds
 
@@ -33,6 +47,8 @@ def converted(
     for unit in set(units) - set(conversions):
         known = ", ".join(filter(None, conversions))
         raise InputError(f"{table.subject} gives the {name} in '{unit}'. Use one of: {known}.")
+    if may_lack:
+        values[np.isin(values, _NO_DATA)] = np.nan
     scale, shift = np.array([conversions[unit] for unit in units]).T
     return scale * values + shift, any(units)
 
@@ -55,3 +71,46 @@ def seconds(table: Records, name: str, may_lack: bool = False) -> NDArray[np.flo
             f"the unit in the heading, as in '{name} (us)'."
         )
     return values
+
+
+def _within(
+    table: Records, name: str, values: NDArray[np.float64], most: float, remedy: str
+) -> None:
+    for index in np.flatnonzero((values < 0) | (values > most)):
+        cause = f"the {name} of {values[index]:g} is not between 0 and {most:g}"
+        raise table.error(table.rows[index], cause, remedy)
+
+
+def share(table: Records, name: str) -> NDArray[np.float64]:
+    """NaN for a blank, as in the next two."""
+    values, _ = converted(table, name, _TO_SHARE, may_lack=True)
+    _within(table, name, values, 1, f"For percentages, write '{name} (%)' in the heading.")
+    return values
+
+
+def water_vapour(table: Records, name: str) -> NDArray[np.float64]:
+    """In g/cm²."""
+    values, _ = converted(table, name, _TO_GRAMS_PER_CM2, may_lack=True)
+    _within(
+        table, name, values, _MOST_GRAMS_PER_CM2, f"For mm, write '{name} (mm)' in the heading."
+    )
+    return values
+
+
+def radiance(table: Records, name: str) -> NDArray[np.float64]:
+    """In W m-2 sr-1 um-1, however that is spelt."""
+    units = table.quantities(name, may_lack=True)[1]
+    for unit in set(units):
+        # Only the letters count, since a code page may garble the rest, and the µ too.
+        letters = re.sub(r"[^a-z]", "", unit).replace("micron", "m")
+        if not re.fullmatch(r"(w(msru?m|mu?msr|srmu?m))?", letters):
+            raise InputError(f"{table.subject} gives the {name} in '{unit}'. Use W m-2 sr-1 um-1.")
+    return converted(table, name, dict.fromkeys(units, (1.0, 0.0)), may_lack=True)[0]
+
+
+def complete_rows(table: Records, columns: Sequence[NDArray[np.float64]]) -> NDArray[np.bool_]:
+    """Those with a value in every one of these columns. The others are named in a warning."""
+    is_complete = np.asarray(~np.isnan(columns).any(axis=0))
+    if lines := [table.rows[index].line for index in np.flatnonzero(~is_complete)]:
+        _log.warning("%s lacks a value in line %s, left out.", table.subject, index_spans(lines))
+    return is_complete

@@ -1,0 +1,27 @@
+"""Least squares, with the errors of its result."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tircal_stream.spectral.model import Floats
+
+
+class Regression(NamedTuple):
+    coefficients: Floats
+    errors: Floats  # standard errors, from the scatter
+    misses: Floats  # the values less the fit
+    scatter: float
+    independence: float  # of the terms: 0 if one is a sum of the others, and at most 1
+
+
+def regress(terms: Sequence[Any], values: Floats) -> Regression:
+    design = np.column_stack(np.broadcast_arrays(*terms, values)[:-1]).astype(float)
+    sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
+    misses = values - design @ (coefficients := inverse @ values)
+    scatter = float(np.sqrt(misses @ misses / max(len(values) - len(terms), 1)))
+    spread = np.linalg.svd(design / sizes, compute_uv=False)
+    errors = scatter * np.linalg.norm(inverse, axis=1)
+    return Regression(coefficients, errors, misses, scatter, float(spread[-1] / spread[0]))
