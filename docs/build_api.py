@@ -62,7 +62,7 @@ def describe_function(name, function):
 
 def describe_class(name, kind):
     members = []
-    for member_name, member in vars(kind).items():
+    for member_name, member in {**vars(kind.__base__), **vars(kind)}.items():
         if member_name in SUPPORTED_MEMBERS and isinstance(member, property):
             members.append(f"- `{member_name}`: {inspect.getdoc(member)}")
         elif member_name in SUPPORTED_MEMBERS and inspect.isfunction(member):

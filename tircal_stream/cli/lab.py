@@ -6,13 +6,13 @@ from typing import Any
 import click
 
 import tircal_stream as tc
-from tircal_stream.cli import common
+from tircal_stream.cli import characterise, common
 from tircal_stream.errors import counted
 
 
 @click.group()
 def lab() -> None:
-    """Make and renew laboratory calibrations."""
+    """Make and renew laboratory calibrations, and characterise an instrument."""
 
 
 @lab.command()
@@ -43,7 +43,8 @@ def fit(series: str, out: str, as_json: bool, **options: Any) -> None:
     from tircal_stream.reports import wording
 
     with common.progress_bar("set point") as progress:
-        result = tc.lab.fit(series, out, progress=progress, **options).to_dict()
+        fitted = tc.lab.fit(series, out, progress=progress, **options)
+    result = fitted.to_dict()
     if as_json:
         common.echo_json(result)
         return
@@ -52,6 +53,8 @@ def fit(series: str, out: str, as_json: bool, **options: Any) -> None:
         if any(point["accuracy"] is not None for point in band["setpoints"]):
             click.echo(wording.table(wording.setpoint_header(band), wording.setpoint_rows(band)))
         click.echo()
+    for check in fitted.requirements:
+        click.echo(check)
     click.echo(f"FPN is fixed-pattern noise. Wrote {result['output']}")
 
 
@@ -133,5 +136,8 @@ def fit_response(tables: tuple[Path, ...], nodes: int, band: str) -> None:
         rows = "".join(f"    [{microns:.3f}, {weight:.9f}],\n" for microns, weight in result.pairs)
         click.echo(f"quadrature = [\n{rows}]")
 
+
+for _command in characterise.COMMANDS:
+    lab.add_command(_command)
 
 COMMANDS = [lab]

@@ -68,6 +68,17 @@ class Blackbody(_Section, frozen=True):
             )
 
 
+class Requirement(_Section, frozen=True):
+    """The most error and noise that are allowed, in K, for a scene at `temperature`."""
+
+    temperature: Annotated[float, Meta(ge=_LEAST_PLAUSIBLE_KELVIN, le=5000)]
+    accuracy: Positive | None = None
+    nedt: Positive | None = None
+
+    def __post_init__(self) -> None:
+        _require(self.accuracy or self.nedt, "a requirement needs an accuracy or an nedt.")
+
+
 class Band(_Section, frozen=True):
     """One band of an `Instrument`. Its attributes are the keys of a `[[bands]]` table."""
 
@@ -94,6 +105,7 @@ class Band(_Section, frozen=True):
     scan_response: Polynomial | None = None
     fixed_calibration: tuple[Number, Number] | None = None
     ground_offset: tuple[Pixels, Pixels, Pixels] | None = None
+    requirements: tuple[Requirement, ...] = ()
 
     def __post_init__(self) -> None:
         shortest, longest = WAVELENGTHS[self.kind]
@@ -118,6 +130,7 @@ class Band(_Section, frozen=True):
         _require(
             self.flat_field is None or not self.thermal, "flat_field is for reflective bands only."
         )
+        _require(self.thermal or not self.requirements, "requirements are for thermal bands only.")
         self._check_detector_model()
         if self.response:
             steps = np.diff(np.array(self.response)[:, 0])

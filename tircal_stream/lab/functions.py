@@ -15,6 +15,7 @@ from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.lab.fitting import fit_series
 from tircal_stream.lab.reference import open_reference
 from tircal_stream.lab.renewal import renew_maps
+from tircal_stream.lab.requirements import check_requirements
 from tircal_stream.lab.results import CrossCalibration, Fit, Quadrature, Renewal
 from tircal_stream.lab.scoring import Score
 from tircal_stream.lab.source import LaboratorySource
@@ -97,7 +98,12 @@ def fit(
         _log.warning("%s", warning)
     bands = {name: BandAssessment.from_json(band) for name, band in assessment["bands"].items()}
     return Fit(
-        store.label, source.instrument.name, bands, assessment["left_out"], assessment["warnings"]
+        store.label,
+        source.instrument.name,
+        bands,
+        assessment["left_out"],
+        assessment["warnings"],
+        list(check_requirements(source.instrument, bands)),
     )
 
 

@@ -1,15 +1,16 @@
 """What the laboratory's functions return."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tircal_stream.lab.assessment import BandAssessment, json_data
+from tircal_stream.lab.assessment import BandAssessment, Figures
 from tircal_stream.lab.cross_calibration import CrossFit
 from tircal_stream.lab.renewal import BandRenewal
+from tircal_stream.lab.requirements import RequirementCheck
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Figures):
     """The result of `lab.fit`.
 
     Attributes:
@@ -18,6 +19,7 @@ class Fit:
         bands: Each band's `BandAssessment`.
         left_out: Sentences that name the set points left out because they saturate.
         warnings: Anything else that was logged.
+        requirements: A `RequirementCheck` for each that the instrument file states.
     """
 
     output: str
@@ -25,10 +27,7 @@ class Fit:
     bands: dict[str, BandAssessment]
     left_out: list[str]
     warnings: list[str]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints, with None for NaN."""
-        return dict(json_data(asdict(self)))
+    requirements: list[RequirementCheck] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,9 @@ def _earlier_identity(job: Job, old: Existing, store: Store) -> dict[str, Any]:
 
 def _what_calibrates(instrument: Instrument) -> str:
     """Its definition, less the keys that change no value of a product."""
-    return json.dumps(instrument.definition() | {"optics": None})
+    definition = instrument.definition()
+    bands = [band | {"requirements": None} for band in definition["bands"]]
+    return json.dumps(definition | {"optics": None, "bands": bands})
 
 
 def _forget(job: Job, chunks: ChunkWriter, record: journal.Record, reread: arrivals.Reread) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 from tircal_stream import figures
 from tircal_stream.calibration.store import BadPixel, Calibration
 from tircal_stream.instrument import Band
+from tircal_stream.lab.assessment import BandAssessment
+from tircal_stream.lab.requirements import check_requirements
 from tircal_stream.product.verdict import Finding, attention_unless
 from tircal_stream.reports import page, wording
 from tircal_stream.reports.page import Section
@@ -136,6 +138,9 @@ def calibration_page(calibration: Calibration) -> str:
             section = replace(section, picture=_band_picture(calibration, band, found))
         sections.append(section)
         findings += _band_findings(calibration, band, found)
+    assessed = {name: BandAssessment.from_json(each) for name, each in assessment["bands"].items()}
+    for check in check_requirements(instrument, assessed):
+        findings.append(Finding("requirement", attention_unless(check.status == "met"), str(check)))
     facts = [("history", calibration.facts.history), ("checksum", calibration.checksum)]
     sections.append(
         Section(
