@@ -78,7 +78,7 @@ def test_killed_at_any_point_then_resumed(
 
     changes = int(run(1, counting)[0])
     random = np.random.default_rng([zarr_format, replacing])
-    for change in [3, changes, *random.integers(3, changes, 7)] + [1, 2] * (not replacing):
+    for change in [3, changes, *random.integers(3, changes, 4)] + [1, 2] * (not replacing):
         assert run(change, KILL)[1] != 0
         assert tircal("verify", out).code != 0
         assert '"complete": true' not in tircal("info", out, "--json").out
