@@ -12,7 +12,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import data, earlier, granules, inputs, scaling, scan
+from benchmarks import data, earlier, granules, ground, inputs, scaling, scan
 
 SUITES = {
     "scan": scan.run,
@@ -23,6 +23,8 @@ SUITES = {
     "square": granules.square_pixels,
     "netcdf": inputs.netcdf,
     "batch": inputs.batch,
+    "archive": ground.archive,
+    "map": ground.maps,
     "shapes": granules.shapes,
     "memory": granules.memory,
     "cap": granules.under_a_cap,

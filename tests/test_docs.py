@@ -14,7 +14,7 @@ import tircal_stream as tc
 from tests.granules import ROOT
 from tircal_stream.chain.transfer import Transfer
 from tircal_stream.instrument import model
-from tircal_stream.simulate.scenario import Event, Faults, Scenario
+from tircal_stream.simulate.scenario import Event, Faults, Flight, Scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,8 +59,18 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("page", "kinds"),
     [
-        ("instruments", [model.Instrument, model.Blackbody, model.Band, model.Nominal]),
-        ("simulator", [Scenario, Faults, Event]),
+        (
+            "instruments",
+            [
+                model.Instrument,
+                model.Blackbody,
+                model.Band,
+                model.Nominal,
+                model.Optics,
+                model.Requirement,
+            ],
+        ),
+        ("simulator", [Scenario, Faults, Event, Flight]),
     ],
 )
 def test_every_key_is_documented(page, kinds):
