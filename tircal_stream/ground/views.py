@@ -17,8 +17,7 @@ _log = logging.getLogger("tircal_stream")
 
 HORIZON = 90.0  # degrees from the vertical
 _UNIT_TOLERANCE = 1e-3
-_LEAST_DISTANCE = 0.999  # from the Earth's centre, in its radii; some land lies below the ellipsoid
-_MOST_DISTANCE = 100.0
+_MOST_DISTANCE = 100.0  # from the Earth's centre, in its radii
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ def views_of(
 def _check(positions: Floats, attitudes: Floats, frames: Any, label: str) -> None:
     radii = np.linalg.norm(positions / earth.SEMI_AXES, axis=1)
     for index in np.flatnonzero((radii <= 1) | (radii > _MOST_DISTANCE)):
-        looks_like_km = _LEAST_DISTANCE < 1000 * radii[index] < _MOST_DISTANCE
+        looks_like_km = 1 < 1000 * radii[index] < _MOST_DISTANCE
         cause = "looks like km" if looks_like_km else "is not above the ellipsoid, near the Earth"
         raise InputError(
             f"The position of frame {frames[index]} in {label} is "

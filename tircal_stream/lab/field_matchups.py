@@ -120,7 +120,7 @@ def _read(path: Path, instrument: Instrument, planck: Planck) -> dict[Band, _Poi
         try:
             bands.append(instrument.band(table.text(row, "band")))
         except InputError as error:
-            raise table.error(row, str(error).rstrip(".")) from error
+            raise InputError(f"{table.subject}, line {row.line}: {error}") from error
     years, lines = _years(table), np.array([row.line for row in table.rows])
     sites = np.array([table.text(row, "site") if table.has("site") else "" for row in table.rows])
     points = {}
