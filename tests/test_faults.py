@@ -123,7 +123,7 @@ def test_the_damaged_scenario_is_summarised_once(tircal, tmp_path):
 
 def test_a_three_band_granule_raises_no_alarm(tircal, tmp_path):
     granules.simulated(
-        tmp_path / "raw", "three-band", scans=3, columns=50, faults={"lost_scans": 1}
+        tmp_path / "raw", "three-band", scans=3, columns=600, faults={"lost_scans": 1}
     )
     result = tircal("calibrate", tmp_path / "raw", tmp_path / "out", "--repair", "--packed")
     assert (result.code, result.err) == (0, "")

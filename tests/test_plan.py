@@ -22,7 +22,7 @@ from tircal_stream.storage.locations import open_store
 
 
 def job_of(raw, **options):
-    return Job(raw, parse_options(instrument=granules.toy(), **options))
+    return Job(raw, parse_options(**{"instrument": granules.toy(), **options}))
 
 
 def write(folder, scans=12, columns=40, chunk_scans=1, band_step=2):
@@ -118,12 +118,17 @@ def share_and_use(tmp_path, monkeypatch):
         return array
 
     def measure(raw, **options):
+        # A wide gap, so that a repair needs all of its buffers.
+        options["instrument"] = granules.toy({"bad_detectors": [1, 2, 3, 4, 5]})
+
         def planned(workers):
             with job_of(raw, workers=workers, **options) as job:
                 return job.plan().peak_bytes
 
         monkeypatch.setattr(Scratch, "array", noting)
-        tc.calibrate(raw, tmp_path / "out", instrument=granules.toy(), workers=1, **options)
+        # That is over before the workers start, and here it would be the peak.
+        monkeypatch.setattr("tircal_stream.pipeline.memory._alignment_bytes", lambda source: 0)
+        tc.calibrate(raw, tmp_path / "out", workers=1, **options)
         return planned(2) - planned(1), sum(sizes.values())
 
     return measure

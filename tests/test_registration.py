@@ -1,6 +1,7 @@
 """Offsets between bands, --register and --average-lines, against SciPy and the aligned truth."""
 
 import json
+import shutil
 
 import h5py
 import numpy as np
@@ -150,6 +151,34 @@ def test_a_sunlit_band_is_matched_by_day_and_not_seen_at_night(tmp_path, tircal)
     night, day = read(tmp_path / "night"), read(tmp_path / "day")
     assert (night["reflective_quality"] == tc.Quality.NOT_SEEN).all()
     assert_same(night, day, ["radiance", "quality"])
+
+
+def test_a_small_noisy_granule_of_aligned_bands_gets_no_offset(tmp_path):
+    for seed in range(20):
+        members = granules.arrays(scans=1, columns=96, detectors=32, seed=seed)
+        members["counts"] = members["counts"][..., :1] // 2 + members["counts"] // 2
+        granules.write(tmp_path / "raw", members)
+        options = {"instrument": toy(detectors=32), "repair": True, "overwrite": True}
+        found = tc.calibrate(tmp_path / "raw", tmp_path / "out", **options).ground_offsets
+        assert found["b"].offset == (0, 0, 0)
+
+
+def test_a_resume_redoes_all_if_later_scans_show_other_offsets(tmp_path, small_chunks):
+    granules.simulated(tmp_path / "raw", scans=3, columns=600, bands=["tir2", "tir4"])
+    members = read(tmp_path / "raw")
+    names = np.array(members.pop("band").tolist())
+    del members["scan_time"]
+    options = {"instrument": "ecostress", "register": True}
+    group = granules.write(
+        tmp_path / "half", members, counts={"chunks": (1, 600, 256, 2)}, band=(names, ["band"])
+    )
+    shutil.rmtree(tmp_path / "half/counts/c/1")
+    first = tc.calibrate(tmp_path / "half", tmp_path / "out", **options)
+    group["counts"][1] = members["counts"][1]
+    second = tc.calibrate(tmp_path / "half", tmp_path / "out", resume=True, **options)
+    assert first.ground_offsets["tir4"].offset != second.ground_offsets["tir4"].offset
+    tc.calibrate(tmp_path / "half", tmp_path / "fresh", **options)
+    assert_same(read(tmp_path / "out"), read(tmp_path / "fresh"))
 
 
 @pytest.fixture

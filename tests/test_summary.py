@@ -54,6 +54,7 @@ def test_every_field_of_a_healthy_run(tmp_path, small_chunks):
         "warnings": [],
         "notes": [],
         "gain_excursions": {},
+        "ground_offsets": {},
     }
     assert (calls[0], calls[-1]) == ((0, 560), (560, 560))
     assert calls == sorted(calls)
@@ -182,7 +183,11 @@ def test_the_root_attributes_say_how_the_product_was_made(tmp_path):
     instrument = toy(bands=bands)
     summary = run(tmp_path, exact.members(instrument), instrument, calibration=tables, **used)
     found = attributes(tmp_path)
-    assert json.loads(found["options"]) == used | {"bands": ["a", "b", "c"]}
+    assert json.loads(found["options"]) == used | {
+        "bands": ["a", "b", "c"],
+        "register": False,
+        "average_lines": 1,
+    }
     assert found["comment"] == summary.warnings[0]
     assert found["comment"].startswith("No laboratory table for c:")
     assert f"calibrate {tmp_path / 'raw'}" in found["history"]

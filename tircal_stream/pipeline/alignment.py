@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
+from tircal_stream.kernels.repair import SHORT_GAP
 from tircal_stream.pipeline.reading import note_read
 from tircal_stream.product import journal
 from tircal_stream.radiometry.counts import CountRules, sum_counts
@@ -167,6 +168,12 @@ def _offsets(
             details = (detail_of(each.counts[band.name]) for each in candidates)
             offsets[band.name] = measure(list(map(Window, inner, details)))
     return offsets
+
+
+def has_wide_gap(band: Band) -> bool:
+    """Whether its repair is known to need other bands."""
+    bad = set(band.bad_detectors)
+    return band.thermal and any(bad.issuperset(range(n, n + SHORT_GAP + 1)) for n in bad)
 
 
 def offset_advice(offsets: Offsets, bands: Sequence[Band], register: bool, label: str) -> list[str]:

@@ -123,7 +123,8 @@ class Job:
         source, register = self.source, self.chain.settings.register
         samples = alignment.samples_of(source, self.chain.rules, record)
         offsets = alignment.find_offsets(source.instrument, source.bands, samples)
-        judged = self.layout.bands if register else self.chain.guides
+        needs_guides = any(map(alignment.has_wide_gap, self.layout.thermal))
+        judged = self.layout.bands if register else self.chain.guides if needs_guides else ()
         self._offset_advice = alignment.offset_advice(offsets, judged, register, source.label)
         self.offsets = offsets
         self.chain = self._chain()

@@ -115,7 +115,8 @@ def _aligned(
         }
 
     offsets, settings = alignment.find_offsets(instrument, bands, samples()), chain.settings
-    for message in alignment.offset_advice(offsets, bands, settings.register, "this scan"):
+    judged = bands if settings.register or any(map(alignment.has_wide_gap, bands)) else ()
+    for message in alignment.offset_advice(offsets, judged, settings.register, "this scan"):
         _log.warning("%s", message)
     return Chain.build(bands, bands, chain.rules, {}, settings, instrument.detectors, offsets)
 

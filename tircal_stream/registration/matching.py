@@ -28,7 +28,7 @@ _SETTLED = 0.03
 _METHOD_ERROR = 0.015  # of interpolating, which no number of pixels averages out
 _MOST_ERROR = 0.2
 _MOST_REFINED = 2.5  # from the first search's
-_ZERO_WITHIN_ERRORS = 2.5
+_ZERO_WITHIN_ERRORS = 3
 
 
 class Window(NamedTuple):
@@ -178,6 +178,10 @@ def _refine(windows: Sequence[Window], shift: Shift) -> tuple[Floats, Floats]:
         return np.full(3, np.nan), np.full(3, np.nan)
     inverse = np.linalg.inv(curvature)
     covariance = inverse @ (np.cov(pulls.T).reshape(inverse.shape) * len(pulls)) @ inverse
+    # The scatter of a few blocks understates the error, as Student's t allows for.
+    shares = np.abs(weights * np.trace(sums[:, 1:band, band + 1 :], axis1=1, axis2=2))
+    freedom = max(shares.sum() ** 2 / (shares**2).sum() - len(inverse), 1)
+    covariance *= (1 + len(inverse) / freedom) * (1 + 3 / freedom) ** 2
     unmeasured = (0, 3 - len(inverse))
     return np.pad(inverse @ pulls.sum(axis=0), unmeasured), np.pad(
         np.sqrt(np.diag(covariance)), unmeasured
