@@ -163,7 +163,7 @@ def test_a_small_noisy_granule_of_aligned_bands_gets_no_offset(tmp_path):
         assert found["b"].offset == (0, 0, 0)
 
 
-def test_a_resume_redoes_all_if_later_scans_show_other_offsets(tmp_path, small_chunks):
+def test_a_resume_redoes_a_band_whose_offset_the_later_scans_move(tmp_path, small_chunks):
     granules.simulated(tmp_path / "raw", scans=3, columns=600, bands=["tir2", "tir4"])
     members = read(tmp_path / "raw")
     names = np.array(members.pop("band").tolist())

@@ -52,11 +52,9 @@ def resume(job: Job, writer: ProductWriter, old: Existing) -> None:
         name = job.source.cubes()[read.member].name
         raise _refusal(store, f"its input differs in '{name}', scans {read.start}:{read.stop}")
     has_grown = has_grown or bool(reread.filled_in)
-    if CUT_DIGEST in differing and not has_grown:
-        raise _differs(store, CUT_DIGEST, None, None)
-    # More scans may show other offsets between the bands, and those enter every image.
-    has_moved = old.attributes.get("ground_offsets") != job.attributes().get("ground_offsets")
-    if CUT_DIGEST in differing or (has_moved and (has_grown or not is_complete(old.attributes))):
+    if CUT_DIGEST in differing:
+        if not has_grown:
+            raise _differs(store, CUT_DIGEST, None, None)
         writer.start_again(record)
         return
     if has_grown:
