@@ -27,9 +27,9 @@ from tircal_stream.spectral.model import condense_response
 from tircal_stream.storage import outputs
 from tircal_stream.storage.locations import Location, StorageOptions
 from tircal_stream.storage.store import Store
+from tircal_stream.text.quantities import LEAST_KELVIN
 
 _log = logging.getLogger("tircal_stream")
-_LEAST_KELVIN = 70.0
 _MOST_NODES = 24
 
 
@@ -77,7 +77,7 @@ def fit(
     Returns:
         How well the calibration does at each set point.
     """
-    if not _LEAST_KELVIN < map_temperatures[0] < map_temperatures[1]:
+    if not LEAST_KELVIN < map_temperatures[0] < map_temperatures[1]:
         raise InputError("--map-temperatures takes a lower and a higher temperature, in kelvin.")
     options = parse_options(planck=planck, max_memory=max_memory)
     emitter = LaboratorySource(emissivity, surround)

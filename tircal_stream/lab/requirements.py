@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.lab.assessment import BandAssessment, SetPoint
 
@@ -58,12 +56,11 @@ def _worst(band: Band, found: BandAssessment, quantity: str, kelvin: float) -> f
     points = _standing_for(known, kelvin)
     if quantity == "accuracy":
         return max((abs(point.accuracy) for point in points), default=math.nan)
-
-    def slope(at: float) -> float:
-        return float(np.diff(band.radiance([at - 0.5, at + 0.5]))[0])
-
+    slope = band.model().slope
     # The same noise in radiance is more kelvins in a colder scene.
-    return max((p.nedt * slope(p.temperature) / slope(kelvin) for p in points), default=math.nan)
+    return float(
+        max((p.nedt * slope(p.temperature) / slope(kelvin) for p in points), default=math.nan)
+    )
 
 
 def check_requirements(

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 from tircal_stream.errors import InputError
 from tircal_stream.spectral.model import BandModel, Floats
-
-_LEAST_KELVIN = 70.0
+from tircal_stream.text.quantities import LEAST_KELVIN
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class LaboratorySource:
                 "An --emissivity below 1 needs --surround, the temperature in K of what the "
                 "source reflects."
             )
-        if self.surround is not None and not _LEAST_KELVIN < self.surround < 5000:
+        if self.surround is not None and not LEAST_KELVIN < self.surround < 5000:
             raise InputError(f"--surround of {self.surround:g} looks like Celsius. Give kelvin.")
 
     def radiance(self, model: BandModel, kelvin: Floats) -> Floats:

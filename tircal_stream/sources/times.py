@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 from tircal_stream.errors import InputError
@@ -92,10 +92,6 @@ def unix_seconds(seconds: Floats, attributes: Mapping[str, Any]) -> Floats | Non
         return seconds + J2000_SINCE_1970
     is_dated = attributes.get("units") == UNIX_SECONDS and "calendar" not in attributes
     return seconds if is_dated else None
-
-
-def as_date(seconds: float) -> datetime:
-    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
 
 
 def _epoch_seconds(text: str, calendar: str) -> float:

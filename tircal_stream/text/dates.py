@@ -18,8 +18,12 @@ _SERIAL_OF_1970 = 25_569
 _CLOCK = re.compile(r"(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(AM|PM)? ?(.*)")
 
 
+def as_date(seconds: float) -> datetime:
+    return _EPOCH + timedelta(seconds=seconds)
+
+
 def iso_date(seconds: float) -> str:
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat().replace("+00:00", "Z")
+    return as_date(seconds).isoformat().replace("+00:00", "Z")
 
 
 def seconds_of(moment: datetime) -> float:

@@ -35,7 +35,7 @@ _TO_GRAMS_PER_CM2: Conversions = {
 }
 _MOST_GRAMS_PER_CM2 = 10.0
 _NO_DATA = (-9999, -999, -999.9)
-_LEAST_KELVIN = 70.0  # liquid nitrogen passes
+LEAST_KELVIN = 70.0  # liquid nitrogen passes
 _LONGEST_EXPOSURE = 0.2  # seconds
 
 
@@ -55,7 +55,7 @@ def converted(
 
 def kelvin(table: Records, name: str, may_lack: bool = False) -> NDArray[np.float64]:
     values, stated = converted(table, name, _TO_KELVIN, may_lack)
-    if (least := np.fmin.reduce(values)) < (1 if stated else _LEAST_KELVIN):
+    if (least := np.fmin.reduce(values)) < (1 if stated else LEAST_KELVIN):
         raise InputError(
             f"{table.subject} has a {name} of {least:g} K, which looks like Celsius. State the "
             f"unit in the heading, as in '{name} (degC)'."
