@@ -6,11 +6,11 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray
+from msgspec.structs import replace
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Literal
+
+from msgspec.structs import replace
 
 from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import Paths, Progress, suggests_keywords

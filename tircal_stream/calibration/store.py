@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import dataclass, field, replace
 from enum import IntFlag
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import msgspec
 import numpy as np
 import xxhash
+from msgspec import Struct, field
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.calibration import residuals
@@ -80,8 +81,7 @@ class Facts(msgspec.Struct, frozen=True):
     housing_range: tuple[float, float] | None = None  # K, if the series stated it
 
 
-@dataclass(frozen=True)
-class Calibration:
+class Calibration(Struct, frozen=True):
     instrument: Instrument
     facts: Facts
     arrays: dict[str, NDArray[Any]]

@@ -1,11 +1,12 @@
 """The chain of a whole run, and what follows from the declarations of its steps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.chain.order import Geometry, steps_for, transfer_of
 from tircal_stream.chain.repair import ANY_RADIANCE, FillFromGuides, FinishRepairs
@@ -64,8 +65,7 @@ def guides_among(available: Sequence[Band], settings: Settings) -> tuple[Band, .
     return tuple(band for band in available if band.thermal)[:MOST_GUIDES]
 
 
-@dataclass(frozen=True)
-class Chain:
+class Chain(Struct, frozen=True, dict=True):
     """It holds no handles, so it can travel. Mappings are by the band's name."""
 
     steps: Mapping[str, Sequence[Step]]

@@ -1,12 +1,11 @@
 """An offset that changes along the scan, as when the mirror's own emission does."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from tircal_stream.chain.transfer import Correction, Transfer
 
 
-@dataclass(frozen=True)
-class ColumnOffset(Correction):
+class ColumnOffset(Correction, Struct, frozen=True):
     start: float  # radiance, at the first column
     per_column: float
 

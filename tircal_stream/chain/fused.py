@@ -1,8 +1,8 @@
 """The step that runs the fused kernel."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.chain.step import Plane, Step, Strips, ValueRange, Work, by_line
 from tircal_stream.chain.transfer import Transfer
@@ -17,8 +17,7 @@ from tircal_stream.spectral.inverse import InverseFit
 from tircal_stream.spectral.model import Floats
 
 
-@dataclass(frozen=True)
-class CalibratePixels(Step):
+class CalibratePixels(Step, Struct, frozen=True):
     """Each line's gain and offset, the corrections, inverse Planck, uncertainty and flags."""
 
     transfer: Transfer

@@ -1,8 +1,8 @@
 """Some of a camera's pixels see more of its housing than others."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import runs
 from tircal_stream.chain.step import Step, ValueRange, Work
@@ -10,8 +10,7 @@ from tircal_stream.kernels.counts import subtract_pattern
 from tircal_stream.radiometry.laboratory import CameraBand
 
 
-@dataclass(frozen=True)
-class RemoveHousingPattern(Step):
+class RemoveHousingPattern(Step, Struct, frozen=True):
     """What all pixels see alike is in each frame's offset already."""
 
     maps: CameraBand

@@ -1,8 +1,8 @@
 """A camera's maps of gain and offset."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import quadratic_range, runs
 from tircal_stream.chain.step import BlockShape, Step, ValueRange, Work
@@ -11,8 +11,7 @@ from tircal_stream.kernels.counts import apply_maps
 from tircal_stream.radiometry.laboratory import CameraBand
 
 
-@dataclass(frozen=True)
-class ApplyMaps(Step):
+class ApplyMaps(Step, Struct, frozen=True):
     """Counts become linear radiance, by each pixel's line at each frame's integration time."""
 
     maps: CameraBand

@@ -1,12 +1,11 @@
 """The vicarious correction: a line or a parabola that ties the radiance to a reference."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from tircal_stream.chain.transfer import Correction, Quadratic, Transfer
 
 
-@dataclass(frozen=True)
-class RadianceCorrection(Correction):
+class RadianceCorrection(Correction, Struct, frozen=True):
     curve: Quadratic
 
     def fold_into(self, transfer: Transfer) -> Transfer:

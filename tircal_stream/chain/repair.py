@@ -1,10 +1,10 @@
 """The steps of `--repair`, which estimate radiance where there is none."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.chain.step import BlockShape, Flags, Plane, Step, Work, by_line
@@ -19,12 +19,11 @@ from tircal_stream.spectral.inverse import InverseFit
 ANY_RADIANCE = (-math.inf, math.inf)
 
 
-class _Repair(Step):
+class _Repair(Step, Struct, frozen=True):
     comes_after_guides: ClassVar[bool] = True
 
 
-@dataclass(frozen=True)
-class FillShortGaps(_Repair):
+class FillShortGaps(_Repair, frozen=True):
     """Interpolate between the detectors either side of a gap of a few lines."""
 
     def run(self, work: Work) -> None:
@@ -33,8 +32,7 @@ class FillShortGaps(_Repair):
         repair.fill_gaps(images.radiance, errors, images.quality, repair.SHORT_GAP)
 
 
-@dataclass(frozen=True)
-class FillAlongRows(_Repair):
+class FillAlongRows(_Repair, frozen=True):
     """A camera's dead column has no neighbours above or below, but has them to either side."""
 
     def run(self, work: Work) -> None:
@@ -57,8 +55,7 @@ class FillAlongRows(_Repair):
         return 10 * shape.pixels
 
 
-@dataclass(frozen=True)
-class FillFromGuides(_Repair):
+class FillFromGuides(_Repair, frozen=True):
     """Predict a wide gap from the other thermal bands, at the same ground. Where they do not
     help, interpolate across it."""
 
@@ -110,8 +107,7 @@ class FillFromGuides(_Repair):
         return (10 * len(self.shifts) + 9) * shape.pixels
 
 
-@dataclass(frozen=True)
-class FinishRepairs(_Repair):
+class FinishRepairs(_Repair, frozen=True):
     """Give the estimates their temperature, and withdraw any that packing could not hold."""
 
     inverse: InverseFit | None

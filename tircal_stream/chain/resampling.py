@@ -1,9 +1,9 @@
 """The steps of `--register` and `--average-lines`, which resample radiance within each scan."""
 
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.chain.step import BlockShape, Images, Plane, Step, Strips, Work, by_line
@@ -13,8 +13,7 @@ from tircal_stream.registration.offsets import Shift
 from tircal_stream.spectral.inverse import InverseFit
 
 
-@dataclass(frozen=True)
-class _Resampling(Step):
+class _Resampling(Step, Struct, frozen=True):
     with_errors: bool
 
     comes_after_guides: ClassVar[bool] = True
@@ -28,8 +27,7 @@ class _Resampling(Step):
         return Images.for_resampling(work.scratch, name, shape, self.with_errors)
 
 
-@dataclass(frozen=True)
-class RegisterBand(_Resampling):
+class RegisterBand(_Resampling, frozen=True):
     """Move the band to the reference band's ground. A `shift` of None is not known."""
 
     shift: Shift | None
@@ -55,8 +53,7 @@ class RegisterBand(_Resampling):
         return shape.pixels * (self._image_bytes + 4 * self.with_errors)
 
 
-@dataclass(frozen=True)
-class AverageLines(_Resampling):
+class AverageLines(_Resampling, frozen=True):
     count: int
 
     def run(self, work: Work) -> None:
@@ -82,8 +79,7 @@ class AverageLines(_Resampling):
         return shape.pixels // self.count * (self._image_bytes + 4)
 
 
-@dataclass(frozen=True)
-class FinishResampling(_Resampling):
+class FinishResampling(_Resampling, frozen=True):
     """The temperature and the whole error come from the resampled radiance."""
 
     inverse: InverseFit | None

@@ -1,10 +1,10 @@
 """Run the chain: the one function behind every entry point."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
@@ -17,8 +17,7 @@ from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.scratch import Scratch
 
 
-@dataclass(frozen=True)
-class BandInput:
+class BandInput(Struct, frozen=True):
     """What a reader and the first pass give for some scans of one band."""
 
     reads: NDArray[Any]  # (stage, scan, detector, column)
@@ -27,8 +26,7 @@ class BandInput:
     earlier: NDArray[Any] | None = None  # (scan, detector, column): those that the chain asks for
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(Struct, frozen=True):
     scans: range  # of the source
     bands: Mapping[str, BandInput]  # by name, the chain's guides among them
 
@@ -69,8 +67,7 @@ def run_chain(
     return spoilt_frames
 
 
-@dataclass
-class _Scans:
+class _Scans(Struct):
     """Some scans of a block, whose guides are calibrated once, when a band first needs them."""
 
     chain: Chain

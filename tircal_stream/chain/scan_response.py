@@ -1,12 +1,12 @@
 """A mirror whose reflectance changes along the scan, and whose own emission makes up the rest."""
 
-from dataclasses import dataclass, replace
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.chain.transfer import Correction, Transfer
 
 
-@dataclass(frozen=True)
-class ScanResponse(Correction):
+class ScanResponse(Correction, Struct, frozen=True):
     """It comes before every other correction, as the mirror does before the detector."""
 
     polynomial: tuple[float, ...] | None  # in the scan position, from -1 to 1

@@ -1,9 +1,9 @@
 """Flags for a camera's frames that are blank, repeated, or of another fixed pattern."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.chain.step import BlockShape, Step, Work
 from tircal_stream.radiometry.frames import EARLIER_FRAMES, SAMPLE_BLOCKS, judge_frames
@@ -12,8 +12,7 @@ from tircal_stream.radiometry.laboratory import CameraBand
 _JUDGED_PIXEL_BYTES = 64  # temporaries, for each frame's sample
 
 
-@dataclass(frozen=True)
-class FlagSpoiltFrames(Step):
+class FlagSpoiltFrames(Step, Struct, frozen=True):
     maps: CameraBand
     earlier_scans: ClassVar[int] = EARLIER_FRAMES
 

@@ -1,11 +1,11 @@
 """What a step of the chain is, and what it works on."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
@@ -38,8 +38,7 @@ class Strips(NamedTuple):
     stages: Sequence[Stage]
 
 
-@dataclass(frozen=True)
-class Images:
+class Images(Struct, frozen=True):
     """One band's results, each (scan, detector, column). With `strips` they may hold just one.
 
     A reflective band's `radiance` is its corrected counts, and its other floats mean nothing.
@@ -117,8 +116,7 @@ class Guides(NamedTuple):
     quality: Flags
 
 
-@dataclass
-class Work:
+class Work(Struct):
     """Some scans of one band on their way down the chain. Each step changes it in place."""
 
     scans: range  # of the source
@@ -146,8 +144,7 @@ class Work:
         return self.signal
 
 
-@dataclass(frozen=True)
-class ValueRange:
+class ValueRange(Struct, frozen=True):
     """What some scans of one band can hold after a step, in the units of that step's result."""
 
     lowest: float
@@ -169,8 +166,10 @@ class BlockShape(NamedTuple):
         return self.scans * self.lines * self.columns
 
 
-class Step(ABC):
-    """A frozen dataclass of its settings. It holds no handles, so it can travel to a worker."""
+class Step:
+    """A frozen record of its settings. It holds no handles, so it can travel to a worker."""
+
+    __slots__ = ()
 
     earlier_scans: ClassVar[int] = 0  # that it needs besides those it works on
     comes_after_guides: ClassVar[bool] = False  # so a band that serves as a guide leaves it out

@@ -1,15 +1,13 @@
 """The sum of the TDI stages."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.chain.step import BlockShape, Step, Work
 from tircal_stream.radiometry.counts import Range
 
 
-@dataclass(frozen=True)
-class SumStages(Step):
+class SumStages(Step, Struct, frozen=True):
     """One missing read makes the sum missing, and one saturated read makes it saturated."""
 
     def run(self, work: Work) -> None:

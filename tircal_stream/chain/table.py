@@ -1,9 +1,10 @@
 """A scanner's laboratory table, in place of its two-point line."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.chain.step import BlockShape, Plane, Step, ValueRange, Work
 from tircal_stream.kernels.counts import apply_table
@@ -12,8 +13,7 @@ from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.spectral.model import Floats
 
 
-@dataclass(frozen=True)
-class LookUpTable(Step):
+class LookUpTable(Step, Struct, frozen=True):
     """Counts become linear radiance, by the table as each line's views have re-anchored it."""
 
     table: Table

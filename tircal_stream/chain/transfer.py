@@ -3,11 +3,12 @@
 Whatever else needs their algebra, such as packing or the export of gains, asks a `Transfer`.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import quadratic_range
 from tircal_stream.errors import InputError
@@ -16,8 +17,7 @@ from tircal_stream.spectral.model import Floats
 Quadratic = tuple[float, float, float]  # constant term first
 
 
-@dataclass(frozen=True)
-class Transfer:
+class Transfer(Struct, frozen=True):
     """radiance = c0 + c1 x + c2 x², where x = (L - M) / r + M + start + per_column * column.
 
     L is the linear radiance, M the mirror's, and r the mirror's response at that column.
@@ -106,8 +106,10 @@ class Transfer:
         return (offset + (gain - 1) * c0) / c1, gain
 
 
-class Correction(ABC):
+class Correction:
     """A correction of each pixel's radiance. It costs nothing, since it is folded in."""
+
+    __slots__ = ()
 
     @abstractmethod
     def fold_into(self, transfer: Transfer) -> Transfer: ...

@@ -1,7 +1,9 @@
 """Find one band's response in a sheet that may hold several: side by side, stacked or listed."""
 
 import re
-from dataclasses import dataclass, replace
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.errors import InputError
 from tircal_stream.text.sheets import Block, DataRow, Sheet, is_no_value, parse_measurement
@@ -19,8 +21,7 @@ _WORDS_IN_A_REMARK = 3
 _NAMES_SHOWN = 12
 
 
-@dataclass(frozen=True)
-class Curve:
+class Curve(Struct, frozen=True):
     """One pair of columns, in some rows."""
 
     rows: list[DataRow]

@@ -6,11 +6,11 @@ This runs with the GIL held, and with caches that the last kernel has just empti
 import ctypes
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 _pack_float, _pack_integer = struct.Struct("d").pack, struct.Struct("q").pack
@@ -27,8 +27,7 @@ class NamedFields(NamedTuple):
     fields: tuple[Any, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Span:
+class Span(Struct, frozen=True):
     """The memory from a strided array's first item on. A kernel sees flat unsigned integers."""
 
     array: NDArray[Any]

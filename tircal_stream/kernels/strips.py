@@ -8,9 +8,10 @@ import ctypes
 import time
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
+
+from msgspec import Struct
 
 from tircal_stream.kernels import machine_code
 from tircal_stream.kernels.compiler import Call, is_rehearsing
@@ -72,8 +73,7 @@ def linked_loop() -> tuple[Any, object]:
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)(address), owner
 
 
-@dataclass
-class _Shares:
+class _Shares(Struct):
     """How some stages divide their time, from the calls in which they were timed one by one."""
 
     seconds: list[float]

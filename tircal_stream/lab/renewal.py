@@ -1,11 +1,12 @@
 """New maps for a camera in orbit, from frames of two uniform scenes."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from tircal_stream import provenance
 from tircal_stream.arraymath import Mask, finite_median

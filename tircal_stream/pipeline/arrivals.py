@@ -5,9 +5,9 @@ difference is refused, since it most likely means that the product is of another
 """
 
 import zlib
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.product import journal
@@ -45,8 +45,7 @@ def extends(source: Source, earlier: journal.Opening) -> bool:
     return True
 
 
-@dataclass(frozen=True)
-class Reread:
+class Reread(Struct, frozen=True):
     """An earlier run's reads, against what the input holds now."""
 
     filled_in: list[journal.Read]

@@ -5,8 +5,10 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
+
+from msgspec.structs import replace
 
 from tircal_stream.errors import InputError, TircalError
 from tircal_stream.pipeline import run

@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xxhash
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.chain.building import Chain
@@ -22,8 +22,7 @@ from tircal_stream.sources import Source
 from tircal_stream.storage.arrays import ReadLog
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(Struct, frozen=True):
     task: Task
     record: journal.Record
     seconds: float

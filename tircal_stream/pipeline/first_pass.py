@@ -6,8 +6,9 @@ granule, and a subset equals the same scans of a full run.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from types import MappingProxyType
+
+from msgspec import Struct
 
 from tircal_stream.instrument import Band
 from tircal_stream.product import journal
@@ -21,8 +22,7 @@ from tircal_stream.spectral.model import Floats
 CoefficientArrays = dict[str, Floats]  # the product's gain, offset and nedt, the band axis first
 
 
-@dataclass(frozen=True)
-class Segment:
+class Segment(Struct, frozen=True):
     """The coefficients of a run of scans."""
 
     scans: range  # of the source

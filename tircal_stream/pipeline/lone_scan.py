@@ -1,12 +1,13 @@
 """One scan from the caller's own arrays."""
 
+import dataclasses
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
 
 from tircal_stream.arraymath import Mask
@@ -35,8 +36,7 @@ _log = logging.getLogger("tircal_stream")
 _ONE_SCAN = range(1)
 
 
-@dataclass(frozen=True)
-class RawScan:
+class RawScan(Struct, frozen=True):
     """As the caller gave them: see `calibrate_scan`."""
 
     counts: ArrayLike
@@ -82,7 +82,7 @@ def calibrate_lone_scan(
         chain = _aligned(chain, instrument, wanted, inputs, scratch)
     sink = MemorySink(wanted, shape, chain, scratch)
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
-    scan = replace(sink.scan(0, 0), _scratch=scratch)
+    scan = dataclasses.replace(sink.scan(0, 0), _scratch=scratch)
     # A scan from `iter_scans` does not own its memory, and so has not been written to.
     return out if out is not None and np.may_share_memory(out.quality, scan.quality) else scan
 

@@ -4,8 +4,9 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, fields
 from typing import Any, Literal
+
+from msgspec import Struct
 
 from tircal_stream.chain.building import Settings
 from tircal_stream.errors import InputError, suggestion
@@ -26,8 +27,7 @@ Names = str | Sequence[str]  # a list, or one text with commas
 Scans = str | slice | range | tuple[int | None, int | None]
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(Struct, frozen=True):
     instrument: InstrumentLike | None = None
     blackbody: Location | None = None
     calibration: Location | None = None
@@ -98,7 +98,7 @@ def parse_options(**given: Any) -> Options:
 
 def options_among(arguments: Mapping[str, Any]) -> Options:
     """From a public function's own arguments, whose names are those of the options."""
-    return parse_options(**{f.name: arguments.get(f.name) for f in fields(Options)})
+    return parse_options(**{name: arguments.get(name) for name in Options.__struct_fields__})
 
 
 def parse_names(value: Any, what: str) -> tuple[str, ...]:

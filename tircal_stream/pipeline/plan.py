@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from tircal_stream.chain.building import Chain
 from tircal_stream.instrument import Band
@@ -13,8 +14,7 @@ CHUNK_PIXELS = 1 << 20
 SEGMENT_LINES = 36_000  # over all bands
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(Struct, frozen=True):
     """One read of the source, and the (row, band) chunks to make from it."""
 
     scans: range
@@ -22,8 +22,7 @@ class Task:
     wanted: tuple[tuple[int, tuple[Band, ...]], ...]  # each row, with its bands
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(Struct, frozen=True):
     workers: int
     block_rows: int
     block_bands: int

@@ -1,7 +1,8 @@
 """What both passes need in order to read counts: the rules for them, and a record of each read."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.product import journal

@@ -1,9 +1,9 @@
 """One sweep over all of a granule's views, for what must be decided for the granule as a whole."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec import Struct, field
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument import Band, Instrument
@@ -25,8 +25,7 @@ def block_scans(detectors: int) -> int:
     return max(_BLOCK_LINES // detectors, _SAMPLE_SCANS)
 
 
-@dataclass
-class _Totals:
+class _Totals(Struct):
     """What the sweep has gathered of one band."""
 
     usual: UsualLine | None = None

@@ -2,7 +2,9 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+
+from msgspec import Struct, field
+from msgspec.structs import replace
 
 from tircal_stream.product import journal
 from tircal_stream.product.layout import IDENTITY, MARKER
@@ -45,8 +47,7 @@ _OUR_ARRAY_ATTRIBUTES = (
 _DOCUMENTS = {3: ("zarr.json",), 2: (".zgroup", ".zarray", ".zattrs")}
 
 
-@dataclass(frozen=True)
-class Additions:
+class Additions(Struct, frozen=True):
     root: Document = field(default_factory=dict)  # attributes
     attributes: dict[str, Document] = field(default_factory=dict)  # of our arrays, by name
     members: dict[str, Document] = field(default_factory=dict)  # the user's own metadata, by key

@@ -1,9 +1,10 @@
 """Encode and store whole chunks. Writing one again gives the same values, so retries are safe."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.chain.step import Images, Strips, by_line
@@ -34,8 +35,7 @@ def image_of(images: Images, name: str) -> NDArray[Any]:
     return images.temperature if name == "brightness_temperature" else images.radiance
 
 
-@dataclass(frozen=True)
-class ChunkWriter:
+class ChunkWriter(Struct, frozen=True):
     store: Store
     layout: Layout
     encoding: Encoding

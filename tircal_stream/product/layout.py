@@ -1,11 +1,12 @@
 """The product's variables, their CF attributes and their chunks."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from msgspec import Struct, field
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.flags import FLAG_MASKS, Quality
@@ -101,8 +102,7 @@ def is_complete(attributes: Mapping[str, Any]) -> bool:
     return bool(attributes.get("complete") == 1)
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(Struct, frozen=True, dict=True):
     """Images are stored a band and `chunk_scans` scans to a chunk; such a run of scans is a row.
 
     A scanner's coefficients are stored `segment_scans` to a chunk, a camera's one exposure each.

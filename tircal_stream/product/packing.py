@@ -1,9 +1,9 @@
 """Choose 16-bit encodings that hold every value that the chain can give."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.chain.step import ValueRange
 from tircal_stream.kernels.output import PACKED_FILL
@@ -15,16 +15,14 @@ _CODES = PACKED_FILL - 3  # a spare code at either end absorbs float32 rounding
 _NO_SCATTER = 0.3  # counts: no more than rounding explains
 
 
-@dataclass(frozen=True)
-class Packing:
+class Packing(Struct, frozen=True):
     """value = offset + step * code"""
 
     step: float
     offset: float
 
 
-@dataclass
-class BandRange:
+class BandRange(Struct):
     """The least and greatest radiance of a band over a whole run, and the coarsest step for it."""
 
     lowest: float = math.inf

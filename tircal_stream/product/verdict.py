@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.errors import counted, index_spans
 from tircal_stream.flags import NO_VALUE, Quality
@@ -39,15 +40,13 @@ class Finding:
     text: str
 
 
-@dataclass(frozen=True)
-class BlackbodyEvidence:
+class BlackbodyEvidence(Struct, frozen=True):
     kelvin: Floats  # at each scan; NaN for space, or with no reading
     measured: bool = True  # by its thermometers, and not assumed
     scans_without_views: int = 0  # in which no thermal band has a usable one
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(Struct, frozen=True):
     """Mappings are by the band's name, but for `blackbodies`."""
 
     tallies: Mapping[str, Tally]  # of the pixels; for coefficients alone, of the lines

@@ -5,9 +5,9 @@ anything else changes, and says 1 in the very last write.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError

@@ -1,9 +1,9 @@
 """What thermal bands should see of a blackbody: its radiance, and by their tables its counts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument import Band, Blackbody, Planck
@@ -11,8 +11,7 @@ from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.spectral.model import BandModel, Floats
 
 
-@dataclass(frozen=True)
-class ThermalBands:
+class ThermalBands(Struct, frozen=True):
     """Thermal bands, with each one's model and its laboratory table if it has one."""
 
     bands: Sequence[Band]

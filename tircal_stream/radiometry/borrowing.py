@@ -1,9 +1,9 @@
 """Fill in a reference that a line lacks from the same detector's in the scans nearby."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask
 from tircal_stream.radiometry.neighbours import Bounds
@@ -20,8 +20,7 @@ class Point(NamedTuple):
     noise_variance: Floats  # of a single count
 
 
-@dataclass(frozen=True)
-class Lenders:
+class Lenders(Struct, frozen=True):
     """The lines that borrow, and for each the scans before and after it that lend.
 
     With a lender on one side only, both are that one.

@@ -1,10 +1,11 @@
 """Everything that turns one band's counts into radiance, for a run of scans."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import finite_median
@@ -20,8 +21,7 @@ _NO_VALUE, _BAD_DETECTOR = np.uint8(NO_VALUE), np.uint8(Quality.BAD_DETECTOR)
 _UNCALIBRATED, _FALLBACK = np.uint8(Quality.UNCALIBRATED), np.uint8(Quality.FALLBACK_CALIBRATION)
 
 
-@dataclass(frozen=True)
-class Coefficients:
+class Coefficients(Struct, frozen=True):
     """Arrays are (scan, detector). Linear radiance L is offset + gain * count, unless a
     laboratory's response gives it. Its variance is
 
@@ -54,7 +54,7 @@ class Coefficients:
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The fields that vary from scan to scan."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = asdict(self)
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
     def _with_arrays(self, change: Callable[[NDArray[Any]], Any]) -> "Coefficients":

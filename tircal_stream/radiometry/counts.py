@@ -1,11 +1,12 @@
 """Which counts are valid, and the TDI sum."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
@@ -47,14 +48,14 @@ class Clips(NamedTuple):
 
 
 UNKNOWN_CLIPS = Clips()
+_ANY_COUNT = 1e30  # beyond all, and finite in float32
 
 
-@dataclass(frozen=True)
-class Range:
+class Range(Struct, frozen=True):
     """What one count may be. The defaults admit anything finite."""
 
-    lowest: float = -1e30
-    highest: float = 1e30
+    lowest: float = -_ANY_COUNT
+    highest: float = _ANY_COUNT
     clips: Clips = UNKNOWN_CLIPS
     fill: float = math.nan
 
@@ -75,8 +76,7 @@ def _limits(valid: Range, dtype: np.dtype[Any]) -> Limits:
         )
 
 
-@dataclass(frozen=True)
-class CountRules:
+class CountRules(Struct, frozen=True):
     read: Range  # each TDI stage; without a tdi axis, the count itself
     total: Range
     lag: int = 0
@@ -91,7 +91,7 @@ class CountRules:
         measured: Clips = UNKNOWN_CLIPS,
     ) -> "CountRules":
         """`fill` is the store's fill value, and `measured` where a laboratory saw sums clip."""
-        lowest, highest = instrument.valid_counts or (Range.lowest, Range.highest)
+        lowest, highest = instrument.valid_counts or (-_ANY_COUNT, _ANY_COUNT)
         of_sums = Clips.of_instrument(instrument).within(measured)
         of_reads = Clips.of_type(dtype)
         if not has_tdi:

@@ -4,10 +4,11 @@ A camera has no views, so the frames themselves are the only evidence. Each is j
 2 x 2 blocks of pixels.
 """
 
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
@@ -54,8 +55,7 @@ class _Imprint(NamedTuple):
         return np.asarray(self.rms > np.clip(limit.share * self.offset_pattern, *bounds))
 
 
-@dataclass(frozen=True)
-class FrameFaults:
+class FrameFaults(Struct, frozen=True):
     """Arrays are (frame,)."""
 
     blank: Mask

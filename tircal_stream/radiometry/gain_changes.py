@@ -1,8 +1,8 @@
 """Which scans a whole band's gain speaks against, and where that gain changes for good."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import Indices, Mask, runs
 from tircal_stream.radiometry.neighbours import (
@@ -20,8 +20,7 @@ _MOST_JITTER = 0.003  # a share of the gain: 0.1 K between blackbodies 30 K apar
 _DRIFT_PER_SCAN = 1e-4  # a share of the gain, allowed for across scans that show none
 
 
-@dataclass(frozen=True)
-class GainChanges:
+class GainChanges(Struct, frozen=True):
     compared: Comparison
     jitter: float  # scatter that every detector shares, as a share of the gain
     sound: Mask  # the scan's gain is known, and fits its neighbours'

@@ -4,11 +4,11 @@ A line that fails has an input that jumped. That input is dropped, and later bor
 (scan, band, detector), for one band.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
@@ -29,8 +29,7 @@ from tircal_stream.spectral.model import Floats
 Scalar = TypeVar("Scalar", bound=np.generic)
 
 
-@dataclass(frozen=True)
-class GainTest:
+class GainTest(Struct, frozen=True, dict=True):
     telemetry: Telemetry
     history: GainHistory
     bounds: Bounds

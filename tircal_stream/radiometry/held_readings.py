@@ -4,9 +4,8 @@ If a blackbody moves and its reading does not, the gain seems to change. That is
 reading was lost, left its valid range or froze, and it may last for any number of scans.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask, finite_median, run_lengths, runs
 from tircal_stream.radiometry.gain_changes import GainChanges
@@ -31,8 +30,7 @@ _LEAST_JUMP = 0.01  # a share of the gain
 _CLEAR_MAJORITY = 0.9
 
 
-@dataclass(frozen=True)
-class Doubt:
+class Doubt(Struct, frozen=True):
     """What is held against one blackbody, at each scan or line."""
 
     flagged: Mask
@@ -97,8 +95,7 @@ def _turned_about_hot(series: BandSeries, sound: Mask, both_in_doubt: Mask) -> M
     return about_hot
 
 
-@dataclass(frozen=True)
-class _Witness:
+class _Witness(Struct, frozen=True):
     """A band's gain, which testifies for or against a reading."""
 
     series: BandSeries

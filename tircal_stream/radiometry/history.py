@@ -7,6 +7,7 @@ bands or entry point ask for it.
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.radiometry.gain_changes import GainChanges, find_gain_changes
@@ -35,8 +36,7 @@ class Excursion:
     departure: float
 
 
-@dataclass(frozen=True)
-class GainHistory:
+class GainHistory(Struct, frozen=True):
     """Arrays are (scan,)."""
 
     usual_responsivity: Floats  # (1, detector)

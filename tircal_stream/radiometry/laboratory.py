@@ -1,8 +1,7 @@
 """Responses measured in a laboratory, ready to apply: a scanner's tables and a camera's maps."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
@@ -14,8 +13,7 @@ _LEAST_RISE = 0.005  # of a table's counts: far more than the noise of its knots
 _SAME_TIME = 1e-3
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(Struct, frozen=True):
     """Each detector's piecewise-linear response, as (detector, knot) arrays in order of radiance.
 
     A detector with fewer knots has its last segment cut up; one with no table is all NaN.
@@ -102,16 +100,14 @@ def _extend(x: Floats, knots: Floats, values: Floats) -> Floats:
     return np.asarray(y0 + (x - x0) * (y1 - y0) / (x1 - x0))
 
 
-@dataclass(frozen=True)
-class FlatField:
+class FlatField(Struct, frozen=True):
     """A reflective band's dark counts and relative response, by detector."""
 
     dark: Floats
     flat: Floats
 
 
-@dataclass(frozen=True)
-class Exposure:
+class Exposure(Struct, frozen=True):
     """A camera band at one integration time. With H the `HousingRange.excess`,
 
     radiance = curve(offset + gain * (count - housing_pattern * H)) - housing_share * H
@@ -128,8 +124,7 @@ class Exposure:
     fit_variance: Floats = field(default_factory=lambda: np.zeros(3))  # as a `Variance`
 
 
-@dataclass(frozen=True)
-class CameraBand:
+class CameraBand(Struct, frozen=True):
     """A camera band's exposures at ascending `times`, and its (y, x) bad pixels."""
 
     times: Floats

@@ -1,8 +1,8 @@
 """The scan mirror's own emission, which a band's `scan_response` has to take out."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError, counted
@@ -12,8 +12,7 @@ from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.spectral.model import Floats
 
 
-@dataclass(frozen=True)
-class Mirror:
+class Mirror(Struct, frozen=True):
     kelvin: Floats  # at each scan
     interpolated: Mask
 

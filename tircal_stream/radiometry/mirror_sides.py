@@ -1,10 +1,11 @@
 """The sides of a scan mirror take turns, and each side's scans are calibrated as a granule."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Indices, Mask
@@ -14,8 +15,7 @@ from tircal_stream.radiometry.history import Excursion, GainHistory
 from tircal_stream.spectral.model import Floats
 
 
-@dataclass(frozen=True)
-class Side:
+class Side(Struct, frozen=True):
     scans: Indices  # of the granule, ascending
 
     def places(self, scans: range) -> slice:
@@ -60,8 +60,7 @@ def interleaved_coefficients(
     return replace(parts[0], **arrays)
 
 
-@dataclass(frozen=True)
-class BandHistory:
+class BandHistory(Struct, frozen=True):
     """A band's history on each side. Its properties are by the granule's own scans."""
 
     sides: Sequence[Side]

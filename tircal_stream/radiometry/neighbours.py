@@ -4,10 +4,10 @@ Time is the first axis of every array, and NaN marks a value that is not known. 
 serves for one detector's gain, for a whole band's, and for a thermometer.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
 
 from tircal_stream.arraymath import Indices, Mask
@@ -94,8 +94,7 @@ def overall_scatter(values: Floats, lag: int = 1) -> float:
     return float(np.sort(bends)[(len(bends) - 1) // 2] / (np.sqrt(3) * _MEDIAN_STEP_PER_SIGMA))
 
 
-@dataclass(frozen=True)
-class Comparison:
+class Comparison(Struct, frozen=True):
     """A series beside what its neighbours lead one to expect."""
 
     expected: Floats

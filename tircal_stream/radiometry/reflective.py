@@ -1,8 +1,7 @@
 """A reflective band's dark subtraction and flat field."""
 
-from dataclasses import replace
-
 import numpy as np
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import Indices, Mask
 from tircal_stream.instrument import Band, Instrument

@@ -5,9 +5,9 @@ scan has no history, and its bands go together: NumPy's cost per call would othe
 calibrating the pixels.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument import Band, Blackbody, Instrument
@@ -37,8 +37,7 @@ from tircal_stream.spectral.model import Floats
 _SLOPE_KELVIN = 0.01
 
 
-@dataclass(frozen=True)
-class _Calibration:
+class _Calibration(Struct, frozen=True):
     """Each line's result, before it is split by band."""
 
     line: Line

@@ -4,9 +4,8 @@ These are the faults that may last for a whole granule, and so cannot be told by
 scans nearby: a row of views without noise, and a line without contrast.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.errors import InputError
@@ -27,8 +26,7 @@ _LEAST_VISIBLE_NOISE = 0.7  # count steps
 _NO_CHANCE = 1e-5
 
 
-@dataclass(frozen=True)
-class ScreenedViews:
+class ScreenedViews(Struct, frozen=True):
     cold: Levels
     hot: Levels
     least_contrast: Floats  # hot minus cold counts, below which there is only noise

@@ -4,9 +4,8 @@ Arrays are (reading, sensor) in order of time, with NaN where a sensor gave noth
 may be read all at once, or in turn as on AVHRR.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Mask, finite_median, run_lengths
 from tircal_stream.radiometry.neighbours import SMALLEST_FAULT, Bounds, compare_with_neighbours
@@ -19,8 +18,7 @@ _LEAST_CHANGES = 5  # that show how a sensor usually behaves
 _USUALLY_CHANGING = 0.8  # the share of a sensor's values that last for one reading only
 
 
-@dataclass(frozen=True)
-class Combined:
+class Combined(Struct, frozen=True):
     kelvin: Floats  # NaN where no sensor is known
     fresh: Mask  # a sensor was read then, and is not frozen
     dropped: int  # valid readings that disagreed with the rest

@@ -1,9 +1,9 @@
 """The running mean of views and temperatures over `smooth_scans`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask, runs
 from tircal_stream.instrument import Instrument
@@ -15,8 +15,7 @@ _HARMLESS_SHIFT = 0.0025  # a share of the signal: about 0.15 K at 10 µm
 _NOTABLE_SIGMAS = 4.0
 
 
-@dataclass(frozen=True)
-class Sighting:
+class Sighting(Struct, frozen=True):
     """One blackbody's view with its temperature. Arrays are (scan, band, detector)."""
 
     level: Floats

@@ -5,10 +5,11 @@ because it is linear in the views, and stays finite whatever they suffer.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import astuple
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.instrument import Instrument
@@ -20,8 +21,7 @@ from tircal_stream.radiometry.views import Levels, contrast_error
 from tircal_stream.spectral.model import Floats
 
 
-@dataclass(frozen=True)
-class Telemetry:
+class Telemetry(Struct, frozen=True, dict=True):
     """Arrays are (scan, band, detector), or broadcast to that."""
 
     cold: Levels
@@ -65,8 +65,7 @@ class Telemetry:
         return self.cold.level - self.responsivity * self.cold_radiance
 
 
-@dataclass(frozen=True)
-class UsualLine:
+class UsualLine(Struct, frozen=True):
     """Each detector's median line over a granule. Arrays are (band, detector)."""
 
     responsivity: Floats
@@ -77,8 +76,7 @@ class UsualLine:
         return cls(finite_median(sample.responsivity, 0), finite_median(sample.dark_count, 0))
 
 
-@dataclass(frozen=True)
-class BandSeries:
+class BandSeries(Struct, frozen=True):
     """One band as a whole, scan by scan: the median over its detectors, each against its own usual
     line. These few numbers a scan are all that is kept of a whole granule's views."""
 
@@ -109,12 +107,11 @@ class BandSeries:
         )
 
     def __getitem__(self, scans: Indices) -> "BandSeries":
-        return BandSeries(*(getattr(self, field.name)[scans] for field in fields(self)))
+        return BandSeries(*(array[scans] for array in astuple(self)))
 
     @classmethod
     def join(cls, parts: Sequence["BandSeries"]) -> "BandSeries":
-        names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        return cls(*map(np.concatenate, zip(*map(astuple, parts), strict=True)))
 
 
 def is_pure_gain_change(

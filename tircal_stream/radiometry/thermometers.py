@@ -1,10 +1,11 @@
 """From thermometer readings to each blackbody's skin temperature at every scan."""
 
 import itertools
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.errors import InputError, counted
@@ -24,8 +25,7 @@ _FLIGHT_MOST_SENSORS = 12
 _NOMINAL_UNCERTAINTY = 1.0
 
 
-@dataclass(frozen=True)
-class Readings:
+class Readings(Struct, frozen=True):
     """Thermometer readings (reading, sensor), and their times if they are not one to a scan."""
 
     kelvin: Floats
@@ -33,8 +33,7 @@ class Readings:
     units: str = ""  # as the source stated them: "K", "C", "counts" or none
 
 
-@dataclass(frozen=True)
-class Temperatures:
+class Temperatures(Struct, frozen=True):
     """One blackbody's skin temperature at each scan. NaN for space, or when nothing is known."""
 
     kelvin: Floats

@@ -1,10 +1,11 @@
 """Blackbody views: each row's level and scatter."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
@@ -21,8 +22,7 @@ _STATISTICS = {
 _QUANTISATION_VARIANCE = 1 / 12
 
 
-@dataclass(frozen=True)
-class Levels:
+class Levels(Struct, frozen=True):
     """One blackbody as each detector saw it. Arrays are (scan, band, detector)."""
 
     level: Floats  # NaN where the views are unusable

@@ -5,10 +5,10 @@ import math
 import re
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
@@ -21,8 +21,7 @@ _RAW_UNITS = ("1", "count", "counts", "dn", "adu", "v", "volt", "volts", "ohm", 
 _NO_TIME = -(2.0**63)  # NumPy's "not a time", which xarray stores as it is
 
 
-@dataclass(frozen=True)
-class Conventions:
+class Conventions(Struct, frozen=True):
     """Markers and bounds are in stored units, before `scale` and `offset`."""
 
     dtype: np.dtype[Any]  # as the values are meant: `_Unsigned` can overrule the stored sign
@@ -68,8 +67,7 @@ class Conventions:
         return np.where(missing | ~np.isfinite(values), np.nan, values)
 
 
-@dataclass(frozen=True)
-class _Attributes:
+class _Attributes(Struct, frozen=True):
     array: ChunkedArray
     values: Mapping[str, Any]
 

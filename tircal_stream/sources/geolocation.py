@@ -1,9 +1,10 @@
 """Each pixel's latitude and longitude, where a granule has them."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
@@ -17,8 +18,7 @@ GREATEST_DEGREES = {"latitude": 90.0, "longitude": 360.0}
 _ROLES = {name: name for name in ("scan", "detector", "column")}
 
 
-@dataclass(frozen=True)
-class Coordinate:
+class Coordinate(Struct, frozen=True):
     name: str
     cube: Cube
     conventions: Conventions

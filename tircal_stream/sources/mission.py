@@ -2,11 +2,11 @@
 
 import re
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError

@@ -1,7 +1,8 @@
 """The names in the missions' HDF5 files, for the reader and the simulator alike."""
 
 import re
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 THERMOMETERS = "rtdBlackbodyGradients"
 LINE_TIMES = "Time/line_start_time_j2000"
@@ -11,8 +12,7 @@ FILL = 0xFFFF
 GROUPS = ("UncalibratedPixels", "UncalibratedDN", "BlackBodyPixels")  # a mission's file has one
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(Struct, frozen=True):
     """Dataset paths hold {} where a band's tag goes. Pairs are (cold, hot)."""
 
     title: str

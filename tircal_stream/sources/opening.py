@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
 from tircal_stream.instrument import Instrument, InstrumentLike, load_instrument

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from tircal_stream import limits
 from tircal_stream.arraymath import Indices
@@ -31,8 +31,7 @@ _CAMERA_SERIES = {"setpoint": "scan", "frame": "band", "y": "detector", "x": "co
 _SCANNER_SERIES = {"setpoint": "scan", **{k: v for k, v in _VIEWS.items() if k != "scan"}}
 
 
-@dataclass(frozen=True)
-class Series:
+class Series(Struct, frozen=True):
     """A laboratory series: `source.counts` has one scan for each set point."""
 
     source: Source
@@ -40,8 +39,7 @@ class Series:
     frames: Indices  # how many of the cube's each of a camera's set points has
 
 
-@dataclass(frozen=True)
-class GroupReader:
+class GroupReader(Struct, frozen=True):
     """The reader of a format that holds the raw layout, or can be put in it."""
 
     can_read: Callable[[Request], bool]

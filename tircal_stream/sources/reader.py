@@ -1,15 +1,15 @@
 """What a reader of one input format is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from tircal_stream.instrument import Instrument
 from tircal_stream.sources.source import Source
 from tircal_stream.storage.locations import Location, StorageOptions
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(Struct, frozen=True):
     """What the caller has said of an input. Paths are absolute."""
 
     raw: Location
@@ -20,7 +20,6 @@ class Request:
     calibrated_instrument: Instrument | None = None  # that of the calibration, as a last resort
 
 
-@dataclass(frozen=True)
-class Reader:
+class Reader(Struct, frozen=True):
     can_read: Callable[[Request], bool]  # by content, wherever that is cheap to see
     open: Callable[[Request], Source]

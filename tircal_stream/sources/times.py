@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
+
+from msgspec import Struct
 
 from tircal_stream.errors import InputError
 from tircal_stream.spectral.model import Floats
@@ -44,8 +45,7 @@ _EPOCHS = (
 )
 
 
-@dataclass(frozen=True)
-class TimeUnits:
+class TimeUnits(Struct, frozen=True):
     """Seconds are `start` + `step` * a stored value."""
 
     step: float

@@ -8,10 +8,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from tircal_stream import limits
@@ -31,8 +31,7 @@ class Slab(NamedTuple):
     values: NDArray[Any]
 
 
-@dataclass
-class ReadLog:
+class ReadLog(Struct):
     """What a read met. `digest` covers the stored bytes, in whatever order they came."""
 
     tolerate_damage: bool = False

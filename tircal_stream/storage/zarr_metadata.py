@@ -8,12 +8,11 @@ import json
 import re
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError, TircalError
@@ -63,8 +62,7 @@ class _Format3(msgspec.Struct):
     storage_transformers: Annotated[list[Any], Meta(max_length=0)] | None = None
 
 
-@dataclass(frozen=True)
-class Metadata:
+class Metadata(Struct, frozen=True):
     document: Document  # as zarr-python should read it
     shape: tuple[int, ...]
     chunks: tuple[int, ...]

@@ -3,11 +3,11 @@
 import json
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numcodecs
 import numpy as np
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from tircal_stream.storage.arrays import Index
@@ -24,8 +24,7 @@ ROOT_KEYS = (".zmetadata", ".zgroup", ".zattrs", "zarr.json")
 ARRAY_KEYS = (".zarray", ".zattrs", "zarr.json")
 
 
-@dataclass(frozen=True)
-class Variable:
+class Variable(Struct, frozen=True):
     name: str
     dimensions: tuple[str, ...]
     shape: Index
@@ -59,8 +58,7 @@ def as_characters(variable: Variable, texts: NDArray[Any]) -> tuple[Variable, ND
     return whole_variable(variable.name, dimensions, characters, **attributes), characters
 
 
-@dataclass(frozen=True)
-class Encoding:
+class Encoding(Struct, frozen=True):
     zarr_format: int = 3
     compressor: Compressor = "lz4"
 

@@ -4,11 +4,12 @@ import logging
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
@@ -41,8 +42,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-@dataclass(frozen=True)
-class Records:
+class Records(Struct, frozen=True):
     path: Path
     subject: str  # its name in messages
     rows: list[Row]

@@ -5,11 +5,11 @@ Unlike a plain table's, its columns may differ in length and have cells with no 
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct, field
 
 from tircal_stream.errors import InputError
 from tircal_stream.text.files import read_text
@@ -29,14 +29,12 @@ class DataRow(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-@dataclass
-class Block:
+class Block(Struct):
     headings: list[str] = field(default_factory=list)  # the lines above it, comments included
     rows: list[DataRow] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Sheet:
+class Sheet(Struct, frozen=True):
     subject: str  # its name in messages
     lines: list[str]
     delimiter: str

@@ -5,10 +5,10 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
@@ -41,8 +41,7 @@ def split_rows(text: str, delimiter: str) -> list[Row]:
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
-@dataclass(frozen=True)
-class NumericTable:
+class NumericTable(Struct, frozen=True):
     names: list[str]  # lower-case column names, where a header gives one for each column
     values: NDArray[np.float64]  # (row, column)
 

@@ -2,11 +2,12 @@
 
 import tempfile
 from collections import defaultdict
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from tircal_stream import simulate
 from tircal_stream.calling import suggests_keywords

@@ -1,11 +1,12 @@
 """A first run for a newcomer: simulate, calibrate, and compare with the truth."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream import figures
