@@ -18,6 +18,7 @@ from tircal_stream.kernels.compiler import Call, hand_vectorised_kernel, inline
 from tircal_stream.kernels.primitives import (
     VECTOR_BYTES,
     move_bytes,
+    prefetch,
     repeat_mask,
     split_bytes,
     store_int32,
@@ -32,6 +33,7 @@ _HEADER = struct.Struct("<4B3i")
 _HEADER_BYTES = 16
 _VERSIONS = (2, 1)  # of the container, and of its LZ4
 _SHUFFLED_LZ4 = 0x21
+_BYTES_AHEAD = 1024  # a frame is not in cache, as a strip is
 _LEAST_SPLIT = 128  # items: Blosc reads a smaller block as one stream, and so a short last block
 
 # An LZ4 block ends in five literals, and its last match starts twelve bytes or more before its end.
@@ -53,6 +55,8 @@ def _shuffle(items: Bytes, size: int, frame: Bytes, start: int, stride: int) -> 
     whole = count - count % VECTOR_BYTES
     if size == 4:
         for item in range(0, whole, VECTOR_BYTES):
+            for plane in range(4):
+                prefetch(frame, start + plane * stride + item + _BYTES_AHEAD)
             split_bytes(items, 4 * item, frame, start + item, stride, (0, 1, 2, 3))
     elif size == 2:
         for item in range(0, whole, VECTOR_BYTES):

@@ -133,6 +133,21 @@ def _byte_at(context: Any, builder: Any, signature: Any, args: Any, array: int, 
     return builder.gep(data, [place])
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        item = _byte_at(context, builder, signature, args, 0, args[1])
+        address = builder.bitcast(item, _I8.as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        for_reading, to_level_two, as_data = _I32(0), _I32(2), _I32(1)
+        builder.call(function, [address, for_reading, to_level_two, as_data])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
 def _load_bytes(builder: Any, address: Any, count: int) -> Any:
     return builder.load(builder.bitcast(address, ir.VectorType(_I8, count).as_pointer()), align=1)
 

@@ -28,6 +28,10 @@ def exact_float(count: Any) -> Any:
     return np.promote_types(count.dtype, np.float32).type(count)
 
 
+def prefetch(array: NDArray[Any], place: int) -> None:
+    """Start fetching the cache line of an item of a flat array. It may lie beyond the array."""
+
+
 def transpose_tile(
     source: NDArray[Any],
     start: int,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tircal_stream.kernels.arguments import Span
 from tircal_stream.kernels.compiler import kernel
-from tircal_stream.kernels.primitives import LANE_BYTES, LANES, transpose_tile
+from tircal_stream.kernels.primitives import LANE_BYTES, LANES, prefetch, transpose_tile
 
 _LEAST_ITEMS = 1 << 14  # below this NumPy is done before the tiles are planned
 _PANEL_COLUMNS = 256
@@ -85,6 +85,10 @@ def transpose(
                 column = max(min(panel + tile * width, columns - width), 0)
                 end = min(column + width, columns)
                 for group in range(first_group, min(first_group + _PANEL_GROUPS, groups)):
+                    # No processor foresees so many short rows, so ask for the next groups' now.
+                    if group + _PANEL_GROUPS < groups:
+                        for item in range(side):
+                            prefetch(target, rows[group + _PANEL_GROUPS, item] + end)
                     start = starts[group] + column * stride
                     if end - column == width and start + (width - 1) * stride + side <= source.size:
                         transpose_tile(source, start, stride, target, rows, group, column)
