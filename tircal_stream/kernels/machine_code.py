@@ -135,7 +135,9 @@ def _optimise(module: Any, machine: Any, vectorise: bool) -> None:
 def link(code: bytes) -> tuple[int, object]:
     """Load object code: its entry point's address, and the engine that owns the memory."""
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    empty = llvm.parse_assembly("")
+    engine = llvm.create_mcjit_compiler(empty, _machine())
+    engine.remove_module(empty)  # compiling it would take longer than all the rest
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine.get_function_address(_ENTRY_NAME), engine
