@@ -5,6 +5,7 @@ as the images of the product OURS have. It computes and encodes nothing, and imp
 nor tircal_stream.
 """
 
+import os
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -32,7 +33,10 @@ def main(raw, out, ours):
     noise = memoryview(np.random.default_rng(0).bytes(max(sizes)))
 
     def write(number, size):
-        (out / str(number)).write_bytes(noise[:size])
+        with open(out / str(number), "wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            file.write(noise[:size])
 
     with ThreadPoolExecutor(THREADS) as pool:
         list(pool.map(decode, inputs))

@@ -10,6 +10,7 @@ import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read
 from tircal_stream.cli import main
+from tircal_stream.storage import local
 from tircal_stream.storage.locations import file_url_path
 from tircal_stream.storage.lock import LOCK_FILE
 
@@ -94,3 +95,20 @@ print(tally[2])
 
     assert cached("set", **{name: value}) == cached("usual") != []
     assert cached("frozen", "import sys; sys.frozen = True", **{name: value}) == []
+
+
+@pytest.mark.parametrize("answer", [None, 0, -1], ids=["no such call", "done", "refused"])
+def test_a_large_file_is_written_whether_or_not_room_can_be_reserved(tmp_path, monkeypatch, answer):
+    asked, data = [], bytes(range(256)) * 5000
+    real = local._fallocate() or (lambda *_: 0)
+
+    def reserve(*arguments):
+        asked.append(arguments[-1])
+        return answer or real(*arguments)
+
+    monkeypatch.setattr(local, "_fallocate", lambda: None if answer is None else reserve)
+    store = local.Folder(tmp_path)
+    store.write("a/large", data)
+    store.write("a/small", data[:100])
+    assert (tmp_path / "a" / "large").read_bytes() == data
+    assert asked == ([] if answer is None else [len(data)])

@@ -1,12 +1,15 @@
 """A store that is a folder on a local disk."""
 
+import ctypes
 import errno
 import os
 import shutil
 import stat
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,6 +31,8 @@ _REMEDIES = {
 _HELD = (errno.EACCES, errno.EBUSY, errno.ENOTEMPTY)
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | getattr(os, "O_BINARY", 0)
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5)  # seconds
+_LEAST_RESERVED = 1 << 20  # bytes
+_KEEP_SIZE = 1  # Linux's FALLOC_FL_KEEP_SIZE
 
 Result = TypeVar("Result")
 
@@ -48,6 +53,23 @@ def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
                 raise
         time.sleep(pause)
     return operation(*arguments)
+
+
+@cache
+def _fallocate() -> Callable[[int, int, int, int], int] | None:
+    """Linux's own call. Where a disk lacks it, `os.posix_fallocate` writes to every block."""
+    if sys.platform != "linux" or sys.maxsize < 2**32:
+        return None
+    function = getattr(ctypes.CDLL(None), "fallocate", None)
+    if function is not None:
+        function.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+    return function
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    """ext4 writes a third faster into room that it has set aside. If it cannot, the write tells."""
+    if size >= _LEAST_RESERVED and (fallocate := _fallocate()) is not None:
+        fallocate(descriptor, _KEEP_SIZE, 0, size)
 
 
 class Folder(Store):
@@ -105,6 +127,7 @@ class Folder(Store):
         try:
             descriptor, rest = self._create(partial, key), memoryview(data)
             try:
+                _reserve(descriptor, len(rest))
                 while rest:
                     rest = rest[os.write(descriptor, rest) :]
             finally:
