@@ -1,13 +1,15 @@
 """One ECOSTRESS scan in memory, on one thread."""
 
+from unittest import mock
+
 import numba
 import numpy as np
 
 import tircal_stream as tc
 from benchmarks import data, peer_maths
 from benchmarks.timing import calling, race, show, target
-from tircal_stream.chain import fused
-from tircal_stream.kernels.strips import run_in_strips
+from tircal_stream.kernels.strips import run_whole
+from tircal_stream.pipeline import in_memory
 
 _REPEATS = 8  # for each of the suite's: a scan takes milliseconds
 
@@ -56,13 +58,11 @@ def plain_numpy_scan(counts, cold, hot, kelvins, instrument, bands, polynomials)
 
 def recorded_kernel_calls(run):
     """The arguments with which `run` sets the fused kernel going."""
-    calls = []
-    fused.run_in_strips = lambda *arguments: calls.append(arguments)
-    try:
+    with mock.patch.object(in_memory, "run_whole") as recorder:
         run()
-    finally:
-        fused.run_in_strips = run_in_strips
-    return calls
+    stages, lines = recorder.call_args.args
+    assert len(stages) == 5
+    return stages, lines
 
 
 def run(_, repeats):
@@ -108,7 +108,7 @@ def run(_, repeats):
     ]
     radiance = ours(planes.T, None)().radiance
     contestants = {
-        "fused kernel": lambda: [run_in_strips(*arguments) for arguments in calls],
+        "fused kernel": lambda: run_whole(*calls),
         "convert and store": lambda: convert_and_store(*flat),
         **_inverse_planck_peer(radiance, bands),
     }

@@ -2,10 +2,17 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import tircal_stream as tc
 from tests import granules
 from tests.granules import read
+from tircal_stream.chain.running import Block, run_chain
+from tircal_stream.pipeline.blocks import read_block
+from tircal_stream.pipeline.in_memory import MemorySink
+from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.options import parse_options
+from tircal_stream.scratch import Scratch
 
 NAMES = ["s", "a", "b", "c", "d"]
 IMAGES = [
@@ -117,3 +124,16 @@ def test_a_camera(tmp_path):
         expected = np.ascontiguousarray(whole[name][:, 4:8])
         assert_same_bits(np.stack([getattr(s, name) for s in scans], 1), expected, name)
         assert_same_bits(lazy[name][:, 4:8].values, expected, name)
+
+
+def test_bands_that_are_copied_through_one_buffer_do_not_wait_for_each_other(tmp_path):
+    granules.write(tmp_path / "raw", granules.arrays(1, 96, 32, bands=5, seed=1))
+    instrument, scans = draw_instrument(np.random.default_rng(0)), range(1)
+    (expected,) = tc.iter_scans(tmp_path / "raw", instrument)
+    with Job(tmp_path / "raw", parse_options(instrument=instrument)) as job:
+        record, bands = job.new_record(), job.layout.bands
+        block = read_block(job.source, job.chain, job.segment(scans, record), Scratch(), record)
+    strided = {n: replace(b, reads=np.asfortranarray(b.reads)) for n, b in block.bands.items()}
+    sink = MemorySink(bands, (1, 32, 96), job.chain, Scratch())
+    run_chain(job.chain, Block(scans, strided), scans, bands, sink, Scratch())
+    assert_same_bits(sink.scan(0, 0).radiance, expected.radiance, "radiance")

@@ -1,5 +1,7 @@
 """The step that runs the fused kernel."""
 
+from functools import lru_cache
+
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
@@ -12,7 +14,6 @@ from tircal_stream.kernels.pixels import Optics, calibrate_pixels
 from tircal_stream.kernels.strips import Stage, run_in_strips
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import Range
-from tircal_stream.scratch import Scratch
 from tircal_stream.spectral.inverse import InverseFit
 from tircal_stream.spectral.model import Floats
 
@@ -28,7 +29,7 @@ class CalibratePixels(Step, Struct, frozen=True):
         if signal is None:
             signal, valid = work.reads[0], work.rules.read
         lines, images = work.coefficients, work.images
-        curves, column_offsets, optics = self._terms(lines, signal.shape[-1], work.scratch)
+        curves, column_offsets, optics = self._terms(lines, signal.shape[-1])
         counts, results = by_line(signal), images.for_kernels()
         call = calibrate_pixels.on_strips(
             counts,
@@ -47,11 +48,15 @@ class CalibratePixels(Step, Struct, frozen=True):
             stages.append(
                 Stage("kernel", split_errors.on_strips(counts, variances, errors[0], parts))
             )
-        strips = images.strips or Strips(len(counts), [])
-        run_in_strips([*stages, *strips.stages], len(counts), strips.lines, work.scratch)
+        # Any other signal is in scratch memory, which the next band will use.
+        if images.queue is not None and work.signal is None:
+            images.queue.extend(stages)
+        else:
+            strips = images.strips or Strips(len(counts), [])
+            run_in_strips([*stages, *strips.stages], len(counts), strips.lines, work.scratch)
 
     def _terms(
-        self, lines: Coefficients, columns: int, scratch: Scratch
+        self, lines: Coefficients, columns: int
     ) -> tuple[Plane, Plane | None, Optics | None]:
         """The kernel's arguments for the cheapest of its three forms that will do."""
         transfer = self.transfer
@@ -60,13 +65,13 @@ class CalibratePixels(Step, Struct, frozen=True):
             curves = tabulate_curves(lines.gain, lines.offset, variance, transfer.curve)
             if transfer.is_plain_line:
                 return curves, None, None
-            return curves, transfer.column_offsets(columns).astype(np.float32), None
+            return curves, _column_offsets(transfer, columns), None
         curves = tabulate_curves(lines.gain, lines.offset, variance, Transfer().curve)
         if lines.nonlinearity is not None:
             add_nonlinearity(curves, by_line(lines.nonlinearity))
         if lines.mirror_radiance is not None:
             set_mirror_radiance(curves, np.repeat(lines.mirror_radiance, lines.gain.shape[1]))
-        return curves, None, scratch.kept((transfer, columns), lambda: _optics(transfer, columns))
+        return curves, None, _optics(transfer, columns)
 
     def value_range(self, before: ValueRange) -> ValueRange:
         lines, slope = before.coefficients, self.transfer.slope_at_zero
@@ -83,6 +88,12 @@ class CalibratePixels(Step, Struct, frozen=True):
         )
 
 
+@lru_cache(maxsize=64)
+def _column_offsets(transfer: Transfer, columns: int) -> Plane:
+    return transfer.column_offsets(columns).astype(np.float32)
+
+
+@lru_cache(maxsize=64)
 def _optics(transfer: Transfer, columns: int) -> Optics:
     scale = 1 / transfer.responses(columns)
     by_column = np.array([scale, 1 - scale, transfer.column_offsets(columns)], np.float32)

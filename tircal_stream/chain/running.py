@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
@@ -88,9 +89,12 @@ class _Scans(Struct):
         if given.earlier is not None and first < wanted_earlier:
             earlier = np.concatenate([given.earlier, earlier])[-wanted_earlier:]
         is_whole_block = self.scans == self.block.scans
+        reads = given.reads[:, part]
+        if not reads.flags.c_contiguous:  # so that the next band's copy will replace this one's
+            reads, images = _dense(reads, "row", scratch), replace(images, queue=None)
         return Work(
             scans=self.scans,
-            reads=_dense(given.reads[:, part], "row", scratch),
+            reads=reads,
             absent=None if given.absent is None else _dense(given.absent[:, part], "mask", scratch),
             earlier=earlier,
             rules=self.chain.rules[band.name],

@@ -4,7 +4,6 @@ import numpy as np
 from msgspec import Struct
 
 from tircal_stream.chain.step import BlockShape, Step, Work
-from tircal_stream.radiometry.counts import Range
 
 
 class SumStages(Step, Struct, frozen=True):
@@ -12,7 +11,7 @@ class SumStages(Step, Struct, frozen=True):
 
     def run(self, work: Work) -> None:
         # A lone read that the store holds goes to the fused kernel as it is, which saves a pass.
-        if len(work.reads) > 1 or work.rules.total != Range() or work.absent is not None:
+        if len(work.reads) > 1 or work.rules.total.is_bounded or work.absent is not None:
             work.counts()
 
     def scratch_bytes(self, shape: BlockShape) -> int:

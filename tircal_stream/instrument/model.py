@@ -162,7 +162,8 @@ class Band(_Section, frozen=True):
 
     @property
     def is_nonlinear(self) -> bool:
-        return bool(np.any(self.nonlinearity))
+        terms = self.nonlinearity
+        return any(terms) if isinstance(terms, tuple) else bool(terms)
 
     @property
     def thermal(self) -> bool:

@@ -80,30 +80,37 @@ class _Shares(Struct):
     calls: int = 0
 
 
+def _run(stages: Sequence[Stage], first: int, stop: int, strip_lines: int) -> float:
+    """The seconds that it took."""
+    calls = array("Q", [address for stage in stages for address in stage.call[:2]])
+    # Two threads may each link a loop at first, and only one of those is kept for later.
+    loop, _owner = linked_loop()
+    started = time.perf_counter()
+    if stages and first < stop:
+        loop(calls.buffer_info()[0], len(stages), first, stop, strip_lines)
+    return time.perf_counter() - started
+
+
+def run_whole(stages: Sequence[Stage], lines: int) -> None:
+    """Each stage in turn on all the lines, untimed."""
+    if not is_rehearsing():
+        _run(stages, 0, lines, lines)
+
+
 def run_in_strips(stages: Sequence[Stage], lines: int, strip_lines: int, scratch: Scratch) -> None:
     """Now and then a strip is timed kernel by kernel, and the others' time is shared out alike."""
     if is_rehearsing():
         return
-    addresses = [each for stage in stages for each in stage.call[:2]]
-    table = array("Q", addresses)
-    # Two threads may each link a loop at first, and only one of those is kept for later.
-    loop, _owner = linked_loop()
-
-    def run(first_stage: int, count: int, begin: int, end: int) -> float:
-        started = time.perf_counter()
-        if begin < end:
-            calls = table.buffer_info()[0] + 2 * first_stage * table.itemsize
-            loop(calls, count, begin, end, strip_lines)
-        return time.perf_counter() - started
-
-    shares = scratch.kept(tuple(addresses[::2]), lambda: _Shares([0.0] * len(stages)))
+    kernels = tuple(stage.call.address for stage in stages)
+    shares = scratch.kept(kernels, lambda: _Shares([0.0] * len(stages)))
     if shares.calls % _CALLS_TO_A_SAMPLE:
-        total = run(0, len(stages), 0, lines)
+        total = _run(stages, 0, lines, strip_lines)
     else:
-        timed = (lines // strip_lines - 1) * strip_lines
-        total = run(0, len(stages), 0, timed)
-        shares.seconds = [run(index, 1, timed, timed + strip_lines) for index in range(len(stages))]
-        total += sum(shares.seconds) + run(0, len(stages), timed + strip_lines, lines)
+        first = (lines // strip_lines - 1) * strip_lines
+        stop = first + strip_lines
+        total = _run(stages, 0, first, strip_lines)
+        shares.seconds = [_run([stage], first, stop, strip_lines) for stage in stages]
+        total += sum(shares.seconds) + _run(stages, stop, lines, strip_lines)
     shares.calls += 1
     scale = total / (sum(shares.seconds) or 1)
     for stage, seconds in zip(stages, shares.seconds, strict=True):

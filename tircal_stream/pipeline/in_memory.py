@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.running import run_chain
 from tircal_stream.chain.step import Images
 from tircal_stream.instrument import Band
+from tircal_stream.kernels.strips import Stage, run_whole
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import read_block
 from tircal_stream.pipeline.job import Job
@@ -78,15 +80,21 @@ class MemorySink:
         reflective_shape = (len(self._reflective), *shape)
         self._counts = scratch.array("corrected counts", reflective_shape, np.float32)
         self._flags = scratch.array("reflective quality", reflective_shape, np.uint8)
+        self._lines, self._last = shape[0] * shape[1], bands[-1].name
+        self._queue: list[Stage] = []
 
     def images(self, band: Band, scans: range, whole: bool = True) -> Images:
-        if not band.thermal:
+        if band.thermal:
+            images = self._stack[self._thermal.index(band.name)]
+        else:
             slot = self._reflective.index(band.name)
-            return Images(self._counts[slot], self._counts[slot], self._flags[slot])
-        return self._stack[self._thermal.index(band.name)]
+            images = Images(self._counts[slot], self._counts[slot], self._flags[slot])
+        return images if whole else replace(images, queue=self._queue)
 
     def take(self, band: Band, scans: range, images: Images) -> None:
-        """They are in their place already."""
+        """They are in their place already, or will be once the last band has come."""
+        if band.name == self._last:
+            run_whole(self._queue, self._lines)
 
     def scan(self, position: int, index: int, **others: Any) -> CalibratedScan:
         stack = self._stack[:, position]

@@ -59,6 +59,10 @@ class Range(Struct, frozen=True):
     clips: Clips = UNKNOWN_CLIPS
     fill: float = math.nan
 
+    @property
+    def is_bounded(self) -> bool:
+        return (self.lowest, self.highest, self.clips) != (-_ANY_COUNT, _ANY_COUNT, UNKNOWN_CLIPS)
+
     def limits(self, dtype: np.dtype[Any]) -> Limits:
         return _limits(self, dtype)
 
