@@ -185,6 +185,7 @@ class Frame:
         # Vectors are read and written a little beyond the last byte that counts.
         room = int(self._end[0]) + self._data_bytes + 4 * blocks * image.itemsize + 2 * VECTOR_BYTES
         self._frame = scratch.array(f"frame of {name}", (room,), np.uint8)
+        self._bytes = self._frame.data  # which hashing and writing take faster than an array
         most_coded = self._block_bytes + self._block_bytes // 128 + 4 * VECTOR_BYTES
         self.call: Call = encode_block.on_strips(
             image.view(np.uint8),
@@ -200,9 +201,9 @@ class Frame:
         """Prepare for another chunk from the same `image`."""
         self._end[0] = self._first_block
 
-    def finished(self) -> Bytes:
+    def finished(self) -> memoryview:
         """Valid until `scratch` makes another frame of this name."""
         size = int(self._end[0])
         sizes = self._data_bytes, self._block_bytes, size
-        _HEADER.pack_into(self._frame.data, 0, *_VERSIONS, _SHUFFLED_LZ4, self._item_bytes, *sizes)
-        return self._frame[:size]
+        _HEADER.pack_into(self._bytes, 0, *_VERSIONS, _SHUFFLED_LZ4, self._item_bytes, *sizes)
+        return self._bytes[:size]

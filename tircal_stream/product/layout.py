@@ -179,8 +179,13 @@ class Layout(Struct, frozen=True, dict=True):
         return [*names, *errors, *parts, "quality"]
 
     def image_index(self, band: Band, row: int) -> Index:
-        peers = [other.name for other in self.bands if other.thermal == band.thermal]
-        return chunk_at(4 if self.is_camera else 3, peers.index(band.name), row)
+        return chunk_at(4 if self.is_camera else 3, self._places[band.name], row)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """Each band's place among those of its kind."""
+        kinds = self.thermal, [band for band in self.bands if not band.thermal]
+        return {band.name: place for bands in kinds for place, band in enumerate(bands)}
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
