@@ -107,6 +107,7 @@ def test_a_large_file_is_written_whether_or_not_room_can_be_reserved(tmp_path, m
         return answer or real(*arguments)
 
     monkeypatch.setattr(local, "_fallocate", lambda: None if answer is None else reserve)
+    monkeypatch.setattr(local.Folder, "_is_on_a_disk", True)
     store = local.Folder(tmp_path)
     store.write("a/large", data)
     store.write("a/small", data[:100])

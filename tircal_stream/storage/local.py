@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import itertools
 import os
 import shutil
 import stat
@@ -9,7 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -66,12 +67,6 @@ def _fallocate() -> Callable[[int, int, int, int], int] | None:
     return function
 
 
-def _reserve(descriptor: int, size: int) -> None:
-    """ext4 writes a third faster into room that it has set aside. If it cannot, the write tells."""
-    if size >= _LEAST_RESERVED and (fallocate := _fallocate()) is not None:
-        fallocate(descriptor, _KEEP_SIZE, 0, size)
-
-
 class Folder(Store):
     path: Path
 
@@ -79,6 +74,7 @@ class Folder(Store):
         self.path, self.writable = Path(os.path.abspath(path)), writable
         self.label = str(self.path)
         self._prefix = os.path.join(self.label, "")
+        self._partial_names = map(hex, itertools.count(int.from_bytes(os.urandom(8))))
 
     def read(
         self, key: str, limit: int, span: Span | None = None, scratch: Scratch | None = None
@@ -123,11 +119,11 @@ class Folder(Store):
         # than all else here.
         path = f"{self._prefix}{key}"
         folder = key[: key.rfind("/") + 1]
-        partial = f"{self._prefix}{folder}.{os.urandom(6).hex()}{PARTIAL_SUFFIX}"
+        partial = f"{self._prefix}{folder}.{next(self._partial_names)}{PARTIAL_SUFFIX}"
         try:
             descriptor, rest = self._create(partial, key), memoryview(data)
             try:
-                _reserve(descriptor, len(rest))
+                self._reserve(descriptor, len(rest))
                 while rest:
                     rest = rest[os.write(descriptor, rest) :]
             finally:
@@ -137,6 +133,17 @@ class Folder(Store):
             with suppress(OSError):
                 os.unlink(partial)
             raise disk_error("write", os.path.normpath(path), error) from error
+
+    def _reserve(self, descriptor: int, size: int) -> None:
+        """ext4 writes a third faster into room that it has set aside. If it has none, the write
+        will say so."""
+        if size >= _LEAST_RESERVED and (fallocate := _fallocate()) and self._is_on_a_disk:
+            fallocate(descriptor, _KEEP_SIZE, 0, size)
+
+    @cached_property
+    def _is_on_a_disk(self) -> bool:
+        """Rather than in memory or on a network, for which Linux has devices of major number 0."""
+        return sys.platform == "linux" and os.major(os.stat(self.label).st_dev) != 0
 
     def _create(self, path: str, key: str) -> int:
         try:
