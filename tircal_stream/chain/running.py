@@ -39,7 +39,10 @@ class Sink(Protocol):
         """Room for the chain to fill. If it must be `whole`, later steps will change it."""
 
     def take(self, band: Band, scans: range, images: Images) -> None:
-        """They are finished."""
+        """They are finished, but for any kernels that the chain has put in their `queue`."""
+
+    def finish(self) -> None:
+        """The last band has come."""
 
 
 def run_chain(
@@ -65,6 +68,7 @@ def run_chain(
                 step.run(work)
         spoilt_frames |= work.spoilt_frames
         sink.take(band, scans, images)
+    sink.finish()
     return spoilt_frames
 
 

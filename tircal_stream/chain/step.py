@@ -49,8 +49,8 @@ class Images(Struct, frozen=True):
     quality: Flags
     errors: Errors | None = None
     strips: Strips | None = None
-    # A sink that keeps every band can run their last kernels itself, once all are prepared. Each
-    # kernel empties the caches, after which preparing the next takes several times as long.
+    # A sink's offer to run the last kernels itself, once those of every band are prepared. Each
+    # kernel empties the caches, after which preparing the next would take several times as long.
     queue: list[Stage] | None = None
 
     @classmethod

@@ -80,7 +80,7 @@ class MemorySink:
         reflective_shape = (len(self._reflective), *shape)
         self._counts = scratch.array("corrected counts", reflective_shape, np.float32)
         self._flags = scratch.array("reflective quality", reflective_shape, np.uint8)
-        self._lines, self._last = shape[0] * shape[1], bands[-1].name
+        self._lines = shape[0] * shape[1]
         self._queue: list[Stage] = []
 
     def images(self, band: Band, scans: range, whole: bool = True) -> Images:
@@ -92,9 +92,10 @@ class MemorySink:
         return images if whole else replace(images, queue=self._queue)
 
     def take(self, band: Band, scans: range, images: Images) -> None:
-        """They are in their place already, or will be once the last band has come."""
-        if band.name == self._last:
-            run_whole(self._queue, self._lines)
+        """They are in their place already."""
+
+    def finish(self) -> None:
+        run_whole(self._queue, self._lines)
 
     def scan(self, position: int, index: int, **others: Any) -> CalibratedScan:
         stack = self._stack[:, position]

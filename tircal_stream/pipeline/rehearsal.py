@@ -119,3 +119,6 @@ class _NoSink:
 
     def take(self, band: Band, scans: range, images: Images) -> None:
         pass
+
+    def finish(self) -> None:
+        pass

@@ -1,6 +1,6 @@
 """Encode and store whole chunks. Writing one again gives the same values, so retries are safe."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -81,7 +81,7 @@ class _Output:
     ) -> None:
         layout = writer.layout
         self.writer, lines = writer, scans * layout.image_lines
-        self.strip_lines = lines_in_a_strip(lines, layout.columns)
+        self.lines, self.strip_lines = lines, lines_in_a_strip(lines, layout.columns)
         # A last row that falls short of its chunk has to be padded, and is left to Blosc.
         makes_frames = writer.encoding.compressor == "fast" and lines == layout.chunk_lines
         shape = (scans, layout.image_lines, layout.columns)
@@ -112,6 +112,9 @@ class _Output:
         strips = None if whole else Strips(self.strip_lines, self.stages)
         self.images = replace(images, strips=strips)
 
+    def run(self, before: list[Stage], scratch: Scratch) -> None:
+        run_in_strips([*before, *self.stages], self.lines, self.strip_lines, scratch)
+
     def restart(self) -> None:
         self.tally.fill(0)
         for chunk in self.chunks.values():
@@ -119,11 +122,21 @@ class _Output:
                 chunk.restart()
 
 
+class _Waiting(NamedTuple):
+    """A band whose kernels are prepared, and have yet to run."""
+
+    band: Band
+    scans: range
+    output: _Output
+    stages: list[Stage]
+
+
 class ChunkSink:
-    """The chain's sink for a stored product. It takes one row of one band at a time."""
+    """The chain's sink for a stored product. It fills one row of one band at a time."""
 
     def __init__(self, writer: ChunkWriter, scratch: Scratch, record: journal.Record) -> None:
         self._writer, self._scratch, self._record = writer, scratch, record
+        self._waiting: list[_Waiting] = []
 
     def images(self, band: Band, scans: range, whole: bool) -> Images:
         # The output refers to its writer, so no other can come to have that id.
@@ -132,14 +145,26 @@ class ChunkSink:
             lambda: _Output(self._writer, band, len(scans), whole, self._scratch),
         )
         self._output.restart()
-        return self._output.images
+        return self._output.images if whole else replace(self._output.images, queue=[])
 
     def take(self, band: Band, scans: range, images: Images) -> None:
-        writer, layout, output = self._writer, self._writer.layout, self._output
+        output = self._output
+        if images.queue:
+            self._waiting.append(_Waiting(band, scans, output, images.queue))
+            return
         if images.strips is None:
-            run_in_strips(
-                output.stages, len(scans) * layout.image_lines, output.strip_lines, self._scratch
-            )
+            output.run([], self._scratch)
+        self._store(band, scans, output)
+
+    def finish(self) -> None:
+        for band, scans, output, stages in self._waiting:
+            output.restart()
+            output.run(stages, self._scratch)
+            self._store(band, scans, output)
+        self._waiting.clear()
+
+    def _store(self, band: Band, scans: range, output: _Output) -> None:
+        writer, layout = self._writer, self._writer.layout
         row = layout.rows_of(scans).start
         keys, index = writer.image_keys(band, row), layout.image_index(band, row)
         for key, (name, chunk) in zip(keys, output.chunks.items(), strict=True):
@@ -149,5 +174,5 @@ class ChunkSink:
                 variable = layout.variables[name]
                 values = chunk.reshape(1, -1, *variable.chunks[2:])
                 writer.write(variable, index, values, self._scratch, self._record)
-        counts = {flags: count for flags, count in enumerate(output.tally.tolist()) if count}
-        self._record.tallies[keys[-1]] = counts
+        raised = output.tally.nonzero()[0].tolist()
+        self._record.tallies[keys[-1]] = {flags: int(output.tally[flags]) for flags in raised}
