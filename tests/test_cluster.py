@@ -54,13 +54,17 @@ def test_a_worker_killed_mid_run_and_tasks_without_pixels(
         lambda call, **options: sizes.append(len(pickle.dumps(call))) or submit(call, **options),
     )
 
+    half_written = tmp_path / "out" / "radiance" / ".1.tircal-partial"
+
     def kill_one(done, _):
         if done and victims:
             time.sleep(0.01)
             os.kill(victims.pop(), 9)
+            half_written.touch()
 
     tc.calibrate(granule[0], tmp_path / "out", client=client, progress=kill_one)
     assert not victims
+    assert not half_written.exists()
     assert max(sizes) < 256 * 2100 / 4
     assert_same(read(tmp_path / "out"), granule[1])
     assert tircal("verify", tmp_path / "out").code == 0

@@ -40,6 +40,8 @@ from tircal_stream.storage.zarr_writer import Encoding
 _log = logging.getLogger("tircal_stream")
 _POLL_SECONDS = 0.2  # a wait with no timeout cannot be interrupted on Windows
 
+Tallies = dict[str, dict[int, int]]  # how many of each band's pixels have each flag byte
+
 
 def calibrate(
     raw: Location, out: Location, options: Options, observe: Callable[[Outcome], None] | None = None
@@ -124,7 +126,10 @@ class _Run:
             for number, scans in enumerate(job.layout.segments()):
                 self._run_segment(number, scans)
             self._collect(leave=0)
-            findings = judge(self._evidence())
+            if isinstance(self._runner, Cluster):  # whose workers may have died and been replaced
+                self._writer.sweep()
+            tallies = self._tallies()
+            findings = judge(self._evidence(tallies))
             excursions = summary.gain_excursions(job.histories, job.layout.scans)
             changed = self._writer.finish(
                 {
@@ -140,7 +145,7 @@ class _Run:
             )
             kind = type(error) if isinstance(error, ProcessingError) else ProcessingError
             raise kind(f"{cause} The product is unfinished; --resume will finish it.") from error
-        return self._summarise(started, changed, findings)
+        return self._summarise(started, changed, findings, tallies)
 
     def _run_segment(self, number: int, scans: range) -> None:
         job, writer = self._job, self._writer
@@ -231,8 +236,7 @@ class _Run:
             if len(self._pending) <= leave:
                 return
 
-    def _tallies(self) -> dict[str, dict[int, int]]:
-        """How many of each band's pixels have each flag byte."""
+    def _tallies(self) -> Tallies:
         layout, writer = self._job.layout, self._writer
         if not layout.rows:
             return {}
@@ -244,9 +248,9 @@ class _Run:
             for band in layout.bands
         }
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self, of_pixels: Tallies) -> Evidence:
         job, layout = self._job, self._job.layout
-        tallies = self._tallies() or {n: dict(h.line_flags) for n, h in self._health.items()}
+        tallies = of_pixels or {n: dict(h.line_flags) for n, h in self._health.items()}
         counts_arrived = any(
             flags & Quality.UNCALIBRATED and not flags & Quality.MISSING
             for flags in journal.add_up(tallies.values())
@@ -267,10 +271,9 @@ class _Run:
         )
 
     def _summarise(
-        self, started: tuple[float, float], changed: bool, findings: list[Finding]
+        self, started: tuple[float, float], changed: bool, findings: list[Finding], tallies: Tallies
     ) -> summary.Summary:
         job, layout, record = self._job, self._job.layout, self._writer.record
-        tallies = self._tallies()
         warnings, notes = summary.flag_remarks(tallies)
         if not changed:
             notes.append(summary.NOTHING_WRITTEN)

@@ -179,6 +179,7 @@ class ProductWriter:
             return
         self._open, self._whole = True, False
         self._mark_unfinished(self._encoding, {**self._attributes, **self._additions.root})
+        self.sweep()
         for key in set(ROOT_KEYS) - set(self._encoding.group_documents({})):
             self._store.delete(key)
         for variable in self._variables:
@@ -191,6 +192,12 @@ class ProductWriter:
         journal.condense(self._store, self.record)
         if self.record.checksums:
             self._discard_flags_without_values()
+
+    def sweep(self) -> None:
+        """Delete what a process that died has left half written. No other may be writing."""
+        if self._open:
+            for key in list(self._store.leftovers()):
+                self._store.delete(key)
 
     def _discard_flags_without_values(self) -> None:
         layout = self.chunks.layout
@@ -229,9 +236,9 @@ class ProductWriter:
         documents = self._encoding.finished_documents(
             attributes, self._variables, self._additions.members
         )
-        self.record.checksums |= {k: journal.checksum(serialise(v)) for k, v in documents.items()}
+        texts = {key: serialise(document) for key, document in documents.items()}
+        self.record.checksums |= {key: journal.checksum(text) for key, text in texts.items()}
         journal.condense(self._store, self.record)
-        for key in list(self._store.leftovers()):
-            self._store.delete(key)
-        self._put(documents)
+        for key, text in texts.items():
+            self._store.write(key, text)
         return True
