@@ -188,9 +188,16 @@ def split_bytes(
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source = _byte_at(context, builder, signature, args, 0, args[1])
-        vector = _load_bytes(builder, source, size * VECTOR_BYTES)
-        for byte in range(size):
-            plane = _shuffle(builder, vector, vector, list(range(byte, size * VECTOR_BYTES, size)))
+        places = [builder.gep(source, [_I64(part * VECTOR_BYTES)]) for part in range(size)]
+        vectors = [_load_bytes(builder, place, VECTOR_BYTES) for place in places]
+        # Parting even bytes from odd ones, log2(size) times, is what processors do best.
+        for _ in range(size.bit_length() - 1):
+            vectors = [
+                _shuffle(builder, first, second, list(range(parity, 2 * VECTOR_BYTES, 2)))
+                for parity in (0, 1)
+                for first, second in zip(vectors[::2], vectors[1::2], strict=True)
+            ]
+        for byte, plane in enumerate(vectors):
             offset = builder.add(args[3], builder.mul(args[4], _I64(byte)))
             _store(builder, plane, _byte_at(context, builder, signature, args, 2, offset))
         return context.get_dummy_value()

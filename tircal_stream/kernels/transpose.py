@@ -84,8 +84,11 @@ def transpose(
                 # The last tile steps back over its neighbour, to stay whole.
                 column = max(min(panel + tile * width, columns - width), 0)
                 end = min(column + width, columns)
+                # No processor foresees so many short rows, so ask for the next groups' now.
+                last_ahead = min(first_group + 2 * _PANEL_GROUPS, groups) - 1
+                for ahead in range(column, end):
+                    prefetch(source, starts[last_ahead] + side - 1 + ahead * stride)
                 for group in range(first_group, min(first_group + _PANEL_GROUPS, groups)):
-                    # No processor foresees so many short rows, so ask for the next groups' now.
                     if group + _PANEL_GROUPS < groups:
                         for item in range(side):
                             prefetch(target, rows[group + _PANEL_GROUPS, item] + end)
