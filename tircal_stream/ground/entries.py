@@ -3,26 +3,23 @@
 import json
 import logging
 from collections.abc import Mapping
-from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tircal_stream.errors import TircalError
 from tircal_stream.ground import product_frames
 from tircal_stream.ground.footprints import footprint
 from tircal_stream.ground.index import Entry
 from tircal_stream.ground.views import HORIZON, views_of
 from tircal_stream.instrument import Instrument
-from tircal_stream.product.layout import MARKER
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import worst
 from tircal_stream.sources import open_source
 from tircal_stream.sources.times import unix_seconds
 from tircal_stream.spectral.model import Floats
-from tircal_stream.storage import zarr_metadata
-from tircal_stream.storage.locations import StorageOptions, open_store
+from tircal_stream.storage.contents import marked_kind
+from tircal_stream.storage.locations import StorageOptions
 
 _log = logging.getLogger("tircal_stream")
 
@@ -65,7 +62,7 @@ def _number(value: Any) -> float | None:
 
 
 def describe(location: str, instrument: Instrument | None, options: StorageOptions) -> Described:
-    if _is_product(location, options):
+    if marked_kind(location, options) == "product":
         with Product.open(location, options) as product:
             return _of_product(product, instrument)
     with open_source(location, instrument, options=options) as source:
@@ -87,12 +84,6 @@ def describe(location: str, instrument: Instrument | None, options: StorageOptio
             {name: values for name, values in figures.items() if values is not None},
             {},
         )
-
-
-def _is_product(location: str, options: StorageOptions) -> bool:
-    with suppress(TircalError), closing(open_store(location, options)) as store:
-        return MARKER in (zarr_metadata.read_root(store) or (0, {}))[1]
-    return False
 
 
 def _of_product(product: Product, instrument: Instrument | None) -> Described:

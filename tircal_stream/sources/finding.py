@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
-from tircal_stream.errors import InputError, TircalError
+from tircal_stream.errors import InputError
 from tircal_stream.sources import avhrr, frame_files
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage import hdf5_arrays, locations, outputs, pictures, zarr_metadata
-from tircal_stream.storage.contents import CALIBRATION_MARKER, PRODUCT_MARKER
+from tircal_stream.storage import hdf5_arrays, locations, outputs, pictures
+from tircal_stream.storage.contents import marked_kind
 from tircal_stream.storage.locations import StorageOptions
 from tircal_stream.storage.zarr_writer import ROOT_KEYS
 from tircal_stream.text.ordering import natural_key
@@ -71,10 +71,7 @@ def _is_of_no_interest(location: str, options: StorageOptions) -> bool:
     name = locations.split(location)[1]
     if name.startswith(".") or _PARTNER_FILE.search(name):
         return True
-    with suppress(TircalError), closing(locations.open_store(location, options)) as store:
-        attributes = (zarr_metadata.read_root(store) or (0, {}))[1]
-        return PRODUCT_MARKER in attributes or CALIBRATION_MARKER in attributes
-    return False
+    return marked_kind(location, options) is not None
 
 
 def _frames(folder: str) -> list[str]:

@@ -1,9 +1,13 @@
 """Which of our kinds of store a group is, and what to say when it is the wrong one."""
 
+from collections.abc import Mapping
+from contextlib import closing, suppress
 from typing import Literal
 
-from tircal_stream.errors import InputError
+from tircal_stream.errors import InputError, TircalError
 from tircal_stream.storage.groups import Group
+from tircal_stream.storage.locations import Location, StorageOptions, open_store
+from tircal_stream.storage.zarr_metadata import read_root
 
 Kind = Literal["product", "calibration", "series", "raw"]
 
@@ -26,11 +30,23 @@ _WHAT_TO_DO: dict[Kind, str] = {
 }
 
 
-def kind_of(group: Group) -> Kind | None:
-    if PRODUCT_MARKER in group.attributes:
+def _marked(attributes: Mapping[str, object]) -> Kind | None:
+    if PRODUCT_MARKER in attributes:
         return "product"
-    if CALIBRATION_MARKER in group.attributes:
-        return "calibration"
+    return "calibration" if CALIBRATION_MARKER in attributes else None
+
+
+def marked_kind(location: Location, options: StorageOptions) -> Kind | None:
+    """What a store's root says that we made it as. None also if the root cannot be read."""
+    with suppress(TircalError), closing(open_store(location, options)) as store:
+        _, attributes = read_root(store) or (0, {})
+        return _marked(attributes)
+    return None
+
+
+def kind_of(group: Group) -> Kind | None:
+    if marked := _marked(group.attributes):
+        return marked
     if (counts := group.get("counts")) is None:
         return None
     names = {name.strip().lower() for name in counts.dimensions or ()}
