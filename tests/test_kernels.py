@@ -157,6 +157,16 @@ def test_view_reduction(size, statistic):
         )
 
 
+@pytest.mark.parametrize("level", [-9000, 4e6, 1.2e7, 3e9])
+def test_whole_views_of_any_size_and_scatter_lose_nothing(level):
+    random, result = np.random.default_rng(0), np.empty((4, 400))
+    rows = np.rint(random.normal(level, np.geomspace(1, 1e5, 400)[:, None], (400, 64)))
+    rows = np.sort(rows).astype(f32 if level < 2**24 else np.float64)
+    views.reduce_views(rows, views.MEAN, True, result)
+    np.testing.assert_allclose(result[0], rows.mean(axis=1, dtype=np.float64), rtol=1e-14)
+    np.testing.assert_allclose(result[1], rows.var(axis=1, ddof=1, dtype=np.float64), rtol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_running_median(seed):
     random = np.random.default_rng(seed)

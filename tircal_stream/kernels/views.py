@@ -10,6 +10,7 @@ from tircal_stream.kernels.compiler import inline, kernel
 ROBUST, MEAN, MEDIAN = range(3)
 OUTLIER_SIGMAS = 8.0
 _SIGMA_PER_MAD = 1.4826
+_LARGEST_EXACT, _MOST_SQUARES = 2.0**22, 2.0**28  # so that doubled, float32 and int32 hold them
 _COARSEST_STEP = 1 / 1024  # of the level: a wider gap between float counts is no converter's step
 
 
@@ -70,6 +71,16 @@ def _moments(row: NDArray[Any], centre: float) -> tuple[float, float]:
     return low_total + high_total + odd, low_squares + high_squares + odd * odd
 
 
+@inline
+def _whole_moments(row: NDArray[Any], centre: float) -> tuple[float, float]:
+    """The same for whole counts close to a median of them. Sums of integers vectorise."""
+    twice_centre, total, squares = np.float32(2 * centre), np.int32(0), np.int32(0)
+    for view in range(row.size):
+        twice = np.int32(np.float32(row[view] + row[view]) - twice_centre)
+        total, squares = np.int32(total + twice), np.int32(squares + twice * twice)
+    return float(total / 2), float(squares / 4)
+
+
 @kernel
 def reduce_views(
     views: NDArray[Any], statistic: int, whole_counts: bool, result: NDArray[np.float64]
@@ -100,7 +111,11 @@ def reduce_views(
             while row[stop - 1] - median > reach:
                 stop -= 1
         used = stop - start
-        total, squares = _moments(row[start:stop], median)
+        is_small = whole_counts and used > 0 and abs(median) < _LARGEST_EXACT
+        if is_small and used * (np.float64(row[stop - 1]) - row[start]) ** 2 < _MOST_SQUARES:
+            total, squares = _whole_moments(row[start:stop], median)
+        else:
+            total, squares = _moments(row[start:stop], median)
         enough = 4 * (valid if statistic == MEDIAN else used) >= row.size
         level = median if statistic == MEDIAN else median + total / used
         result[0, index] = level if enough else np.nan
