@@ -34,6 +34,7 @@ from tircal_stream.sources.source import named_bands
 
 _log = logging.getLogger("tircal_stream")
 _ONE_SCAN = range(1)
+_rules = lru_cache(maxsize=16)(CountRules.of)
 
 
 class RawScan(Struct, frozen=True):
@@ -76,7 +77,7 @@ def calibrate_lone_scan(
         for index, band in enumerate(bands)
     }
     wanted = tuple(band for band in instrument.bands if band.name in inputs)
-    rules = CountRules.of(instrument, counts.dtype, has_tdi)
+    rules = _rules(instrument, counts.dtype, has_tdi)
     chain = _chain(wanted, rules, options.chain, instrument.detectors)
     if chain.needs_offsets:
         chain = _aligned(chain, instrument, wanted, inputs, scratch)
@@ -176,7 +177,7 @@ def _mask(array: Any) -> Mask | None:
 def _levels(views: NDArray[Any], instrument: Instrument, has_tdi: bool, scratch: Scratch) -> Levels:
     reads = views.T[:, None]  # (stage, scan, band, detector, view)
     dense = _dense("views", reads, reads.flags.c_contiguous, scratch)
-    rules = CountRules.of(instrument, views.dtype, has_tdi)
+    rules = _rules(instrument, views.dtype, has_tdi)
     reduced = reduce_views(dense, _mask(reads), rules, instrument.view_statistic, scratch)
     return Levels.of(reduced, whole_counts=views.dtype.kind != "f")
 

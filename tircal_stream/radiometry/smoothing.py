@@ -28,7 +28,7 @@ class Sighting(Struct, frozen=True):
     ) -> "Sighting":
         inefficiency = np.pi / 2 if instrument.view_statistic == "median" else 1.0
         variance = np.fmax(noise_variance, 0) * inefficiency / np.maximum(views.used, 1)
-        return cls(views.level, variance, np.broadcast_to(kelvin[:, None, None], variance.shape))
+        return cls(views.level, variance, np.full(variance.shape, kelvin[:, None, None]))
 
 
 def smooth(

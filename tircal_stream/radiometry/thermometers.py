@@ -224,7 +224,11 @@ def _at_scans(
     """The sensors' mean, interpolated to the scans and held beyond the first and last reading."""
     kelvin = np.where(_in_range(readings.kelvin, blackbody), readings.kelvin, np.nan)
     seconds = scan_seconds(scan_times)
-    if scans == 1 and readings.times is None and np.ptp(kelvin) <= blackbody.sensor_tolerance:
+    if (
+        scans == 1
+        and readings.times is None
+        and kelvin.max() - kelvin.min() <= blackbody.sensor_tolerance
+    ):
         # A lone scan whose sensors agree, which is worth a short cut.
         mean = kelvin.sum(axis=1) / kelvin.shape[1]
         return Temperatures(mean, blackbody.temperature_uncertainty, np.zeros(1, bool))
@@ -278,7 +282,8 @@ def _distance_to_nearest(times: Floats, ascending: Floats) -> Floats:
 
 
 def _skin(name: str, kelvin: Floats, blackbody: Blackbody) -> Floats:
-    skin = np.polynomial.polynomial.polyval(kelvin, blackbody.temperature_correction)
+    terms = blackbody.temperature_correction
+    skin = kelvin if terms == (0, 1) else np.polynomial.polynomial.polyval(kelvin, terms)
     if not ((skin > 0) & (skin < 5000)).all():
         raise InputError(
             f"The {name} temperature_correction turns {kelvin[0]:.1f} K into {skin[0]:.4g} K. "
