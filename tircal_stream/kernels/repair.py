@@ -30,30 +30,35 @@ def is_hole(flags: u8) -> bool:
 
 @inline
 def has_hole(line: Flags) -> bool:
-    found = u8(0)
+    # Gathering the bytes themselves vectorises ten times better than gathering truth values.
+    causes = u8(0)
     for column in range(line.size):
-        found = u8(found | (u8(1) if is_hole(line[column]) else u8(0)))
-    return bool(found != 0)
+        flags = line[column]
+        causes = u8(causes | (u8(0) if flags & _REPAIRED else flags))
+    return bool(causes & _NO_VALUE != 0)
+
+
+@inline
+def _has_pixel_without(line: Flags, unwanted: u8) -> bool:
+    least = unwanted
+    for column in range(line.size):
+        least = min(least, u8(line[column] & unwanted))
+    return bool(least == 0)
 
 
 @inline
 def worth_repairing(quality: Flags) -> bool:
     """Whether a scan has both holes and pixels to learn from."""
-    holes = trusted = u8(0)
+    holes = trusted = False
     for line in range(quality.shape[0]):
-        for column in range(quality.shape[1]):
-            flags = quality[line, column]
-            holes = u8(holes | (u8(1) if is_hole(flags) else u8(0)))
-            trusted = u8(trusted | (u8(1) if flags & UNTRUSTED == 0 else u8(0)))
-    return bool(holes & trusted != 0)
+        holes = holes or has_hole(quality[line])
+        trusted = trusted or _has_pixel_without(quality[line], UNTRUSTED)
+    return holes and trusted
 
 
 @inline
 def _has_no_value(line: Flags) -> bool:
-    with_value = u8(0)
-    for column in range(line.size):
-        with_value = u8(with_value | (u8(1) if line[column] & _NO_VALUE == 0 else u8(0)))
-    return bool(with_value == 0)
+    return not _has_pixel_without(line, _NO_VALUE)
 
 
 @inline
