@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 
 import pytest
 
@@ -52,6 +53,22 @@ def test_the_cap_holds_while_compiling(ecostress_raw, tmp_path):
     call += ("--repair", "--packed", "--products", "uncertainty")
     cap = least(*call, TIRCAL_CACHE_DIR=str(tmp_path))
     assert peak(*call, "--max-memory", f"{cap}MB", TIRCAL_CACHE_DIR=str(tmp_path)) < cap * 1e6
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_little_of_llvms_code_stays_resident(ecostress_raw, tmp_path):
+    tc.calibrate(ecostress_raw, tmp_path / "first")
+    code = """
+import sys, tircal_stream as tc
+from tircal_stream.kernels import machine_code
+machine_code.file_name("loads LLVM", ())
+print(open("/proc/self/smaps").read())
+tc.calibrate(*sys.argv[1:])
+"""
+    mappings = granules.python(code, ecostress_raw, tmp_path / "second")
+    sizes = re.search(r"r-xp .*libllvmlite.*\nSize: +(\d+)(?s:.*?)Rss: +(\d+)", mappings)
+    assert int(sizes[2]) < int(sizes[1]) / 8
+    assert tc.verify(tmp_path / "second").ok
 
 
 def test_memory_does_not_grow_with_the_granule(tmp_path):

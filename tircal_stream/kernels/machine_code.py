@@ -16,6 +16,8 @@ from typing import Any
 
 import platformdirs
 
+from tircal_stream.kernels.resident import release_llvm_pages
+
 _log = logging.getLogger(__name__)
 _ENTRY_NAME = "tircal_entry"
 _ALWAYS_LINKED = ("llvm.", "sqrt")  # these become instructions
@@ -28,6 +30,7 @@ def _llvm() -> Any:
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    release_llvm_pages()
     return binding
 
 
