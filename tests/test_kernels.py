@@ -10,6 +10,7 @@ from tests import granules, twins
 from tircal_stream.kernels import arguments, counts, output, views
 from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.kernels.validity import Limits
+from tircal_stream.pipeline import in_memory
 from tircal_stream.radiometry import neighbours
 
 f32 = np.float32
@@ -104,6 +105,37 @@ def test_a_pixel_does_not_depend_on_its_place_or_its_neighbours():
         np.testing.assert_array_equal(
             getattr(moved, name)[..., 1:], np.roll(getattr(clean, name), 7, axis=-1)[..., 1:]
         )
+
+
+@pytest.mark.parametrize("columns", [1, 15, 385, 1003])
+@pytest.mark.parametrize(
+    ("keys", "tdi", "uncertainty"),
+    [
+        ({}, 0, False),
+        ({"column_offset": [-0.1, 1e-3]}, 0, "parts"),
+        ({"nonlinearity": 2e-8, "scan_response": [0.99, 0.004]}, 0, False),
+        ({"kind": "reflective"}, 0, False),
+        ({}, 4, False),
+    ],
+)
+def test_streaming_into_a_large_result_changes_no_bit(monkeypatch, columns, keys, tdi, uncertainty):
+    """Odd widths start each line at another place in a cache line."""
+    monkeypatch.setattr(in_memory, "_CACHED_PIXELS", 0)
+    instrument = granules.toy(keys | {"bad_detectors": [2]})
+
+    def calibrate(seed, out=None):
+        members = [each[0] for each in granules.arrays(1, columns, tdi=tdi, seed=seed).values()]
+        random = np.random.default_rng(seed)
+        spoilt = random.random(members[0].shape) < 0.002
+        members[0][spoilt] = random.choice([1, 31500, 65535], spoilt.sum())
+        return tc.calibrate_scan(
+            *members, instrument, out, uncertainty=uncertainty, housing_temperature=290
+        )
+
+    plain, streamed = calibrate(1), calibrate(1, out=calibrate(2))
+    for name, image in vars(plain).items():
+        if isinstance(image, np.ndarray):
+            assert getattr(streamed, name).tobytes() == image.tobytes(), name
 
 
 @pytest.mark.parametrize("dtype", ["u2", "f4", "i8", "u1"])

@@ -247,3 +247,38 @@ def store_int32(_: Any, target: Any, place: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(target, types.int64, types.int64), generate
+
+
+@intrinsic
+def stream_vector(_: Any, target: Any, source: Any, place: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        to = _byte_at(context, builder, signature, args, 0, args[2])
+        origin = _byte_at(context, builder, signature, args, 1, args[2])
+        vector = _load_bytes(builder, origin, VECTOR_BYTES)
+        store = builder.store(vector, builder.bitcast(to, vector.type.as_pointer()), VECTOR_BYTES)
+        store.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+        return context.get_dummy_value()
+
+    return types.void(target, source, types.int64), generate
+
+
+@intrinsic
+def finish_streaming(_: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+@intrinsic
+def items_to_boundary(_: Any, array: Any) -> Any:
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.ptrtoint(_byte_at(context, builder, signature, args, 0, _I64(0)), _I64)
+        short = builder.and_(builder.neg(address), _I64(VECTOR_BYTES - 1))
+        return builder.udiv(short, _I64(array.dtype.bitwidth // 8))
+
+    return types.int64(array), generate

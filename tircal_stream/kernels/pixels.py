@@ -9,7 +9,14 @@ from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.kernels.compiler import inline, kernel
 from tircal_stream.kernels.curves import Curve, curve_of
 from tircal_stream.kernels.planck import any_temperature, ordinary_temperature
-from tircal_stream.kernels.primitives import exact_float, float_bits, multiply_add
+from tircal_stream.kernels.primitives import (
+    exact_float,
+    finish_streaming,
+    float_bits,
+    items_to_boundary,
+    multiply_add,
+)
+from tircal_stream.kernels.streaming import TILE_PIXELS, stream
 from tircal_stream.kernels.validity import MOST_BITS, Limits, all_ordinary, is_clipped, is_valid
 from tircal_stream.spectral.inverse import InverseFit
 
@@ -27,8 +34,9 @@ _MOST_OVER_K1 = f32(1e4)  # millions of kelvins: an undeclared fill value, not a
 
 
 class Line(NamedTuple):
-    """One line's counts, and the room for its results."""
+    """The counts of one line or a part of it, and the room for their results."""
 
+    first_column: int
     counts: NDArray[Any]
     radiance: NDArray[f32]
     temperature: NDArray[f32]
@@ -47,8 +55,13 @@ class Optics(NamedTuple):
 
 @inline
 def _radiance_and_slope(
-    count: Any, column_offset: NDArray[f32] | None, optics: Optics | None, column: int, curve: Curve
+    count: Any,
+    column_offset: NDArray[f32] | None,
+    optics: Optics | None,
+    signed_column: int,
+    curve: Curve,
 ) -> tuple[f32, f32]:
+    column = np.uint64(signed_column)  # an index that may be negative would keep the loop scalar
     z, chord, slope = f32(count - curve.dark_count), curve.slope, curve.slope
     if column_offset is not None:
         z = multiply_add(column_offset[column], curve.counts_per_radiance, z)
@@ -74,12 +87,12 @@ def _assume_ordinary(
     line_flags: u8,
 ) -> bool:
     """Calibrate a line as if no pixel needed a flag or the logarithm, and say whether that held."""
-    counts, radiance, temperature, quality = line
+    first, counts, radiance, temperature, quality = line
     least_count = least_radiance = MOST_BITS
     most_count = most_radiance = i32(0)
     for column in range(counts.size):
         count = exact_float(counts[column])
-        value = _radiance_and_slope(count, column_offset, optics, column, curve)[0]
+        value = _radiance_and_slope(count, column_offset, optics, first + column, curve)[0]
         radiance[column] = value
         quality[column] = line_flags
         bits = float_bits(f32(count))
@@ -104,7 +117,7 @@ def _assume_ordinary(
 @inline
 def _blank(line: Line, limits: Limits, inverse: InverseFit | None, line_flags: u8) -> None:
     """A line that has no coefficients."""
-    counts, radiance, temperature, quality = line
+    _, counts, radiance, temperature, quality = line
     for column in range(counts.size):
         valid = is_valid(exact_float(counts[column]), limits)
         quality[column] = line_flags if valid else u8(line_flags | _MISSING)
@@ -114,9 +127,19 @@ def _blank(line: Line, limits: Limits, inverse: InverseFit | None, line_flags: u
 
 
 @inline
+def _add_marks(line: Line, marks: NDArray[u8], line_flags: u8) -> bool:
+    """Add an earlier step's flags, and say whether the values can stand as they are."""
+    raised = line_flags
+    for column in range(marks.size):
+        line.quality[column] |= marks[column]
+        raised = u8(raised | marks[column])
+    return bool(raised == line_flags or not raised & _NO_VALUE)
+
+
+@inline
 def _flag_exceptions(line: Line, limits: Limits, inverse: InverseFit | None) -> None:
     """Put right what `_assume_ordinary` got wrong. An ordinary pixel keeps its very bits."""
-    counts, radiance, temperature, quality = line
+    _, counts, radiance, temperature, quality = line
     absurd = _HUGE
     if inverse is not None:
         absurd = inverse.general.k1 * _MOST_OVER_K1
@@ -152,12 +175,12 @@ def _propagate_errors(
     radiance_error: NDArray[f32],
     temperature_error: NDArray[f32],
 ) -> None:
-    counts, radiance = line.counts, line.radiance
+    first, counts, radiance = line.first_column, line.counts, line.radiance
     for column in range(counts.size):
         count = exact_float(counts[column])
         distance = f32(count - curve.dark_count) - curve.surest_distance
         variance = multiply_add(curve.variance_growth * distance, distance, curve.least_variance)
-        slope = _radiance_and_slope(count, column_offset, optics, column, curve)[1]
+        slope = _radiance_and_slope(count, column_offset, optics, first + column, curve)[1]
         error, value = np.sqrt(variance) * abs(slope), radiance[column]
         radiance_error[column] = _NAN if np.isnan(value) else error
         if inverse is not None:
@@ -181,33 +204,49 @@ def calibrate_pixels(
     temperature: NDArray[f32],
     errors: tuple[NDArray[f32], NDArray[f32]] | None,
     quality: NDArray[u8],
+    tiles: NDArray[f32],
 ) -> None:
     """Calibrate some lines of (line, column) counts. `marks` are flags that an earlier step raised.
 
     The results are as high as the counts, or only as one strip.
     With neither `column_offset` nor `optics` the curves' bend is taken as 0, which saves a sixth of
     the multiplications. Without `inverse` (a reflective band) the temperatures are left alone.
+    Radiance and temperature are streamed by way of the two `tiles`, unless those are empty.
     """
+    columns, is_streamed = counts.shape[1], tiles.size > 0
     for index in range(first, stop):
-        row = index % quality.shape[0]
-        line = Line(counts[index], radiance[row], temperature[row], quality[row])
-        curve = curve_of(curves[index])
-        inherited = raised = line_flags[index]
-        if inherited & _NO_VALUE:
-            _blank(line, limits, inverse, inherited)
+        row, curve = index % quality.shape[0], curve_of(curves[index])
+        # Every tile but the first starts a cache line.
+        start, end = 0, items_to_boundary(radiance[row]) if is_streamed else columns
+        while start < columns:
+            line = Line(
+                start,
+                counts[index, start:end],
+                tiles[0] if is_streamed else radiance[row],
+                tiles[1] if is_streamed else temperature[row],
+                quality[row, start:end],
+            )
+            inherited = line_flags[index]
             ordinary = True
-        else:
-            ordinary = _assume_ordinary(
-                line, limits, curve, column_offset, optics, inverse, inherited
-            )
-        if marks is not None:
-            for column in range(counts.shape[1]):
-                quality[row, column] |= marks[index, column]
-                raised = u8(raised | marks[index, column])
-        if not ordinary or (raised != inherited and raised & _NO_VALUE):
-            _flag_exceptions(line, limits, inverse)
-        if errors is not None:
-            radiance_error, temperature_error = errors[0][row], errors[1][row]
-            _propagate_errors(
-                line, curve, column_offset, optics, inverse, radiance_error, temperature_error
-            )
+            if inherited & _NO_VALUE:
+                _blank(line, limits, inverse, inherited)
+            else:
+                ordinary = _assume_ordinary(
+                    line, limits, curve, column_offset, optics, inverse, inherited
+                )
+            if marks is not None:
+                ordinary &= _add_marks(line, marks[index, start:end], inherited)
+            if not ordinary:
+                _flag_exceptions(line, limits, inverse)
+            if errors is not None:
+                of_radiance, of_temperature = errors[0][row, start:], errors[1][row, start:]
+                _propagate_errors(
+                    line, curve, column_offset, optics, inverse, of_radiance, of_temperature
+                )
+            if is_streamed:
+                stream(line.radiance, radiance[row, start:end])
+                if inverse is not None:
+                    stream(line.temperature, temperature[row, start:end])
+            start, end = end, end + TILE_PIXELS
+    if is_streamed:
+        finish_streaming()

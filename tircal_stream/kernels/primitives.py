@@ -86,3 +86,18 @@ def move_bytes(
 
 def store_int32(target: NDArray[np.uint8], place: int, value: int) -> None:
     target[place : place + 4] = np.array([value], "<i4").view(np.uint8)
+
+
+def stream_vector(target: NDArray[Any], source: NDArray[Any], place: int) -> None:
+    """Copy a vector's bytes past the cache. In `target`, the item at `place` must start a line."""
+    items = VECTOR_BYTES // target.itemsize
+    target[place : place + items] = source[place : place + items]
+
+
+def finish_streaming() -> None:
+    """Until then, other threads may not see what has been streamed."""
+
+
+def items_to_boundary(array: NDArray[Any]) -> int:
+    """How many items come before the first that starts a cache line."""
+    return int(-array.ctypes.data % VECTOR_BYTES // array.itemsize)

@@ -1,6 +1,7 @@
 """Calibrated scans as arrays in memory, and a granule's scans in order."""
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,8 @@ from tircal_stream.scratch import Scratch
 
 _log = logging.getLogger("tircal_stream")
 Singles = NDArray[np.float32]
+
+_CACHED_PIXELS = 3_500_000  # whose images fill a level-3 cache of 32 MB
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,16 @@ class MemorySink:
     """Room in `scratch` for some bands' images of one run of scans."""
 
     def __init__(
-        self, bands: Sequence[Band], shape: tuple[int, ...], chain: Chain, scratch: Scratch
+        self,
+        bands: Sequence[Band],
+        shape: tuple[int, ...],
+        chain: Chain,
+        scratch: Scratch,
+        is_reused: bool = False,
     ) -> None:
-        """`shape` is (scan, detector, column)."""
+        """`shape` is (scan, detector, column). Room that `is_reused` has been written to before."""
+        # Fresh memory comes into the cache anyway, as the system clears it.
+        self._streamed = is_reused and len(bands) * math.prod(shape) > _CACHED_PIXELS
         self._thermal = tuple(band.name for band in bands if band.thermal)
         self._reflective = tuple(band.name for band in bands if not band.thermal)
         self._stack = Images.borrow(
@@ -89,7 +99,7 @@ class MemorySink:
         else:
             slot = self._reflective.index(band.name)
             images = Images(self._counts[slot], self._counts[slot], self._flags[slot])
-        return images if whole else replace(images, queue=self._queue)
+        return images if whole else replace(images, queue=self._queue, streamed=self._streamed)
 
     def take(self, band: Band, scans: range, images: Images) -> None:
         """They are in their place already."""

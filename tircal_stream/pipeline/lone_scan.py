@@ -81,7 +81,7 @@ def calibrate_lone_scan(
     chain = _chain(wanted, rules, options.chain, instrument.detectors)
     if chain.needs_offsets:
         chain = _aligned(chain, instrument, wanted, inputs, scratch)
-    sink = MemorySink(wanted, shape, chain, scratch)
+    sink = MemorySink(wanted, shape, chain, scratch, is_reused=out is not None)
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
     scan = dataclasses.replace(sink.scan(0, 0), _scratch=scratch)
     # A scan from `iter_scans` does not own its memory, and so has not been written to.
