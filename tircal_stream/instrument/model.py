@@ -34,8 +34,8 @@ def _require(condition: object, complaint: str) -> None:
         raise ValueError(complaint)
 
 
-class _Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    pass
+class _Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
+    """Sections are the keys of caches, which every scan consults."""
 
 
 class Blackbody(_Section, frozen=True):

@@ -35,10 +35,10 @@ class Span(Struct, frozen=True):
 
 
 def address_of(array: Any) -> int:
-    try:
+    flags = array.flags
+    if flags.c_contiguous and flags.writeable and array.size:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # the fastest way there is
-    except (TypeError, ValueError):  # it is read-only, strided or empty
-        return int(array.__array_interface__["data"][0])
+    return int(array.__array_interface__["data"][0])
 
 
 @cache

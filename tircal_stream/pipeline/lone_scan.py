@@ -1,6 +1,5 @@
 """One scan from the caller's own arrays."""
 
-import dataclasses
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -82,10 +81,12 @@ def calibrate_lone_scan(
     if chain.needs_offsets:
         chain = _aligned(chain, instrument, wanted, inputs, scratch)
     sink = MemorySink(wanted, shape, chain, scratch, is_reused=out is not None)
+    scan = sink.scan(0, 0, _scratch=scratch)
+    # A scan from `iter_scans` does not own its memory, and so is not written to.
+    if out is not None and np.may_share_memory(out.quality, scan.quality):
+        scan = out
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
-    scan = dataclasses.replace(sink.scan(0, 0), _scratch=scratch)
-    # A scan from `iter_scans` does not own its memory, and so has not been written to.
-    return out if out is not None and np.may_share_memory(out.quality, scan.quality) else scan
+    return scan
 
 
 @lru_cache(maxsize=16)

@@ -72,7 +72,7 @@ def reduce_views(
     summed = sum_counts(reads.reshape(lines), lost, replace(rules, lag=0), scratch)
     views, marks = (each.reshape(reads.shape[1:]) for each in summed)
     whole_counts = reads.dtype.kind != "f"
-    if marks.any():
+    if np.count_nonzero(marks):  # `any` would cast each to a bool
         views[marks == Quality.MISSING] = np.nan
         clipped = marks == Quality.SATURATED
         if (rows := clipped.any(axis=-1)).any():
