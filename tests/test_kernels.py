@@ -255,15 +255,20 @@ def test_strided_arrays_never_reach_a_kernel():
         output.tally_flags(0, 1, np.zeros((1, 9), np.uint8)[:, ::2], np.zeros(256, np.int64))
 
 
-def test_equal_numbers_of_other_types_and_changed_arrays_are_packed_afresh():
+def test_equal_numbers_of_other_types_are_packed_afresh():
     def packed(*values):
         slots = []
         return arguments.pack(values, slots), b"".join(slots)
 
     single, double = Limits(*np.ones(5, "f4")), Limits(*np.ones(5))
     assert packed(single) == packed(single) != packed(double)
-    frozen = np.arange(4.0)
-    frozen.flags.writeable = False
-    assert packed(frozen) == (("f8:1",), np.array([frozen.ctypes.data, 4], "u8").tobytes())
-    with pytest.raises(ValueError, match="C-contiguous"):
-        packed(frozen[::2])
+
+
+def test_a_kernel_finds_the_data_and_shape_of_any_kind_of_array(tmp_path):
+    flags = np.arange(24, dtype=np.uint8).reshape(4, 6)
+    flags.tofile(tmp_path / "flags")
+    read_only = np.frombuffer(flags.tobytes(), np.uint8).reshape(4, 6)
+    for image in (flags, read_only, np.memmap(tmp_path / "flags", mode="r", shape=(4, 6))):
+        tally = np.zeros(256, np.int64)
+        output.tally_flags(0, 2, image[1:], tally)
+        assert np.flatnonzero(tally).tolist() == list(range(6, 18))

@@ -1,11 +1,11 @@
 """A kernel's arguments as bytes, eight to a field, with a description of their types.
 
-This runs with the GIL held, and with caches that the last kernel has just emptied.
+This runs with the GIL held, and with caches that the last kernel has just emptied. So an array goes
+as the address of its fields in NumPy's C interface (`PyArrayObject_fields`), from which the kernel
+takes its data and shape, as any compiled extension does. The caller keeps the array alive.
 """
 
-import ctypes
 import struct
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,7 +13,10 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+SPAN = "span"  # in a description, in place of an array's number of dimensions
+
 _pack_float, _pack_integer = struct.Struct("d").pack, struct.Struct("q").pack
+_FIELDS_OFFSET = object.__basicsize__  # they follow Python's header
 _MOST_CONSTANTS = 2048
 # Named tuples of numbers, such as a band's fit, come again with every block. They are kept by
 # their id, since equal numbers may differ in type.
@@ -34,18 +37,11 @@ class Span(Struct, frozen=True):
     items: int
 
 
-def address_of(array: Any) -> int:
-    flags = array.flags
-    if flags.c_contiguous and flags.writeable and array.size:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # the fastest way there is
-    return int(array.__array_interface__["data"][0])
-
-
 @cache
-def _array_form(dtype: np.dtype[Any], rank: int) -> tuple[str, Callable[..., bytes]]:
+def _describe_array(dtype: np.dtype[Any], rank: int) -> str:
     if not dtype.isnative:
         raise ValueError("kernels take arrays in native byte order")
-    return f"{dtype.kind}{dtype.itemsize}:{rank}", struct.Struct(f"Q{rank}q").pack
+    return f"{dtype.kind}{dtype.itemsize}:{rank}"
 
 
 def _pack_named(value: Any) -> tuple[object, NamedFields, bytes]:
@@ -74,16 +70,16 @@ def pack(values: tuple[Any, ...], slots: list[bytes]) -> tuple[Any, ...]:
             flags = value.flags
             if not (flags.c_contiguous and flags.aligned):
                 raise ValueError("kernels take aligned C-contiguous arrays")
-            description, to_bytes = _array_form(value.dtype, value.ndim)
-            slots.append(to_bytes(address_of(value), *value.shape))
+            description = _describe_array(value.dtype, value.ndim)
+            slots.append(_pack_integer(id(value) + _FIELDS_OFFSET))
         elif type(value) is tuple:
             description = pack(value, slots)
         elif isinstance(value, tuple):
             _, description, packed = _constants.get(id(value)) or _pack_named(value)
             slots.append(packed)
         elif isinstance(value, Span):
-            description, to_bytes = _array_form(np.dtype(f"u{value.array.itemsize}"), 1)
-            slots.append(to_bytes(address_of(value.array), value.items))
+            description = f"u{value.array.itemsize}:{SPAN}"
+            slots += _pack_integer(id(value.array) + _FIELDS_OFFSET), _pack_integer(value.items)
         elif isinstance(value, (float, np.floating)):
             description = "f4" if isinstance(value, np.float32) else "f8"
             slots.append(_pack_float(value))

@@ -10,15 +10,14 @@ import ctypes
 import importlib
 import os
 import threading
+from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
-import numpy as np
-
 from tircal_stream.kernels import machine_code
-from tircal_stream.kernels.arguments import address_of, pack
+from tircal_stream.kernels.arguments import pack
 from tircal_stream.kernels.workshop import Order, Workshop
 
 Arguments = ParamSpec("Arguments")
@@ -27,7 +26,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 HELPERS: list[Callable[..., Any]] = []
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
-_rehearsal = threading.local()
+
+
+class _Rehearsal(threading.local):
+    lacking: dict[Order, None] | None = None  # the kernels, in order; None outside a rehearsal
+
+
+_rehearsal = _Rehearsal()
 
 
 class _State:
@@ -86,14 +91,14 @@ class Kernel(Generic[Arguments]):
         """A call to run on strip after strip. `args` are those that follow the strip's lines."""
         slots: list[bytes] = []
         entry = self._entry(pack((0, 0, *args), slots))
-        packed = np.frombuffer(bytearray().join(slots), np.int64)
-        return Call(entry.address if entry else 0, address_of(packed), (packed, args))
+        packed = array("q", b"".join(slots))
+        return Call(entry.address if entry else 0, packed.buffer_info()[0], (packed, args))
 
     def _entry(self, signature: Any) -> _Entry | None:
         """None in a rehearsal."""
-        if is_rehearsing():
+        if (lacking := _rehearsal.lacking) is not None:
             if signature not in self._entries and not is_cached(order := self._order(signature)):
-                _rehearsal.lacking[order] = None
+                lacking[order] = None
             return None
         if entry := self._entries.get(signature):
             return entry
@@ -144,7 +149,7 @@ def is_cached(order: Order) -> bool:
 
 
 def is_rehearsing() -> bool:
-    return getattr(_rehearsal, "lacking", None) is not None
+    return _rehearsal.lacking is not None
 
 
 @contextmanager

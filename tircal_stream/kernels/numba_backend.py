@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from tircal_stream.kernels import intrinsics, primitives
-from tircal_stream.kernels.arguments import NamedFields
+from tircal_stream.kernels.arguments import SPAN, NamedFields
 from tircal_stream.kernels.compiler import HELPERS
 
 # No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
@@ -22,6 +22,7 @@ from tircal_stream.kernels.compiler import HELPERS
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _I64 = ir.IntType(64)
+_DATA_FIELD, _SHAPE_FIELD = 0, 2  # of `PyArrayObject_fields`, in words
 
 
 def _for_numba(function: Any) -> Any:
@@ -53,11 +54,13 @@ def _numba_type(description: Any) -> Any:
         return types.BaseTuple.from_types([_numba_type(item) for item in description])
     dtype, _, dimensions = description.partition(":")
     item = numba.from_dtype(np.dtype(dtype))
-    return types.Array(item, int(dimensions), "C") if dimensions else item
+    if not dimensions:
+        return item
+    return types.Array(item, 1 if dimensions == SPAN else int(dimensions), "C")
 
 
-def _unpacker(arguments: Any) -> Any:
-    """An intrinsic that reads a tuple of type `arguments` from eight-byte slots."""
+def _unpacker(descriptions: tuple[Any, ...]) -> Any:
+    """An intrinsic that reads a tuple of such arguments from eight-byte slots."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         cursor = builder.bitcast(args[0], _I64.as_pointer())
@@ -68,19 +71,28 @@ def _unpacker(arguments: Any) -> Any:
             cursor = builder.gep(cursor, [_I64(1)])
             return value
 
-        def read(kind: Any) -> Any:
+        def word(address: Any, place: int) -> Any:
+            words = builder.inttoptr(address, _I64.as_pointer())
+            return builder.load(builder.gep(words, [_I64(place)]))
+
+        def read(description: Any) -> Any:
+            kind = _numba_type(description)
             if kind == types.none:
                 return context.get_dummy_value()
             if isinstance(kind, types.BaseTuple):
-                return context.make_tuple(builder, kind, [read(item) for item in kind])
+                items = description.fields if isinstance(description, NamedFields) else description
+                return context.make_tuple(builder, kind, [read(item) for item in items])
             if isinstance(kind, types.Float):
                 double = builder.bitcast(slot(), ir.DoubleType())
                 return context.cast(builder, double, types.float64, kind)
             if not isinstance(kind, types.Array):
                 return slot()
-            array = context.make_array(kind)(context, builder)
-            data = builder.inttoptr(slot(), array.data.type)
-            shape = [slot() for _ in range(kind.ndim)]
+            array, fields = context.make_array(kind)(context, builder), slot()
+            data = builder.inttoptr(word(fields, _DATA_FIELD), array.data.type)
+            if description.endswith(SPAN):
+                shape = [slot()]
+            else:
+                shape = [word(word(fields, _SHAPE_FIELD), axis) for axis in range(kind.ndim)]
             strides = [_I64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
             for extent in reversed(shape[1:]):
                 strides.insert(0, builder.mul(strides[0], extent))
@@ -89,8 +101,9 @@ def _unpacker(arguments: Any) -> Any:
             )
             return array._getvalue()
 
-        return read(arguments)
+        return read(descriptions)
 
+    arguments = _numba_type(descriptions)
     return intrinsic(lambda _, packed: (arguments(types.voidptr), generate))
 
 
@@ -121,7 +134,7 @@ def _compiling_allowed() -> Iterator[None]:
 
 @_compiling_allowed()
 def compile_entry(function: Callable[..., None], signature: Any) -> Any:
-    unpack, body = _unpacker(_numba_type(signature)), _jitted(function)
+    unpack, body = _unpacker(signature), _jitted(function)
 
     def entry(packed: Any) -> None:
         body(*unpack(packed))
