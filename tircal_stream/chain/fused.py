@@ -11,7 +11,6 @@ from tircal_stream.chain.transfer import Transfer
 from tircal_stream.kernels.curves import add_nonlinearity, set_mirror_radiance, tabulate_curves
 from tircal_stream.kernels.error_parts import split_errors, tabulate_parts
 from tircal_stream.kernels.pixels import Optics, calibrate_pixels
-from tircal_stream.kernels.streaming import TILE_PIXELS
 from tircal_stream.kernels.strips import Stage, run_in_strips
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import Range
@@ -44,9 +43,7 @@ class CalibratePixels(Step, Struct, frozen=True):
             optics,
             self.inverse,
             *results,
-            work.scratch.array("tiles", (2, TILE_PIXELS), np.float32)
-            if images.streamed
-            else _NO_TILES,
+            _NO_TILES if images.tiles is None else images.tiles,
         )
         stages, errors = [Stage("kernel", call)], results[2]
         if errors and lines.parts is not None and (parts := images.parts_by_line):

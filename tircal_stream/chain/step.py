@@ -52,7 +52,7 @@ class Images(Struct, frozen=True):
     # A sink's offer to run the last kernels itself, once those of every band are prepared. Each
     # kernel empties the caches, after which preparing the next would take several times as long.
     queue: list[Stage] | None = None
-    streamed: bool = False  # they are best written past the cache
+    tiles: Plane | None = None  # for images that are best streamed past the cache
 
     @classmethod
     def borrow(

@@ -14,6 +14,7 @@ from tircal_stream.chain.building import Chain
 from tircal_stream.chain.running import run_chain
 from tircal_stream.chain.step import Images
 from tircal_stream.instrument import Band
+from tircal_stream.kernels.streaming import TILE_PIXELS
 from tircal_stream.kernels.strips import Stage, run_whole
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import read_block
@@ -81,7 +82,8 @@ class MemorySink:
     ) -> None:
         """`shape` is (scan, detector, column). Room that `is_reused` has been written to before."""
         # Fresh memory comes into the cache anyway, as the system clears it.
-        self._streamed = is_reused and len(bands) * math.prod(shape) > _CACHED_PIXELS
+        is_streamed = is_reused and len(bands) * math.prod(shape) > _CACHED_PIXELS
+        self._tiles = scratch.array("tiles", (2, TILE_PIXELS), np.float32) if is_streamed else None
         self._thermal = tuple(band.name for band in bands if band.thermal)
         self._reflective = tuple(band.name for band in bands if not band.thermal)
         self._stack = Images.borrow(
@@ -99,7 +101,7 @@ class MemorySink:
         else:
             slot = self._reflective.index(band.name)
             images = Images(self._counts[slot], self._counts[slot], self._flags[slot])
-        return images if whole else replace(images, queue=self._queue, streamed=self._streamed)
+        return images if whole else replace(images, queue=self._queue, tiles=self._tiles)
 
     def take(self, band: Band, scans: range, images: Images) -> None:
         """They are in their place already."""

@@ -34,6 +34,7 @@ from tircal_stream.sources.source import named_bands
 _log = logging.getLogger("tircal_stream")
 _ONE_SCAN = range(1)
 _rules = lru_cache(maxsize=16)(CountRules.of)
+_named_bands = lru_cache(maxsize=16)(named_bands)
 
 
 class RawScan(Struct, frozen=True):
@@ -56,9 +57,10 @@ def calibrate_lone_scan(
         )
     bands = instrument.bands  # in the order of the arrays
     if options.bands is not None:
-        bands = named_bands(options.bands, instrument, "counts")
+        bands = _named_bands(options.bands, instrument, "counts")
     counts = _checked("counts", raw.counts, instrument.detectors, len(bands))
-    options.chain.check_fits(instrument)
+    settings = options.chain
+    settings.check_fits(instrument)
     has_tdi = np.ndim(raw.counts) == 4
     shape = (1, instrument.detectors // options.average_lines, len(counts))
     if out is not None:
@@ -77,7 +79,7 @@ def calibrate_lone_scan(
     }
     wanted = tuple(band for band in instrument.bands if band.name in inputs)
     rules = _rules(instrument, counts.dtype, has_tdi)
-    chain = _chain(wanted, rules, options.chain, instrument.detectors)
+    chain = _chain(wanted, rules, settings, instrument.detectors)
     if chain.needs_offsets:
         chain = _aligned(chain, instrument, wanted, inputs, scratch)
     sink = MemorySink(wanted, shape, chain, scratch, is_reused=out is not None)
@@ -187,7 +189,9 @@ def _readings(name: str, kelvin: ArrayLike | None) -> Readings | None:
     if kelvin is None:
         return None
     try:
-        values = np.where(getattr(kelvin, "mask", False), np.nan, np.asarray(kelvin, float))
+        values = np.array(kelvin, float)
+        if (mask := _mask(kelvin)) is not None:
+            values[mask] = np.nan
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be a number or one for each sensor: {error}") from error
     if values.ndim > 1:

@@ -1,6 +1,7 @@
 """Everything that turns one band's counts into radiance, for a run of scans."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -78,11 +79,17 @@ def line_flags(
 ) -> NDArray[np.uint8]:
     """The one flag of each (scan, band, detector): known bad, else uncalibrated, else fallback."""
     flags = np.where(calibrated, fallback * _FALLBACK, _UNCALIBRATED)
+    return np.where(_listed_as_bad(tuple(bands), flags.shape[-1]), _BAD_DETECTOR, flags)
+
+
+@lru_cache(maxsize=64)
+def _listed_as_bad(bands: tuple[Band, ...], detectors: int) -> NDArray[np.bool_]:
+    """(band, detector)"""
+    listed = np.zeros((len(bands), detectors), bool)
     for index, band in enumerate(bands):
-        first, last = band.rows or (0, flags.shape[-1])
-        if listed := [d - first for d in band.bad_detectors if first <= d < last]:
-            flags[:, index, listed] = _BAD_DETECTOR
-    return flags
+        first, last = band.rows or (0, detectors)
+        listed[index, [d - first for d in band.bad_detectors if first <= d < last]] = True
+    return listed
 
 
 def camera_coefficients(

@@ -181,8 +181,8 @@ def _points(
         return Point(
             sighting.level,
             sighting.level_variance,
-            radiance.take(places[which]),
-            np.fmax(error * error, 0).take(places[which]),
+            np.full(noise_variance.shape, radiance.take(places[which])),
+            np.full(noise_variance.shape, np.fmax(error * error, 0).take(places[which])),
             noise_variance,
         )
 

@@ -20,7 +20,7 @@ class Sighting(Struct, frozen=True):
 
     level: Floats
     level_variance: Floats
-    kelvin: Floats  # of the very scans that gave the level
+    kelvin: Floats  # of the very scans that gave the level; (scan, 1, 1) if all lines share them
 
     @classmethod
     def of(
@@ -28,7 +28,7 @@ class Sighting(Struct, frozen=True):
     ) -> "Sighting":
         inefficiency = np.pi / 2 if instrument.view_statistic == "median" else 1.0
         variance = np.fmax(noise_variance, 0) * inefficiency / np.maximum(views.used, 1)
-        return cls(views.level, variance, np.full(variance.shape, kelvin[:, None, None]))
+        return cls(views.level, variance, kelvin[:, None, None])
 
 
 def smooth(
