@@ -70,16 +70,17 @@ class BandModel:
         self._correction = correction
 
     def _integrate(self, kelvin: Floats) -> Floats:
-        effective = (self._correction[0] + self._correction[1] * kelvin).reshape(-1, 1)
-        result = np.empty(len(effective))
-        step = max(1, _BATCH_ITEMS // len(self._weights))
+        batch = max(1, _BATCH_ITEMS // len(self._weights))
+        if kelvin.size > batch:
+            batches = np.split(kelvin.ravel(), range(batch, kelvin.size, batch))
+            return np.concatenate(list(map(self._integrate, batches))).reshape(kelvin.shape)
+        effective = kelvin[..., None]
+        if self._correction != (0, 1):
+            effective = self._correction[0] + self._correction[1] * effective
         with np.errstate(all="ignore"):
-            for start in range(0, len(result), step):
-                exponents = self._second_constants / effective[start : start + step]
-                spectra = self._first_constants / np.expm1(exponents)
-                # Not a matrix product, whose rounding depends on the size of the batch.
-                result[start : start + step] = (spectra * self._weights).sum(axis=1)
-        return result.reshape(kelvin.shape)
+            spectra = self._first_constants / np.expm1(self._second_constants / effective)
+            # Not a matrix product, whose rounding depends on the size of the batch.
+            return np.asarray(np.add.reduce(spectra * self._weights, axis=-1))
 
     def log_term(self, radiance: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -111,7 +112,7 @@ class BandModel:
         kelvin = np.asarray(kelvin, np.float64)
         result = self._integrate(kelvin)
         cold = kelvin < self.coldest
-        if cold.any():
+        if np.count_nonzero(cold):
             y, reciprocal = self._table
             with np.errstate(all="ignore"):
                 beyond = y[-1] + (1 / kelvin[cold] - reciprocal[-1]) / self._cold_slope
