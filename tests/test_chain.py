@@ -1,6 +1,7 @@
 """The chain's steps, against the float64 twin and against cases worked by hand."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tircal_stream as tc
@@ -234,6 +235,19 @@ def test_calibrate_scan_equals_the_run_for_any_strides_and_reuses_buffers(run, t
         for name in ("radiance", "brightness_temperature", "quality"):
             np.testing.assert_array_equal(getattr(scan, name), product[name][:, 8 * index :][:, :8])
     assert scan is earlier
+
+
+@pytest.mark.parametrize("hot_views", [32, 20])
+@pytest.mark.parametrize("hot_type", ["u2", ">u2", "f8"])
+def test_calibrate_scan_leaves_out_masked_views_and_readings(hot_views, hot_type):
+    counts, cold, hot, low, high = (values[0] for values in granules.arrays().values())
+    hot = hot[:hot_views].astype(hot_type)
+    expected = tc.calibrate_scan(counts, cold, hot[3:], low[1:], high, toy())
+    hot[:3] += 30  # too little to pass for an outlier
+    hot, low = np.ma.masked_array(hot), np.ma.masked_array(low)
+    hot[:3] = low[0] = np.ma.masked
+    scan = tc.calibrate_scan(counts, cold, hot, low, pd.Series(high), toy())
+    np.testing.assert_allclose(scan.radiance, expected.radiance, rtol=1e-6)
 
 
 def test_calibrate_scan_honours_masks_and_refuses_misfits():

@@ -68,9 +68,9 @@ def calibrate_lone_scan(
     scratch = Scratch() if out is None else out._scratch
 
     coefficients = _coefficients(raw, counts, instrument, bands, options, scratch)
-    # As (band, stage, scan, detector, column). A band at a time is dense enough for the kernels.
+    # As (band, stage, scan, detector, column).
     reads = counts.transpose(2, 3, 1, 0)[:, :, None]
-    dense, mask = _dense("counts", reads, reads[0].flags.c_contiguous, scratch), _mask(reads)
+    dense, mask = _dense(reads, scratch), _mask(reads)
     inputs = {
         band.name: BandInput(
             dense[index], None if mask is None else mask[index], coefficients[index]
@@ -162,27 +162,46 @@ def _check_out(
         raise InputError("out has no uncertainty. Pass the result of a call that gave it, or None.")
 
 
-def _dense(name: str, array: NDArray[Any], in_order: bool, scratch: Scratch) -> NDArray[Any]:
-    """The values as kernels take them, copied only if need be."""
-    values, code = np.asarray(array), f"{array.dtype.kind}{array.itemsize}"
-    dtype = np.dtype({"f2": "f4", "f16": "f8"}.get(code, code))
-    if in_order and values.flags.aligned and values.dtype == dtype:
+@lru_cache(maxsize=16)
+def _kernel_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    code = f"{dtype.kind}{dtype.itemsize}"
+    return np.dtype({"f2": "f4", "f16": "f8"}.get(code, code))
+
+
+def _dense(reads: NDArray[Any], scratch: Scratch) -> NDArray[Any]:
+    """The values as kernels take them, copied only if need be. They take a band at a time."""
+    values, dtype = np.asarray(reads), _kernel_type(reads.dtype)
+    if values[0].flags.c_contiguous and values.flags.aligned and values.dtype == dtype:
         return values
-    copy = scratch.array(name, values.shape, dtype)
+    copy = scratch.array("counts", values.shape, dtype)
     copy_reordered(values, copy)
     return copy
 
 
 def _mask(array: Any) -> Mask | None:
-    return array.mask if hasattr(array, "mask") and np.any(array.mask) else None
+    """A masked array is known by `filled`: pandas has a `mask` of another kind."""
+    return array.mask if hasattr(array, "filled") and np.any(array.mask) else None
 
 
-def _levels(views: NDArray[Any], instrument: Instrument, has_tdi: bool, scratch: Scratch) -> Levels:
-    reads = views.T[:, None]  # (stage, scan, band, detector, view)
-    dense = _dense("views", reads, reads.flags.c_contiguous, scratch)
-    rules = _rules(instrument, views.dtype, has_tdi)
-    reduced = reduce_views(dense, _mask(reads), rules, instrument.view_statistic, scratch)
-    return Levels.of(reduced, whole_counts=views.dtype.kind != "f")
+def _levels(
+    blackbodies: Sequence[NDArray[Any]], instrument: Instrument, has_tdi: bool, scratch: Scratch
+) -> list[Levels]:
+    """From views of one shape and type. Reducing them together saves calls of NumPy."""
+    shape, dtype = blackbodies[0].T.shape, blackbodies[0].dtype
+    # As (stage, blackbody, band, detector, view).
+    reads = scratch.array("views", (shape[0], len(blackbodies), *shape[1:]), _kernel_type(dtype))
+    absent = None
+    for which, views in enumerate(blackbodies):
+        copy_reordered(np.asarray(views).T, reads[:, which])
+        if (mask := _mask(views)) is not None:
+            absent = np.zeros(reads.shape, bool) if absent is None else absent
+            absent[:, which] = mask.T
+    rules = _rules(instrument, dtype, has_tdi)
+    reduced = reduce_views(reads, absent, rules, instrument.view_statistic, scratch)
+    return [
+        Levels.of(reduced[:, which, None], whole_counts=dtype.kind != "f")
+        for which in range(len(blackbodies))
+    ]
 
 
 def _readings(name: str, kelvin: ArrayLike | None) -> Readings | None:
@@ -226,7 +245,10 @@ def _views(
     if options.uncertainty and max(len(cold), len(hot)) < 2:
         raise InputError("One view of each blackbody shows no noise, and so gives no uncertainty.")
     has_tdi = np.ndim(raw.counts) == 4
-    return _levels(cold, instrument, has_tdi, scratch), _levels(hot, instrument, has_tdi, scratch)
+    are_alike = cold.shape == hot.shape and cold.dtype == hot.dtype
+    groups = [[cold, hot]] if are_alike else [[cold], [hot]]
+    levels = [each for group in groups for each in _levels(group, instrument, has_tdi, scratch)]
+    return levels[0], levels[1]
 
 
 def _coefficients(
