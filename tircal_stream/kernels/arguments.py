@@ -17,6 +17,7 @@ SPAN = "span"  # in a description, in place of an array's number of dimensions
 
 _pack_float, _pack_integer = struct.Struct("d").pack, struct.Struct("q").pack
 _FIELDS_OFFSET = object.__basicsize__  # they follow Python's header
+_FLOATS = float, np.floating
 _MOST_CONSTANTS = 2048
 # Named tuples of numbers, such as a band's fit, come again with every block. They are kept by
 # their id, since equal numbers may differ in type.
@@ -65,13 +66,15 @@ def pack(values: tuple[Any, ...], slots: list[bytes]) -> tuple[Any, ...]:
     """Append `values` to `slots`, and return a description of each one's type."""
     signature: list[Any] = []
     for value in values:
-        description: Any = None
+        description: Any
         if isinstance(value, np.ndarray):
             flags = value.flags
             if not (flags.c_contiguous and flags.aligned):
                 raise ValueError("kernels take aligned C-contiguous arrays")
             description = _describe_array(value.dtype, value.ndim)
             slots.append(_pack_integer(id(value) + _FIELDS_OFFSET))
+        elif value is None:
+            description = None
         elif type(value) is tuple:
             description = pack(value, slots)
         elif isinstance(value, tuple):
@@ -80,10 +83,10 @@ def pack(values: tuple[Any, ...], slots: list[bytes]) -> tuple[Any, ...]:
         elif isinstance(value, Span):
             description = f"u{value.array.itemsize}:{SPAN}"
             slots += _pack_integer(id(value.array) + _FIELDS_OFFSET), _pack_integer(value.items)
-        elif isinstance(value, (float, np.floating)):
+        elif isinstance(value, _FLOATS):
             description = "f4" if isinstance(value, np.float32) else "f8"
             slots.append(_pack_float(value))
-        elif value is not None:
+        else:
             description = "i8"
             slots.append(_pack_integer(int(value)))
         signature.append(description)

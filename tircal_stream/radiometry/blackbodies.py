@@ -31,6 +31,10 @@ class ThermalBands(Struct, frozen=True):
         return np.array([[table is not None] for table in self.tables])
 
     @property
+    def has_any_table(self) -> bool:
+        return any(table is not None for table in self.tables)
+
+    @property
     def uses_table(self) -> Mask:
         """(band, 1): the table replaces the two-point line."""
         return np.asarray(self.has_table & [[band.prefers_table] for band in self.bands])

@@ -91,7 +91,7 @@ def granule_coefficients(
         parts = two_point_parts(cold, hot, line) if with_parts else None
         fallback = borrowed | in_doubt | (not measured)
         result = _Calibration(line, noise_variance, dead, fallback, parts)
-        if band.has_table.any():
+        if band.has_any_table:
             result = _with_table(instrument, band, result, cold, hot, screened, test)
         return _by_band(band, result)[0]
 
@@ -106,13 +106,13 @@ def lone_scan_coefficients(
     """Each band's coefficients for one scan: the same chain, less the steps that need others."""
     with np.errstate(all="ignore"):
         screened = screening.screen_views(instrument, group, views, temperatures)
-        if screened.backwards.any():
+        if np.count_nonzero(screened.backwards):
             for index, band in enumerate(group.bands):
                 lines = screened.backwards[:, index].sum(), screened.measured[:, index].sum()
                 screening.refuse_swapped(instrument, band, *lines)
         dead = screened.dead | screened.backwards
         views = screened.cold.without(dead), screened.hot.without(dead)
-        noise_variance = pooled_variance(*views)
+        noise_variance = np.where(dead, np.nan, screened.noise_variance)
         sightings = _sightings(instrument, views, temperatures, noise_variance)
         cold, hot = _points(instrument, group, sightings, temperatures, noise_variance)
         measured = temperatures[0].measured and temperatures[1].measured

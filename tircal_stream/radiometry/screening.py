@@ -29,6 +29,7 @@ _NO_CHANCE = 1e-5
 class ScreenedViews(Struct, frozen=True):
     cold: Levels
     hot: Levels
+    noise_variance: Floats  # of one count, even where the line is dead
     least_contrast: Floats  # hot minus cold counts, below which there is only noise
     dead: Mask  # the detector does not respond, so its Earth counts mean nothing either
     backwards: Mask  # the contrast goes against `gain_sign`
@@ -48,12 +49,13 @@ def screen_views(
     if not temperatures[1].measured:
         hot = hot.without(group.has_table)
 
-    contrast, least_contrast = hot.level - cold.level, _least_contrast(cold, hot)
+    noise_variance = pooled_variance(cold, hot)
+    contrast, least_contrast = hot.level - cold.level, _least_contrast(cold, hot, noise_variance)
     dead = np.abs(contrast) <= least_contrast
     sign = {"any": 0, "positive": 1, "negative": -1}[instrument.gain_sign]
     backwards = -sign * contrast > least_contrast
 
-    if group.has_table.any():
+    if group.has_any_table:
         lines = np.zeros(contrast.shape)
         cold_counts, hot_counts = (
             group.table_counts(lines + group.radiance_by_scan(blackbody, known.kelvin))
@@ -70,6 +72,7 @@ def screen_views(
     return ScreenedViews(
         cold.without(dead),
         hot.without(dead),
+        noise_variance,
         least_contrast,
         dead,
         backwards,
@@ -104,8 +107,11 @@ def drop_false_rows(cold: Levels, hot: Levels, cold_is_space: bool) -> tuple[Lev
 
 
 def _split(views: Levels, other: Levels) -> Mask:
+    wide: Mask = views.variance > _SPLIT_FACTOR**2 * other.variance
+    if not np.count_nonzero(wide):
+        return wide
     comparable = (other.variance > 0) & (np.minimum(views.used, other.used) >= _LEAST_VIEWS)
-    return np.asarray(comparable & (views.variance > _SPLIT_FACTOR**2 * other.variance))
+    return np.asarray(wide & comparable)
 
 
 def _wrongly_constant(views: Levels, other: Levels | None) -> Mask:
@@ -115,7 +121,7 @@ def _wrongly_constant(views: Levels, other: Levels | None) -> Mask:
     the `other` blackbody.
     """
     constant: Mask = (views.variance == 0) & (views.used >= _LEAST_VIEWS)
-    if not constant.any():
+    if not np.count_nonzero(constant):
         return constant
     noise = _noise_in_steps(views)
     noise = np.fmax(noise, finite_median(noise, -1)[..., None])
@@ -132,11 +138,11 @@ def _noise_in_steps(views: Levels) -> Floats:
     return running_median(noise, NOISE_REACH, Bounds.unbroken(len(noise), NOISE_REACH))
 
 
-def _least_contrast(cold: Levels, hot: Levels) -> Floats:
+def _least_contrast(cold: Levels, hot: Levels, noise_variance: Floats) -> Floats:
     """The least hot-cold difference to believe: one count's noise, or more if views are few."""
     of_means = _CONTRAST_ERRORS**2 * (1 / np.maximum(cold.used, 1) + 1 / np.maximum(hot.used, 1))
-    noise = np.sqrt(pooled_variance(cold, hot) * np.maximum(of_means, 1))
-    if np.isnan(noise).any():
+    noise = np.sqrt(noise_variance * np.maximum(of_means, 1))
+    if np.count_nonzero(np.isnan(noise)):
         typical = finite_median(np.abs(hot.level - cold.level), -1)[..., None]
         noise = np.where(np.isnan(noise), np.fmax(_WEAK_CONTRAST * typical, 0), noise)
     return np.asarray(noise)

@@ -40,9 +40,9 @@ class Levels(Struct, frozen=True):
         return np.isfinite(self.level)
 
     def without(self, rejected: NDArray[np.bool_]) -> "Levels":
-        return (
-            replace(self, level=np.where(rejected, np.nan, self.level)) if rejected.any() else self
-        )
+        if not np.count_nonzero(rejected):
+            return self
+        return replace(self, level=np.where(rejected, np.nan, self.level))
 
     def __getitem__(self, scans: NDArray[np.int64]) -> "Levels":
         """Some ascending scans."""
@@ -108,9 +108,9 @@ def _judge_clipped(
 
 def pooled_variance(cold: Levels, hot: Levels) -> Floats:
     """The variance of one count, from both views' scatter; NaN where there is none to measure."""
-    freedom = [np.where(views.usable, views.used - 1, 0) for views in (cold, hot)]
+    of_cold, of_hot = (np.where(views.usable, views.used - 1, 0) for views in (cold, hot))
     with np.errstate(invalid="ignore"):
-        pooled = (cold.variance * freedom[0] + hot.variance * freedom[1]) / sum(freedom)
+        pooled = (cold.variance * of_cold + hot.variance * of_hot) / (of_cold + of_hot)
     return np.asarray(np.maximum(pooled, _QUANTISATION_VARIANCE * cold.whole_counts))
 
 
