@@ -1,13 +1,17 @@
+import gc
+import io
 import itertools
 import shutil
 
 import pytest
+import xarray as xr
 import zarr
 
 import tircal_stream as tc
 from tests import granules
 from tests.bucket import SECRET
 from tests.granules import assert_same, read
+from tircal_stream.storage.local import Folder
 
 
 def test_bucket_to_bucket_through_503s(s3, ecostress_raw, tmp_path, tircal):
@@ -138,6 +142,31 @@ def test_hdf5_and_zip_files_are_read_through_503s(s3, small, tmp_path, tircal):
     s3.gate = lambda environ: None
     s3.forbid_listing()
     assert tircal("info", f"s3://raw/in/{pixels.name}", *s3.flags).code == 0
+
+
+@pytest.mark.parametrize("kind", ["mission", "netcdf"])
+def test_no_garbage_is_collected_while_h5py_waits_for_a_file(kind, tmp_path, tircal, monkeypatch):
+    """Freeing an object of h5py's on the thread that fetches the bytes would deadlock."""
+    collecting = []
+
+    class Watched(io.FileIO):
+        def readinto(self, buffer):
+            collecting.append(gc.isenabled())
+            return super().readinto(buffer)
+
+    if kind == "mission":
+        call = ("synth", tmp_path / "in", "--layout", "ecostress-raw", "--scans", 1, "--columns", 9)
+        raw, instrument = tmp_path / tircal(*call).out.splitlines()[0], None
+    else:
+        raw, instrument = tmp_path / "raw.nc", granules.toy()
+        members = {n: (granules.DIMENSIONS[n][: v.ndim], v) for n, v in granules.arrays().items()}
+        notes = {f"note_{number}": "text" for number in range(20)}  # too many for the header
+        xr.Dataset(members, {"band": ["a", "b"]}, notes).to_netcdf(raw, engine="h5netcdf")
+    monkeypatch.setattr(Folder, "file", lambda folder, name: Watched(folder.path / name))
+    tc.info(raw, instrument=instrument)
+    tc.calibrate(raw, tmp_path / "out", instrument=instrument, workers=2)
+    assert set(collecting) == {False}
+    assert gc.isenabled()
 
 
 def test_buckets_that_cannot_be_listed(s3, small, tmp_path, tircal, small_chunks):

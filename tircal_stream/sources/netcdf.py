@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from tircal_stream.errors import InputError
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
 from tircal_stream.storage import locations
 from tircal_stream.storage.arrays import ChunkedArray, ReadLog
 from tircal_stream.storage.groups import Group
-from tircal_stream.storage.hdf5_arrays import HDF5_ERRORS, Hdf5File, is_hdf5, plain_attributes
+from tircal_stream.storage.hdf5_arrays import Hdf5File, is_hdf5
 from tircal_stream.storage.sliced import SlicedArray
 
 # netCDF-C stores a dimension that has no variable as an empty dataset with this name.
@@ -25,10 +24,10 @@ class Hdf5Group(Group):
         self._file = Hdf5File(locations.open_store(folder, request.storage_options), name, self.log)
         self.label, self.layout = self._file.label, "NetCDF-4 or HDF5"
         self.paths = [path / name] if (path := self._file.folder.path) else []
-        self.attributes = plain_attributes(self._file.root)
+        self.attributes = self._file.attributes()
 
     def get(self, name: str) -> ChunkedArray | None:
-        try:
+        with self._file.attempt(f"read {name} in {self.label}"):
             dataset = self._file.dataset(name)
             if dataset is None or _is_bare_dimension(dataset):
                 return None
@@ -37,14 +36,12 @@ class Hdf5Group(Group):
                 return SlicedArray.of(name, self.label, texts, None)
             array = self._file[name]
             array.dimensions = _dimension_names(dataset)
-        except HDF5_ERRORS as error:
-            raise InputError(f"Cannot read {name} in {self.label}: {error}") from error
         return array
 
     def array_names(self) -> list[str]:
-        return [
-            n for n in self._file.all_datasets() if not _is_bare_dimension(self._file.dataset(n))
-        ]
+        file = self._file
+        with file.attempt(f"list {self.label}"):
+            return [n for n in file.all_datasets() if not _is_bare_dimension(file.dataset(n))]
 
     def close(self) -> None:
         self._file.close()

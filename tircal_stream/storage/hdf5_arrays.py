@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,14 @@ from tircal_stream.scratch import Scratch
 from tircal_stream.storage import locations
 from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
 from tircal_stream.storage.codecs import DECOMPRESSORS, check_length
+from tircal_stream.storage.collector import collector_paused
 from tircal_stream.storage.store import Bytes, Store
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 SUFFIXES = (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4")
 _DEFLATE, _SHUFFLE = 1, 2
-HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
+_HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
 _LINES_OF_UNCHUNKED = 256
 
 
@@ -46,36 +47,38 @@ def is_hdf5(location: locations.Location) -> bool:
 
 class Hdf5File:
     def __init__(self, folder: Store, name: str, log: ReadLog) -> None:
-        self.folder, self.name, self._log = folder, name, log
+        self.folder, self.name, self.log = folder, name, log
         self.label = str(folder.path / name) if folder.path else f"{folder.label}/{name}"
         self._h5py = require("h5py", "hdf5", f"Reading {name}")
         source = folder.file(name)
         if source is None:
             raise InputError(f"No such file: {self.label} does not exist.")
         self._source = source
-        try:
+        self.guard = nullcontext if isinstance(source, Path) else collector_paused
+        with self.attempt(f"open {self.label} as HDF5; it may be truncated or damaged"):
             self._file = self._h5py.File(source, "r", rdcc_nbytes=0)
-        except HDF5_ERRORS as error:
-            raise InputError(
-                f"Cannot open {self.label} as HDF5; it may be truncated or damaged: {error}"
-            ) from error
+
+    @contextmanager
+    def attempt(self, action: str) -> Iterator[None]:
+        """Every call of h5py that may read from the file goes in this, or in `guard` alone."""
+        try:
+            with self.guard():
+                yield
+        except _HDF5_ERRORS as error:
+            raise InputError(f"Cannot {action}: {error}") from error
 
     def names(self, group: str) -> list[str]:
         found = self._find(group)
-        try:
+        with self.attempt(f"list {group} in {self.label}"):
             return list(found) if isinstance(found, self._h5py.Group) else []
-        except HDF5_ERRORS as error:
-            raise InputError(f"Cannot list {group} in {self.label}: {error}") from error
 
     def _find(self, path: str) -> Any:
-        try:
+        with self.attempt(f"read {path} in {self.label}"):
             return self._file[path] if path in self._file else None  # noqa: SIM401 - get hides damage
-        except HDF5_ERRORS as error:
-            raise InputError(f"Cannot read {path} in {self.label}: {error}") from error
 
-    @property
-    def root(self) -> Any:
-        return self._file
+    def attributes(self) -> dict[str, Any]:
+        with self.attempt(f"read the attributes of {self.label}"):
+            return json_attributes(self._file.attrs)
 
     def dataset(self, path: str) -> Any:
         """h5py's, or None."""
@@ -84,21 +87,17 @@ class Hdf5File:
 
     def all_datasets(self) -> list[str]:
         paths: list[str] = []
-        try:
+        with self.attempt(f"list {self.label}"):
             self._file.visit(paths.append)
-        except HDF5_ERRORS as error:
-            raise InputError(f"Cannot list {self.label}: {error}") from error
         return [path for path in paths if self.dataset(path) is not None]
 
     def get(self, path: str) -> "Hdf5Array | None":
         if (found := self.dataset(path)) is None:
             return None
-        try:
+        with self.attempt(f"read {path} in {self.label}"):
             if found.dtype.kind not in "iuf" or found.dtype.itemsize > 8:
                 raise ValueError(f"it holds {found.dtype}, not numbers")
-            return Hdf5Array(found, path, self.label, self._log)
-        except HDF5_ERRORS as error:
-            raise InputError(f"Cannot read {path} in {self.label}: {error}") from error
+            return Hdf5Array(found, path, self)
 
     def __getitem__(self, path: str) -> "Hdf5Array":
         if (array := self.get(path)) is None:
@@ -110,7 +109,7 @@ class Hdf5File:
         values: dict[str, Any] = {}
         for name in self.names(group):
             found = self._find(f"{group}/{name}")
-            try:
+            with self.attempt(f"read {group}/{name} in {self.label}"):
                 if isinstance(found, self._h5py.Dataset) and found.size == 1:
                     value = np.asarray(found[()]).item()
                     if isinstance(value, bytes):
@@ -118,8 +117,6 @@ class Hdf5File:
                     plain = isinstance(value, int | float) and math.isfinite(value)
                     # NetCDF has no truth values.
                     values[name] = value + 0 if plain else str(value)
-            except HDF5_ERRORS as error:
-                raise InputError(f"Cannot read {group}/{name} in {self.label}: {error}") from error
         return values
 
     def close(self) -> None:
@@ -131,13 +128,13 @@ class Hdf5File:
 class Hdf5Array(ChunkedArray):
     """Chunks are read as stored only if we can undo all that HDF5 would; otherwise h5py reads."""
 
-    def __init__(self, dataset: Any, name: str, origin: str, log: ReadLog) -> None:
+    def __init__(self, dataset: Any, name: str, file: Hdf5File) -> None:
         import h5py
 
-        self.log = log  # for when it is read whole
-        self._dataset, self.name, self.origin = dataset, name, origin
+        self.log = file.log  # for when it is read whole
+        self._dataset, self.name, self.origin, self._guard = dataset, name, file.label, file.guard
         self.shape = tuple(dataset.shape or ())
-        self.attributes = plain_attributes(dataset)
+        self.attributes = json_attributes(dataset.attrs)
         self._stored_dtype = dataset.dtype
         self.dtype, self.fill_value = dataset.dtype.newbyteorder("="), dataset.fillvalue
         self._chunked, self.is_unchunked = dataset.chunks is not None, dataset.chunks is None
@@ -176,9 +173,9 @@ class Hdf5Array(ChunkedArray):
 
     def fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
         try:
-            with self._lock:
+            with self._guard(), self._lock:
                 return self._fetch(index, scratch) if self._written else None
-        except HDF5_ERRORS as error:
+        except _HDF5_ERRORS as error:
             kind = DamagedChunkError if "filter" in str(error) else StorageError
             raise kind(f"Cannot read {self.key(index)} of {self.origin}: {error}.") from error
 
@@ -244,18 +241,13 @@ def _bytes(decoded: NDArray[Any]) -> _Decoded:
     return decoded.reshape(-1).view(np.uint8).view(_Decoded)
 
 
-def plain_attributes(item: Any) -> dict[str, Any]:
-    """Those of a group or a dataset."""
-    return json_attributes(item.attrs)
-
-
 def json_attributes(stated: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that are text or numbers, as JSON data."""
     attributes = {}
     for name in stated:
         try:
             values = np.asarray(stated[name]).ravel().tolist()
-        except HDF5_ERRORS:  # a type that h5py cannot convert is none of CF's
+        except _HDF5_ERRORS:  # a type that h5py cannot convert is none of CF's
             continue
         values = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
         if values and all(isinstance(value, str | int | float) for value in values):
