@@ -100,9 +100,10 @@ def _assume_ordinary(
         if inverse is not None:
             temperature[column] = ordinary_temperature(value, inverse.ordinary)
             bits = float_bits(value)
+            least_radiance, most_radiance = min(least_radiance, bits), max(most_radiance, bits)
         else:
-            bits = float_bits(abs(value))
-        least_radiance, most_radiance = min(least_radiance, bits), max(most_radiance, bits)
+            # No minimum: LLVM half removes one that is sure to pass, and the loop stays scalar.
+            most_radiance = max(most_radiance, float_bits(abs(value)))
 
     lowest, highest = f32(0), _HUGE
     if inverse is not None:
