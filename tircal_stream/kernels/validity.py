@@ -37,13 +37,13 @@ def is_clipped(count: Any, limits: Limits) -> bool:
 def all_ordinary(least_bits: i32, most_bits: i32, limits: Limits) -> bool:
     """Whether counts whose float32 bit patterns lie between these are sure to need no flag.
 
-    Bit patterns order non-negative floats and put NaN outside any range. Integer minima
-    vectorise, and leave the multipliers free.
+    Bit patterns order positive floats and put NaN outside any range. Integer minima vectorise,
+    and leave the multipliers free. The least is tested as a float, since LLVM half removes a test
+    of its sign bit that is sure to pass, and then leaves the caller's loop scalar.
     """
     least, most, fill = bits_float(least_bits), bits_float(most_bits), f32(limits.fill)
     return bool(
-        (least_bits >= 0)
-        & (least > f32(max(limits.lowest, limits.floor)))
+        (least > max(f32(max(limits.lowest, limits.floor)), f32(0)))
         & (most < f32(min(limits.highest, limits.ceiling)))
         & ~((least <= fill) & (fill <= most))
     )
