@@ -76,6 +76,9 @@ compiler._ordered = no_compiling
 tc.calibrate(raw, out + "/a")
 tc.calibrate(raw, out + "/b", repair=True, packed=True, products="uncertainty")
 tc.calibrate(raw, out + "/c", planck="center", compressor="zstd")
+import numpy as np
+scan = [np.full((n, 256, 6), level, "u2") for n, level in ((3000, 5000), (8, 4000), (8, 6000))]
+tc.calibrate_scan(*scan, 293, 319, "ecostress", tc.calibrate_scan(*scan, 293, 319, "ecostress"))
 print("numba" in sys.modules)
 """
     assert granules.python(code, ecostress_raw, tmp_path).strip() == "False"

@@ -109,16 +109,16 @@ def test_a_pixel_does_not_depend_on_its_place_or_its_neighbours():
 
 @pytest.mark.parametrize("columns", [1, 15, 385, 1003])
 @pytest.mark.parametrize(
-    ("keys", "tdi", "uncertainty"),
+    ("keys", "tdi"),
     [
-        ({}, 0, False),
-        ({"column_offset": [-0.1, 1e-3]}, 0, "parts"),
-        ({"nonlinearity": 2e-8, "scan_response": [0.99, 0.004]}, 0, False),
-        ({"kind": "reflective"}, 0, False),
-        ({}, 4, False),
+        ({}, 0),
+        ({"column_offset": [-0.1, 1e-3]}, 0),
+        ({"nonlinearity": 2e-8, "scan_response": [0.99, 0.004]}, 0),
+        ({"kind": "reflective"}, 0),
+        ({}, 4),
     ],
 )
-def test_streaming_into_a_large_result_changes_no_bit(monkeypatch, columns, keys, tdi, uncertainty):
+def test_streaming_into_a_large_result_changes_no_bit(monkeypatch, columns, keys, tdi):
     """Odd widths start each line at another place in a cache line."""
     monkeypatch.setattr(in_memory, "_CACHED_PIXELS", 0)
     instrument = granules.toy(keys | {"bad_detectors": [2]})
@@ -128,9 +128,7 @@ def test_streaming_into_a_large_result_changes_no_bit(monkeypatch, columns, keys
         random = np.random.default_rng(seed)
         spoilt = random.random(members[0].shape) < 0.002
         members[0][spoilt] = random.choice([1, 31500, 65535], spoilt.sum())
-        return tc.calibrate_scan(
-            *members, instrument, out, uncertainty=uncertainty, housing_temperature=290
-        )
+        return tc.calibrate_scan(*members, instrument, out, housing_temperature=290)
 
     plain, streamed = calibrate(1), calibrate(1, out=calibrate(2))
     for name, image in vars(plain).items():

@@ -19,7 +19,8 @@ bands = instrument.bands
 rules = {band.name: CountRules.of(instrument, dtype, has_tdi=False) for band in bands}
 chain = Chain.build(bands, bands, rules, {}, Settings(), 256)
 with compiler.rehearsing() as orders:
-    rehearse_chain(chain, bands, BlockShape(1, 256, 2, dtype), 1, with_gaps=False)
+    for streamed in (False, True):
+        rehearse_chain(chain, bands, BlockShape(1, 256, 2, dtype), 1, False, streamed)
 for order in orders:
     if order.name == "calibrate_pixels":
         compiled = numba_backend.compile_entry(pixels.calibrate_pixels.function, order.signature)
@@ -34,5 +35,5 @@ def test_the_fused_kernel_of_every_kind_of_band_is_vectorised(tmp_path):
     """Only its main loop keeps maxima."""
     environment = {**os.environ, "NUMBA_OPT": "0", "TIRCAL_CACHE_DIR": str(tmp_path)}
     counts = granules.python(_COUNT_VECTOR_MAXIMA, env=environment).split()
-    assert len(counts) >= 2
+    assert len(counts) >= 4
     assert "0" not in counts

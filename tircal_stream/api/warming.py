@@ -21,6 +21,7 @@ from tircal_stream.instrument import (
 from tircal_stream.kernels import compiler, machine_code, strips
 from tircal_stream.kernels.workshop import Order
 from tircal_stream.pipeline import rehearsal
+from tircal_stream.pipeline.in_memory import may_stream
 from tircal_stream.pipeline.memory import useful_compilers
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, Table
@@ -115,6 +116,8 @@ def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
         settings = Settings(planck, *error, True, *geometry)
         chain = Chain.build(bands, bands, rules, responses, settings, instrument.detectors)
         rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps)
+        if is_scanner and may_stream(chain):
+            rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps, streamed=True)
 
 
 def _kinds_of_response(

@@ -17,8 +17,6 @@ from tircal_stream.radiometry.counts import Range
 from tircal_stream.spectral.inverse import InverseFit
 from tircal_stream.spectral.model import Floats
 
-_NO_TILES = np.empty((2, 0), np.float32)
-
 
 class CalibratePixels(Step, Struct, frozen=True):
     """Each line's gain and offset, the corrections, inverse Planck, uncertainty and flags."""
@@ -43,7 +41,7 @@ class CalibratePixels(Step, Struct, frozen=True):
             optics,
             self.inverse,
             *results,
-            _NO_TILES if images.tiles is None else images.tiles,
+            images.tiles,
         )
         stages, errors = [Stage("kernel", call)], results[2]
         if errors and lines.parts is not None and (parts := images.parts_by_line):

@@ -102,7 +102,7 @@ def _assume_ordinary(
             bits = float_bits(value)
             least_radiance, most_radiance = min(least_radiance, bits), max(most_radiance, bits)
         else:
-            # No minimum: LLVM half removes one that is sure to pass, and the loop stays scalar.
+            # No minimum: one that is sure to pass would keep the loop scalar.
             most_radiance = max(most_radiance, float_bits(abs(value)))
 
     lowest, highest = f32(0), _HUGE
@@ -205,26 +205,26 @@ def calibrate_pixels(
     temperature: NDArray[f32],
     errors: tuple[NDArray[f32], NDArray[f32]] | None,
     quality: NDArray[u8],
-    tiles: NDArray[f32],
+    tiles: NDArray[f32] | None,
 ) -> None:
     """Calibrate some lines of (line, column) counts. `marks` are flags that an earlier step raised.
 
     The results are as high as the counts, or only as one strip.
     With neither `column_offset` nor `optics` the curves' bend is taken as 0, which saves a sixth of
     the multiplications. Without `inverse` (a reflective band) the temperatures are left alone.
-    Radiance and temperature are streamed by way of the two `tiles`, unless those are empty.
+    Radiance and temperature are streamed by way of the two `tiles`, if there are any.
     """
-    columns, is_streamed = counts.shape[1], tiles.size > 0
+    columns = counts.shape[1]
     for index in range(first, stop):
         row, curve = index % quality.shape[0], curve_of(curves[index])
         # Every tile but the first starts a cache line.
-        start, end = 0, items_to_boundary(radiance[row]) if is_streamed else columns
+        start, end = 0, columns if tiles is None else items_to_boundary(radiance[row])
         while start < columns:
             line = Line(
                 start,
                 counts[index, start:end],
-                tiles[0] if is_streamed else radiance[row],
-                tiles[1] if is_streamed else temperature[row],
+                radiance[row] if tiles is None else tiles[0],
+                temperature[row] if tiles is None else tiles[1],
                 quality[row, start:end],
             )
             inherited = line_flags[index]
@@ -244,10 +244,10 @@ def calibrate_pixels(
                 _propagate_errors(
                     line, curve, column_offset, optics, inverse, of_radiance, of_temperature
                 )
-            if is_streamed:
+            if tiles is not None:
                 stream(line.radiance, radiance[row, start:end])
                 if inverse is not None:
                     stream(line.temperature, temperature[row, start:end])
             start, end = end, end + TILE_PIXELS
-    if is_streamed:
+    if tiles is not None:
         finish_streaming()

@@ -69,6 +69,11 @@ class CalibratedScan:
     _scratch: Scratch = field(default_factory=Scratch, repr=False, compare=False)
 
 
+def may_stream(chain: Chain) -> bool:
+    """With uncertainty the arithmetic takes far longer than the stores."""
+    return not chain.settings.uncertainty
+
+
 class MemorySink:
     """Room in `scratch` for some bands' images of one run of scans."""
 
@@ -82,7 +87,8 @@ class MemorySink:
     ) -> None:
         """`shape` is (scan, detector, column). Room that `is_reused` has been written to before."""
         # Fresh memory comes into the cache anyway, as the system clears it.
-        is_streamed = is_reused and len(bands) * math.prod(shape) > _CACHED_PIXELS
+        is_cold = is_reused and len(bands) * math.prod(shape) > _CACHED_PIXELS
+        is_streamed = is_cold and may_stream(chain)
         self._tiles = scratch.array("tiles", (2, TILE_PIXELS), np.float32) if is_streamed else None
         self._thermal = tuple(band.name for band in bands if band.thermal)
         self._reflective = tuple(band.name for band in bands if not band.thermal)

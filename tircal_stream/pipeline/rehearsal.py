@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.running import BandInput, Block, run_chain
@@ -61,7 +62,12 @@ def rehearse_views(dtype: np.dtype[Any]) -> None:
 
 
 def rehearse_chain(
-    chain: Chain, wanted: Sequence[Band], shape: BlockShape, stages: int, with_gaps: bool
+    chain: Chain,
+    wanted: Sequence[Band],
+    shape: BlockShape,
+    stages: int,
+    with_gaps: bool,
+    streamed: bool = False,
 ) -> None:
     reads, lines = np.zeros((stages, *shape[:3]), shape.dtype), np.ones(shape[:2])
     inputs = {}
@@ -90,7 +96,8 @@ def rehearse_chain(
     scratch = _Zeros()
     settings = chain.settings
     result = (shape.scans, shape.lines // settings.average_lines, shape.columns)
-    sink = _NoSink(Images.borrow(scratch, result, settings.uncertainty, settings.parts))
+    images = Images.borrow(scratch, result, settings.uncertainty, settings.parts)
+    sink = _NoSink(replace(images, tiles=np.zeros((2, 1), np.float32) if streamed else None))
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
 
 
