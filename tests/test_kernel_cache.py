@@ -24,7 +24,9 @@ print(bool(started), hashlib.sha1(scan.quality).hexdigest(),
 
 def run(folder, **more):
     environment = {**os.environ, "TIRCAL_CACHE_DIR": str(folder), **more}
-    compiled, flags, kelvin = granules.python(SCAN, env=environment).split()
+    # If the other process failed, we would compile here, and only the time would show it.
+    code = f"{SCAN}\nassert 'numba' not in sys.modules"
+    compiled, flags, kelvin = granules.python(code, env=environment).split()
     return compiled == "True", flags, float(kelvin)
 
 

@@ -16,10 +16,16 @@ from numba.extending import intrinsic
 from tircal_stream.kernels import intrinsics, primitives
 from tircal_stream.kernels.arguments import SPAN, NamedFields
 from tircal_stream.kernels.compiler import HELPERS
+from tircal_stream.kernels.shortcuts import KernelCompiler
 
 # No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
 # where in a vector its pixel falls. No reference counts, so the code needs no run-time.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "boundscheck": False,
+    "pipeline_class": KernelCompiler,
+}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _I64 = ir.IntType(64)
 _DATA_FIELD, _SHAPE_FIELD = 0, 2  # of `PyArrayObject_fields`, in words
