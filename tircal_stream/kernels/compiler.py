@@ -11,7 +11,8 @@ import importlib
 import os
 import threading
 from array import array
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
@@ -169,12 +170,14 @@ def _ordered(order: Order, processes: int) -> Future[bytes | None]:
         return _state.ordered[order]
 
 
-def compile_ahead(orders: Iterable[Order], processes: int) -> None:
+def compile_ahead(orders: Collection[Order], processes: int) -> None:
     """Start on these kernels, and return at once. A call of one waits for just that one.
 
     With no processes, each is compiled here when it is needed.
     """
-    for order in orders:
+    # The kernel with the most forms takes longest, so it must not start last.
+    forms = Counter(order.name for order in orders)
+    for order in sorted(orders, key=lambda order: -forms[order.name]):
         _ordered(order, processes)
 
 

@@ -12,7 +12,6 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -37,12 +36,18 @@ class Order(NamedTuple):
     signature: Any
 
 
+class _Job(NamedTuple):
+    order: Order
+    future: Future[bytes | None]
+
+
 class Workshop:
     """A future's result is the machine code, or None if no other process could make it."""
 
     def __init__(self, store: Callable[[Order, bytes], None]) -> None:
         self._store = store
-        self._waiting: deque[tuple[Order, Future[bytes | None]]] = deque()
+        self._waiting: list[_Job] = []
+        self._begun: set[str] = set()  # the kernels' names
         self._changed = threading.Condition()
         self._threads: set[threading.Thread] = set()
         self._closing = False
@@ -53,7 +58,7 @@ class Workshop:
             future.set_result(None)
             return future
         with self._changed:
-            self._waiting.append((order, future))
+            self._waiting.append(_Job(order, future))
             if len(self._threads) < processes:
                 thread = threading.Thread(target=self._keep_a_process_busy, daemon=True)
                 self._threads.add(thread)
@@ -70,18 +75,26 @@ class Workshop:
             thread.join()
         self._closing = False
 
-    def _next(self) -> tuple[Order, Future[bytes | None]] | None:
+    def _next(self, last_kernel: str | None) -> _Job | None:
+        """The forms of one kernel share helpers, which each process must compile for itself. So a
+        process keeps to its kernel, and joins in another's only when nothing else is left."""
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._closing, _IDLE_SECONDS)
-            if self._waiting:
-                return self._waiting.popleft()
-            self._threads.discard(threading.current_thread())
-            return None
+            if not self._waiting:
+                self._threads.discard(threading.current_thread())
+                return None
+            same = [job for job in self._waiting if job.order.name == last_kernel]
+            new = [job for job in self._waiting if job.order.name not in self._begun]
+            job = (same or new or self._waiting)[0]
+            self._waiting.remove(job)
+            self._begun.add(job.order.name)
+            return job
 
     def _keep_a_process_busy(self) -> None:
-        process = _start()
-        while job := self._next():
+        process, last_kernel = _start(), None
+        while job := self._next(last_kernel):
             order, future = job
+            last_kernel = order.name
             code = None if process is None else _ask(process, order)
             try:
                 if code is not None:
