@@ -31,13 +31,35 @@ class _LibraryOfIR(JITCodeLibrary):
         return 0
 
 
-def make_no_machine_code() -> None:
-    """Numba makes it for every helper, and we throw it away.
+def take_shortcuts() -> None:
+    """Only for a process of our own: nothing that Numba compiles from now on can be called.
 
-    Nothing that Numba compiles from now on can be called, so this is only for a process of our own.
-    It leans on Numba's private names: if they change, that process is slower or fails, and then the
-    kernel is compiled in the usual way.
+    They lean on Numba's private names. If those change, that process is slower or fails, and a
+    kernel that fails there is compiled in the usual way.
     """
+    _make_no_machine_code()
+    _remember_signatures()
+
+
+def _make_no_machine_code() -> None:
+    """Numba makes it for every helper, and we would throw it away."""
     generator = cpu_target.target_context.codegen()
     generator._library_class = _LibraryOfIR
     generator.set_env = lambda name, environment: None  # which would write into that code
+
+
+def _remember_signatures() -> None:
+    """Numba searches all its templates at every operator, and again in each round of inference."""
+    context = cpu_target.typing_context
+    resolve = context.resolve_function_type
+    known: dict[Any, Any] = {}
+
+    def remembering(function: Any, args: Any, keywords: Any) -> Any:
+        if keywords:
+            return resolve(function, args, keywords)
+        call = function, tuple(args)
+        if known.get(call) is None:
+            known[call] = resolve(function, args, keywords)
+        return known[call]
+
+    context.resolve_function_type = remembering

@@ -150,10 +150,11 @@ def _ask(process: "subprocess.Popen[bytes]", order: Order) -> bytes | None:
 
 def serve() -> None:
     """The other process. It ends when its input does."""
+    gc.set_threshold(20_000)  # most of what Numba makes is no garbage
     sys.modules["scipy"] = None  # type: ignore[assignment]  # or Numba loads all its linear algebra
     from tircal_stream.kernels import machine_code, numba_backend, shortcuts
 
-    shortcuts.make_no_machine_code()
+    shortcuts.take_shortcuts()
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.freeze()
     while True:
