@@ -12,6 +12,7 @@ from scipy import ndimage
 import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read, toy
+from tircal_stream.kernels.compiler import Kernel, is_rehearsing
 
 DETECTORS, SCANS, COLUMNS = 256, 2, 1200
 OFFSETS = {
@@ -261,6 +262,20 @@ def test_every_entry_point_gives_the_same_images(small, tmp_path, small_chunks):
         np.testing.assert_array_equal(np.hstack([getattr(s, name) for s in scans]), stored[name])
         np.testing.assert_array_equal(lazy[name][:, 3:14], stored[name][:, 3:14])
         np.testing.assert_allclose(getattr(lone, name), stored[name][:, 6:12], rtol=0.02)
+
+
+def test_the_rehearsal_foresees_every_kernel(small, monkeypatch):
+    """One that it misses is compiled while the workers hold the memory."""
+    rehearsed, called, entry = set(), set(), Kernel._entry
+
+    def noting(kernel, signature):
+        (rehearsed if is_rehearsing() else called).add(kernel._order(signature))
+        return entry(kernel, signature)
+
+    monkeypatch.setattr(Kernel, "_entry", noting)
+    small(**SQUARE)
+    assert "average_errors" in {order.name for order in called}
+    assert [order.name for order in called - rehearsed] == []
 
 
 def test_packing_and_resuming(small, tmp_path, small_chunks):

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from tircal_stream.chain.building import Chain
+from tircal_stream.chain.resampling import RegisterBand
 from tircal_stream.chain.running import BandInput, Block, run_chain
 from tircal_stream.chain.step import BlockShape, Images
 from tircal_stream.chain.table import LookUpTable
@@ -38,10 +39,22 @@ def lacking_kernels(job: Job, with_images: bool) -> list[Order]:
             _rehearse_reading(counts)
             shape = BlockShape(1, layout.lines, layout.columns, counts.dtype)
             rehearse_chain(job.chain, layout.bands, shape, counts.stages, with_gaps=False)
+            if job.chain.settings.register:
+                unmoved = _with_bands_in_place(job.chain)
+                rehearse_chain(unmoved, layout.bands, shape, counts.stages, with_gaps=False)
             if job.chain.needs_offsets:
                 rehearse_views(counts.dtype)  # which sums counts, as measuring the offsets does
             rehearse_output(options.packed, options.compressor == "fast")
     return list(lacking)
+
+
+def _with_bands_in_place(chain: Chain) -> Chain:
+    """The offsets are not known yet, and a band that has none takes other kernels."""
+    steps = {
+        band: [step for step in steps if not isinstance(step, RegisterBand)]
+        for band, steps in chain.steps.items()
+    }
+    return replace(chain, steps=steps)
 
 
 def _rehearse_reading(cube: Cube) -> None:
