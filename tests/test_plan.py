@@ -4,6 +4,7 @@ import itertools
 import re
 import shutil
 import threading
+from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +16,7 @@ from tests import exact, granules
 from tircal_stream.kernels.workshop import PROCESS_BYTES
 from tircal_stream.pipeline import plan, preflight
 from tircal_stream.pipeline.job import Job
+from tircal_stream.pipeline.memory import RUNTIME_BYTES
 from tircal_stream.pipeline.options import parse_options
 from tircal_stream.product.layout import Layout
 from tircal_stream.scratch import Scratch
@@ -104,6 +106,15 @@ def test_memory_is_set_aside_only_for_a_compiler_that_will_run(wide):
             assert job.plan(compiling=True).peak_bytes <= cap * 1e6
     assert "tircal warm" in more_advice
     assert "tircal warm" not in advice
+
+
+def test_a_compiler_of_the_repair_is_given_what_it_was_measured_to_take(wide):
+    started = []
+    for cap in range(400, 800, 10):
+        with job_of(wide, max_memory=f"{cap}MB", repair=True) as job, suppress(tc.InputError):
+            started.append(compilers := job.plan(compiling=True).compilers)
+            assert RUNTIME_BYTES + compilers * 317e6 <= cap * 1e6
+    assert max(started) >= 1
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-PROCESS_BYTES = 250_000_000  # at the peak, for the largest kernel
+PROCESS_BYTES = 250_000_000  # at the peak, after the kernels of a plain run
 
 _IDLE_SECONDS = 1.0  # a process waits so long for another kernel, as starting one takes as long
 _START = (

@@ -20,8 +20,8 @@ from tircal_stream.storage.zarr_arrays import SLAB_BYTES
 
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000
-# What Numba keeps for good if it has to compile in this process, and more for the largest kernels.
-_NUMBA_BYTES, _LARGE_KERNEL_BYTES = 160_000_000, 65_000_000
+_NUMBA_BYTES = 160_000_000  # kept for good, if it has to compile in this process
+_LARGE_KERNEL_BYTES = 75_000_000  # more for repairs and errors, in whichever process compiles them
 _MOST_COMPILERS = 4  # more would spend longer starting than they save
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
 _THREAD_BYTES = 4_000_000
@@ -144,13 +144,12 @@ def make_plan(
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
     counts, guides = source.counts, chain.guides
     shared = _shared_bytes(source, layout, remote, stored_bytes)
+    large = _LARGE_KERNEL_BYTES if chain.settings.repair or chain.settings.uncertainty else 0
+    numba_bytes, compiler_bytes = _NUMBA_BYTES + large, PROCESS_BYTES + large
     compilers = 0
     if compiling:
-        fitting = max(options.max_memory - shared, 0) // PROCESS_BYTES
+        fitting = max(options.max_memory - shared, 0) // compiler_bytes
         compilers = min(useful_compilers(), fitting)
-    numba_bytes = _NUMBA_BYTES + _LARGE_KERNEL_BYTES * (
-        chain.settings.repair or chain.settings.uncertainty
-    )
     kept_by_numba = numba_bytes if compiling and not compilers else 0
     room = options.max_memory - shared - kept_by_numba
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
@@ -169,7 +168,7 @@ def make_plan(
     if (needed := max(cost(), aligning)) > room:
         least = shared + needed
         if compiling:  # in other processes before the workers start, or else in this one
-            least = min(max(least, shared + PROCESS_BYTES), least + numba_bytes)
+            least = min(max(least, shared + compiler_bytes), least + numba_bytes)
         error = refusal(list(source.cubes().values()), options.max_memory, least)
         if least > shared + needed:
             raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
@@ -177,7 +176,7 @@ def make_plan(
     processors = options.workers or available_processors()
     blocks = -(-layout.rows // rows) * -(-stored // bands)
     workers = max(min(processors, room // max(cost(), 1), blocks), 1)
-    peak = shared + kept_by_numba + max(workers * cost(), aligning, compilers * PROCESS_BYTES)
+    peak = shared + kept_by_numba + max(workers * cost(), aligning, compilers * compiler_bytes)
     return Plan(workers, rows, bands, peak, compilers)
 
 
