@@ -5,7 +5,7 @@ import os
 import shutil
 
 from benchmarks import data
-from benchmarks.timing import process, race, show
+from benchmarks.timing import make_way, process, race, show
 
 
 def run(work, repeats, checkout):
@@ -17,8 +17,7 @@ def run(work, repeats, checkout):
         environment = {**os.environ, "TIRCAL_CACHE_DIR": str(cache)} if first_run else None
 
         def calibrate():
-            for path in (out, cache):
-                shutil.rmtree(path, ignore_errors=True)
+            make_way(out, cache)
             command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2, "--quiet")
             return process(*command, env=environment, cwd=folder)
 

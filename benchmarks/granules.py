@@ -8,7 +8,7 @@ import zarr
 
 import tircal_stream as tc
 from benchmarks import data
-from benchmarks.timing import Cost, process, race, show, target, writing
+from benchmarks.timing import Cost, make_way, process, race, show, target, writing
 from tircal_stream import simulate
 from tircal_stream.simulate import hdf5_output, zarr_output
 
@@ -106,8 +106,7 @@ def options(work, repeats):
     pixels, _ = hdf5_output.write_mission(data.model(), work / "hdf5", layout, overwrite=True)
 
     def first_run():
-        for path in (out, work / "cache"):
-            shutil.rmtree(path, ignore_errors=True)
+        make_way(out, work / "cache")
         command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2)
         return process(*command, env={**os.environ, "TIRCAL_CACHE_DIR": str(work / "cache")})
 

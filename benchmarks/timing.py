@@ -1,5 +1,6 @@
 """Time contestants in turn, so that a noisy machine treats them alike, and print the medians."""
 
+import os
 import shutil
 import statistics
 import subprocess
@@ -35,11 +36,18 @@ def process(*arguments, env=None, cwd=None):
     return Cost(*map(float, done.stdout.splitlines()[-1].split()))
 
 
+def make_way(*folders):
+    """Remove what a contestant will write, so that it does not wait for another's writes."""
+    os.sync()
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def writing(out, *arguments):
     """A contestant that runs a process, which writes `out` afresh."""
 
     def run():
-        shutil.rmtree(out, ignore_errors=True)
+        make_way(out)
         return process(*arguments)
 
     return run
