@@ -48,30 +48,33 @@ def check_agreement(own, other):
 
 
 def _race_peers(work, raw, layout, repeats, packed):
-    names = ("ours", "packed", "numpy", "xarray", "xarray-packed", "limit")
-    out = {name: work / f"out-{name}" for name in names}
-    limit = ("-m", "benchmarks.limit", raw, out["limit"], out["ours"])
+    out, own, own_packed = work / "out", work / "ours", work / "ours-packed"
     contestants = {
-        "tircal": ours(raw, out["ours"]),
-        "decode and write limit": writing(out["limit"], *limit),
-        "NumPy": peer("numpy", raw, out["numpy"]),
-        "xarray + Dask": peer("xarray", raw, out["xarray"]),
+        "tircal": ours(raw, out),
+        "decode and write limit": writing(out, "-m", "benchmarks.limit", raw, out, own),
+        "NumPy": peer("numpy", raw, out),
+        "xarray + Dask": peer("xarray", raw, out),
     }
+    ours(raw, own)()
+    must_agree_with = {"NumPy": own, "xarray + Dask": own}
     if packed:
-        contestants["tircal --packed"] = ours(raw, out["packed"], "--packed")
-        contestants["xarray + Dask, packed"] = peer(
-            "xarray", raw, out["xarray-packed"], out["packed"]
-        )
+        contestants["tircal --packed"] = ours(raw, out, "--packed")
+        contestants["xarray + Dask, packed"] = peer("xarray", raw, out, own_packed)
+        ours(raw, own_packed, "--packed")()
+        must_agree_with["xarray + Dask, packed"] = own_packed
+    sizes = {}
+    for name, run in contestants.items():
+        run()
+        sizes[name] = stored_bytes(out) / 1e6
+        if name in must_agree_with:
+            check_agreement(must_agree_with[name], out)
+    np.testing.assert_allclose(sizes["decode and write limit"], sizes["tircal"], rtol=0.03)
+
     costs = race(contestants, repeats)
-    pairs = [("ours", "numpy"), ("ours", "xarray"), *[("packed", "xarray-packed")] * packed]
-    for own, other in pairs:
-        check_agreement(out[own], out[other])
-    sizes = {name: stored_bytes(path) / 1e6 for name, path in out.items() if path.exists()}
-    np.testing.assert_allclose(sizes["limit"], sizes["ours"], rtol=0.03)
     show(f"A full ECOSTRESS granule, {layout}; the answers agree", costs)
-    print("  MB written: " + ", ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
-    target("bytes over Blosc's", sizes["ours"] / sizes["xarray"], most=1.2)
-    for path in out.values():
+    print("  MB written: " + "; ".join(f"{name} {size:.0f}" for name, size in sizes.items()))
+    target("bytes over Blosc's", sizes["tircal"] / sizes["xarray + Dask"], most=1.2)
+    for path in (out, own, own_packed):
         shutil.rmtree(path, ignore_errors=True)
     return costs
 
