@@ -5,26 +5,25 @@ import os
 import shutil
 
 from benchmarks import data
-from benchmarks.timing import make_way, process, race, show
+from benchmarks.timing import make_way, process, race, show, writing
 
 
 def run(work, repeats, checkout):
     work = work.resolve()
     raw, out, cache = data.granule(work / "ecostress.zarr"), work / "out", work / "cache"
     compileall.compile_dir(checkout / "tircal_stream", quiet=1)
+    command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2, "--quiet")
 
-    def contestant(folder, first_run):
-        environment = {**os.environ, "TIRCAL_CACHE_DIR": str(cache)} if first_run else None
-
-        def calibrate():
+    def first_run(folder):
+        def run():
             make_way(out, cache)
-            command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2, "--quiet")
-            return process(*command, env=environment, cwd=folder)
+            return process(*command, env={**os.environ, "TIRCAL_CACHE_DIR": str(cache)}, cwd=folder)
 
-        return calibrate
+        return run
 
     folders = {"this checkout": data.ROOT, "the earlier one": checkout}
-    for title, first_run in (("The default run", False), ("The first run, compiling", True)):
-        contestants = {name: contestant(folder, first_run) for name, folder in folders.items()}
-        show(title, race(contestants, min(repeats, 3) if first_run else repeats))
+    default_runs = {name: writing(out, *command, cwd=folder) for name, folder in folders.items()}
+    show("The default run", race(default_runs, repeats))
+    first_runs = {name: first_run(folder) for name, folder in folders.items()}
+    show("The first run, compiling", race(first_runs, min(repeats, 3)))
     shutil.rmtree(out)

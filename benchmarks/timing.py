@@ -43,12 +43,19 @@ def make_way(*folders):
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def writing(out, *arguments):
-    """A contestant that runs a process, which writes `out` afresh."""
+def writing(out, *arguments, cwd=None):
+    """A contestant that runs a process, which writes `out` afresh.
+
+    It runs twice, and the second run counts. A virtual machine may give idle memory back to its
+    host, and a run that has to fetch it again takes up to three times as long. That would fall on
+    whoever writes more than the contestant before.
+    """
 
     def run():
-        make_way(out)
-        return process(*arguments)
+        for _ in range(2):
+            make_way(out)
+            cost = process(*arguments, cwd=cwd)
+        return cost
 
     return run
 
