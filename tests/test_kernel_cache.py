@@ -10,15 +10,16 @@ from tests import granules
 SCAN = """
 import hashlib, sys
 started = []
-sys.addaudithook(lambda event, _: event == "subprocess.Popen" and started.append(event))
+sys.addaudithook(lambda event, args: event == "subprocess.Popen" and started.append(args[1]))
 import numpy as np
 import tircal_stream as tc
 random = np.random.default_rng(0)
 counts = random.integers(0, 40000, (333, 256, 1), dtype="u2")
 cold, hot = (random.integers(n, n + 30, (64, 256, 1), dtype="u2") for n in (8000, 11000))
 scan = tc.calibrate_scan(counts, cold, hot, 293, 319, "ecostress", bands=["tir5"])
-print(bool(started), hashlib.sha1(scan.quality).hexdigest(),
-      np.nanmean(scan.brightness_temperature, dtype=float))
+# Some versions of Numba start lscpu, which is no compiler.
+print(any("workshop" in str(command) for command in started),
+      hashlib.sha1(scan.quality).hexdigest(), np.nanmean(scan.brightness_temperature, dtype=float))
 """
 
 
