@@ -8,7 +8,7 @@ import zarr
 
 import tircal_stream as tc
 from benchmarks import data
-from benchmarks.timing import Cost, make_way, process, race, show, target, writing
+from benchmarks.timing import Cost, compiling, process, race, show, target, writing
 from tircal_stream import simulate
 from tircal_stream.simulate import hdf5_output, zarr_output
 
@@ -107,12 +107,7 @@ def options(work, repeats):
     raw, out = data.granule(work / "ecostress.zarr"), work / "out"
     layout = hdf5_output.LAYOUTS["ecostress-raw"]
     pixels, _ = hdf5_output.write_mission(data.model(), work / "hdf5", layout, overwrite=True)
-
-    def first_run():
-        make_way(out, work / "cache")
-        command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2)
-        return process(*command, env={**os.environ, "TIRCAL_CACHE_DIR": str(work / "cache")})
-
+    command = ("-m", "tircal_stream", "calibrate", raw, out, "--workers", 2)
     costs = race(
         {
             "default": ours(raw, out),
@@ -123,7 +118,7 @@ def options(work, repeats):
             "--compressor lz4": ours(raw, out, "--compressor", "lz4"),
             "--compressor zstd": ours(raw, out, "--compressor", "zstd"),
             "from the HDF5 pair": ours(pixels, out),
-            "first run, compiling": first_run,
+            "first run, compiling": compiling(out, work / "cache", *command),
         },
         repeats,
     )

@@ -60,6 +60,16 @@ def writing(out, *arguments, cwd=None):
     return run
 
 
+def compiling(out, cache, *arguments, cwd=None):
+    """A contestant that writes `out` afresh, as the first run on a machine: `cache` is empty."""
+
+    def run():
+        make_way(out, cache)
+        return process(*arguments, env={**os.environ, "TIRCAL_CACHE_DIR": str(cache)}, cwd=cwd)
+
+    return run
+
+
 def calling(function):
     """A contestant that calls a function in this process."""
 
