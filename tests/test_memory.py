@@ -56,16 +56,19 @@ def test_the_cap_holds_while_compiling(ecostress_raw, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_little_of_llvms_code_stays_resident(ecostress_raw, tmp_path):
+@pytest.mark.parametrize("after", ["loaded", "compiled"])
+def test_little_of_llvms_code_stays_resident(ecostress_raw, tmp_path, after):
     tc.calibrate(ecostress_raw, tmp_path / "first")
     code = """
 import sys, tircal_stream as tc
 from tircal_stream.kernels import machine_code
 machine_code.file_name("loads LLVM", ())
+if sys.argv.pop() == "compiled":
+    machine_code.object_code("define void @nothing() { ret void }", "nothing")
 print(open("/proc/self/smaps").read())
 tc.calibrate(*sys.argv[1:])
 """
-    mappings = granules.python(code, ecostress_raw, tmp_path / "second")
+    mappings = granules.python(code, ecostress_raw, tmp_path / "second", after)
     sizes = re.search(r"r-xp .*libllvmlite.*\nSize: +(\d+)(?s:.*?)Rss: +(\d+)", mappings)
     assert int(sizes[2]) < int(sizes[1]) / 8
     assert tc.verify(tmp_path / "second").ok

@@ -117,7 +117,12 @@ def object_code(
         if symbol.is_declaration and not symbol.name.startswith(_ALWAYS_LINKED):
             _log.debug("%s needs %s and is not cached", entry, symbol.name)
             return None
-    return bytes(machine.emit_object(module))
+    code = bytes(machine.emit_object(module))
+    # Closing these runs LLVM's code too, so it comes before its pages are released.
+    module.close()
+    machine.close()
+    release_llvm_pages()
+    return code
 
 
 def _optimise(module: Any, machine: Any, vectorise: bool) -> None:

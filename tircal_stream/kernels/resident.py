@@ -2,7 +2,7 @@
 
 Loading the library runs a little code from all over it, and Linux maps the pages around each
 place: 20 MB in all, or 80 MB if the file is cached in large pieces, as it is after installing.
-Little of that runs again, but it counts towards the peak.
+Making machine code does the same. Little of that runs again, but it counts towards the peak.
 """
 
 import ctypes
