@@ -2,8 +2,11 @@
 
 import os
 import re
+import shutil
 import sys
+from pathlib import Path
 
+import llvmlite
 import pytest
 
 import tircal_stream as tc
@@ -47,12 +50,29 @@ def test_the_stated_least_is_enough_and_changes_no_value(otter, tmp_path):
         assert (tmp_path / "out" / key).read_bytes() == (tmp_path / "roomy" / key).read_bytes()
 
 
-def test_the_cap_holds_while_compiling(ecostress_raw, tmp_path):
-    call = ("calibrate", ecostress_raw, tmp_path / "out")
-    assert least(*call, TIRCAL_CACHE_DIR=str(tmp_path)) < 300
-    call += ("--repair", "--packed", "--products", "uncertainty")
-    cap = least(*call, TIRCAL_CACHE_DIR=str(tmp_path))
-    assert peak(*call, "--max-memory", f"{cap}MB", TIRCAL_CACHE_DIR=str(tmp_path)) < cap * 1e6
+@pytest.fixture(scope="module")
+def fresh_llvm(tmp_path_factory):
+    """A folder with llvmlite as just installed. Linux caches a file that was written in large
+    pieces in such pieces, and then maps more of it than is used."""
+
+    def copy(source, target):
+        Path(target).write_bytes(Path(source).read_bytes())
+
+    folder = tmp_path_factory.mktemp("fresh")
+    shutil.copytree(Path(llvmlite.__file__).parent, folder / "llvmlite", copy_function=copy)
+    yield str(folder)
+    shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize(
+    ("options", "most"), [("", 300), ("--repair --packed --products uncertainty", 400)]
+)
+def test_the_cap_holds_while_compiling(ecostress_raw, fresh_llvm, tmp_path, options, most):
+    call = ("calibrate", ecostress_raw, tmp_path / "out", *options.split())
+    first_run = {"TIRCAL_CACHE_DIR": str(tmp_path), "PYTHONPATH": fresh_llvm}
+    cap = least(*call, **first_run)
+    assert cap <= most
+    assert peak(*call, "--max-memory", f"{cap}MB", **first_run) < cap * 1e6
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

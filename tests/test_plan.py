@@ -4,7 +4,6 @@ import itertools
 import re
 import shutil
 import threading
-from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,10 +12,9 @@ import zarr
 
 import tircal_stream as tc
 from tests import exact, granules
-from tircal_stream.kernels.workshop import PROCESS_BYTES
-from tircal_stream.pipeline import plan, preflight
+from tircal_stream.kernels import compiler
+from tircal_stream.pipeline import memory, plan, preflight, rehearsal
 from tircal_stream.pipeline.job import Job
-from tircal_stream.pipeline.memory import RUNTIME_BYTES
 from tircal_stream.pipeline.options import parse_options
 from tircal_stream.product.layout import Layout
 from tircal_stream.scratch import Scratch
@@ -98,23 +96,44 @@ def test_workers_are_as_many_as_fit(wide):
 
 def test_memory_is_set_aside_only_for_a_compiler_that_will_run(wide):
     (warm, advice), (cold, more_advice) = least_cap(wide), least_cap(wide, compiling=True)
-    assert cold - warm == 160
-    for cap, compilers in ((cold, 0), (warm + PROCESS_BYTES // 10**6, 1)):
-        with job_of(wide, max_memory=f"{cap}MB") as job:
-            assert job.plan().compilers == 0
-            assert job.plan(compiling=True).compilers == compilers
-            assert job.plan(compiling=True).peak_bytes <= cap * 1e6
+    assert warm < cold < warm + 160
+    with job_of(wide, max_memory=f"{cold}MB") as job:
+        assert job.plan().compilers == 0
+        assert job.plan(compiling=True).compilers == 1
+        assert job.plan(compiling=True).peak_bytes <= cold * 1e6
+        assert job.plan(compiling=True).workers == job.plan().workers
     assert "tircal warm" in more_advice
     assert "tircal warm" not in advice
 
 
-def test_a_compiler_of_the_repair_is_given_what_it_was_measured_to_take(wide):
-    started = []
-    for cap in range(400, 800, 10):
-        with job_of(wide, max_memory=f"{cap}MB", repair=True) as job, suppress(tc.InputError):
-            started.append(compilers := job.plan(compiling=True).compilers)
-            assert RUNTIME_BYTES + compilers * 317e6 <= cap * 1e6
-    assert max(started) >= 1
+def test_a_program_that_must_compile_for_itself_keeps_that_memory(wide, monkeypatch):
+    monkeypatch.setattr("sys.frozen", True, raising=False)
+    assert least_cap(wide, compiling=True)[0] - least_cap(wide)[0] == 260
+    with job_of(wide) as job:
+        assert job.plan(compiling=True).compilers == 0
+
+
+def test_several_compilers_fit_beside_the_measuring_of_offsets(wide, monkeypatch):
+    measured, aligning, started = 322e6, 200_000_000, set()
+    monkeypatch.setattr(memory, "available_processors", lambda: 8)
+    monkeypatch.setattr(memory, "_alignment_bytes", lambda source: aligning)
+    for cap in range(500, 2000, 50):
+        with job_of(wide, max_memory=f"{cap}MB", repair=True) as job:
+            started.add(compilers := job.plan(compiling=True).compilers)
+        if compilers > 1:
+            assert memory.RUNTIME_BYTES + aligning + compilers * measured <= cap * 1e6
+    assert started == {1, 2, 3, 4}
+
+
+def test_a_run_waits_for_a_lone_compiler_before_it_measures_offsets(wide, tmp_path, monkeypatch):
+    events = []
+    monkeypatch.setattr(memory, "available_processors", lambda: 1)
+    monkeypatch.setattr(rehearsal, "lacking_kernels", lambda *_, **__: ["a kernel"])
+    monkeypatch.setattr(compiler, "compile_ahead", lambda *_: events.append("start"))
+    monkeypatch.setattr(compiler, "finish_compiling", lambda: events.append("finish"))
+    monkeypatch.setattr(Job, "align", lambda *_: events.append("measure"))
+    tc.calibrate(wide, tmp_path / "out", instrument=granules.toy(), scans=":1")
+    assert events[:3] == ["start", "finish", "measure"]
 
 
 @pytest.fixture

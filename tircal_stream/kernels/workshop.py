@@ -18,8 +18,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-PROCESS_BYTES = 250_000_000  # at the peak, after the kernels of a plain run
-
 _IDLE_SECONDS = 1.0  # a process waits so long for another kernel, as starting one takes as long
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
@@ -107,11 +105,14 @@ class Workshop:
                 process.communicate()
 
 
+def can_start_python() -> bool:
+    """In a frozen or an embedding program, the executable is that program."""
+    is_python = Path(sys.executable or "").name.lower().startswith("py")
+    return is_python and not getattr(sys, "frozen", False)
+
+
 def _start() -> "subprocess.Popen[bytes] | None":
-    # In a frozen or an embedding program, the executable is that program.
-    if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith(
-        "py"
-    ):
+    if not can_start_python():
         return None
     environment = {
         name: value

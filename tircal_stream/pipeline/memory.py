@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError
-from tircal_stream.kernels.workshop import PROCESS_BYTES
+from tircal_stream.kernels.workshop import can_start_python
 from tircal_stream.pipeline.alignment import sample_scans
 from tircal_stream.pipeline.options import Options, available_processors
 from tircal_stream.pipeline.plan import Plan
@@ -20,8 +21,11 @@ from tircal_stream.storage.zarr_arrays import SLAB_BYTES
 
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000
-_NUMBA_BYTES = 160_000_000  # kept for good, if it has to compile in this process
-_LARGE_KERNEL_BYTES = 75_000_000  # more for repairs and errors, in whichever process compiles them
+_COMPILER_BYTES = 160_000_000  # its own memory, and the library code that it runs
+# With the code that Linux maps but nobody runs, when it has cached LLVM in large pieces.
+_COMPILER_RESIDENT_BYTES = 260_000_000
+_REPAIR_KERNEL_BYTES = 95_000_000  # more of both
+_OPTION_KERNEL_BYTES = 20_000_000  # likewise, for uncertainty and for registration
 _MOST_COMPILERS = 4  # more would spend longer starting than they save
 _LIBRARY_BYTES = 70_000_000  # more for a cloud or cluster client
 _THREAD_BYTES = 4_000_000
@@ -132,6 +136,28 @@ def useful_compilers() -> int:
     return min(available_processors(), _MOST_COMPILERS)
 
 
+class _Preparation(NamedTuple):
+    """What a run needs for compiling and for measuring the bands' offsets."""
+
+    compilers: int
+    passing_bytes: int  # which come back before the workers start
+    kept_bytes: int = 0
+
+
+def _with_compiling(chain: Chain, aligning: int, room: int) -> _Preparation:
+    settings = chain.settings
+    extra = _REPAIR_KERNEL_BYTES * settings.repair
+    extra += _OPTION_KERNEL_BYTES * (settings.uncertainty + settings.register)
+    resident = _COMPILER_RESIDENT_BYTES + extra
+    if not can_start_python():
+        return _Preparation(0, aligning, kept_bytes=resident)
+    compilers = min(useful_compilers(), (room - aligning) // resident)
+    if compilers > 1:
+        return _Preparation(compilers, aligning + compilers * resident)
+    # However little room there is, since compiling here would take more. The run waits for it.
+    return _Preparation(1, max(aligning, _COMPILER_BYTES + extra))
+
+
 def make_plan(
     source: Source,
     layout: Layout,
@@ -144,14 +170,10 @@ def make_plan(
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
     counts, guides = source.counts, chain.guides
     shared = _shared_bytes(source, layout, remote, stored_bytes)
-    large = _LARGE_KERNEL_BYTES if chain.settings.repair or chain.settings.uncertainty else 0
-    numba_bytes, compiler_bytes = _NUMBA_BYTES + large, PROCESS_BYTES + large
-    compilers = 0
-    if compiling:
-        fitting = max(options.max_memory - shared, 0) // compiler_bytes
-        compilers = min(useful_compilers(), fitting)
-    kept_by_numba = numba_bytes if compiling and not compilers else 0
-    room = options.max_memory - shared - kept_by_numba
+    aligning = _alignment_bytes(source) if chain.needs_offsets else 0
+    room = options.max_memory - shared
+    before = _with_compiling(chain, aligning, room) if compiling else _Preparation(0, aligning)
+    room -= before.kept_bytes
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
     rows = -(-step // layout.chunk_scans)
     stored = len(set(source.stored_indices([*layout.bands, *guides])))
@@ -164,20 +186,17 @@ def make_plan(
 
     while cost() > room and (rows > 1 or (bands > 1 and not guides)):
         rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))
-    aligning = _alignment_bytes(source) if chain.needs_offsets else 0
-    if (needed := max(cost(), aligning)) > room:
-        least = shared + needed
-        if compiling:  # in other processes before the workers start, or else in this one
-            least = min(max(least, shared + compiler_bytes), least + numba_bytes)
+    if (needed := max(cost(), before.passing_bytes)) > room:
+        least = shared + before.kept_bytes + needed
         error = refusal(list(source.cubes().values()), options.max_memory, least)
-        if least > shared + needed:
+        if least > shared + max(cost(), aligning):
             raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
         raise error
     processors = options.workers or available_processors()
     blocks = -(-layout.rows // rows) * -(-stored // bands)
     workers = max(min(processors, room // max(cost(), 1), blocks), 1)
-    peak = shared + kept_by_numba + max(workers * cost(), aligning, compilers * compiler_bytes)
-    return Plan(workers, rows, bands, peak, compilers)
+    peak = shared + before.kept_bytes + max(workers * cost(), before.passing_bytes)
+    return Plan(workers, rows, bands, peak, before.compilers)
 
 
 def refusal(cubes: Sequence[Cube], cap: int, least: int) -> InputError:

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Band
-from tircal_stream.kernels import compiler
+from tircal_stream.kernels import compiler, strips
 from tircal_stream.pipeline import plan, preflight, rehearsal, resuming, summary
 from tircal_stream.pipeline.arrivals import opening_of
 from tircal_stream.pipeline.blocks import Outcome, made_with
@@ -76,6 +76,8 @@ class _Run:
         lacking = rehearsal.lacking_kernels(job, with_images=not clustered)
         self._plan = job.plan(clustered or store.path is None, compiling=bool(lacking))
         compiler.compile_ahead(lacking, self._plan.compilers)
+        if self._plan.compilers == 1:
+            compiler.finish_compiling()  # there is no room, or no processor, to work beside it
         self._first_record = job.new_record()
         job.align(self._first_record)
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
@@ -83,6 +85,7 @@ class _Run:
             job.choose_packing(self._first)
         if lacking:
             compiler.finish_compiling()  # which leaves its memory to the workers
+            strips.linked_loop()  # compiled in this process, so before the workers fill it
         chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, compressor))
         self._writer = ProductWriter(
             chunks, job.attributes(), job.small_members(), opening_of(job.source)
