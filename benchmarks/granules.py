@@ -159,7 +159,7 @@ def memory(work, repeats):
 
 def under_a_cap(work, repeats):
     """Needs 15 GB of room."""
-    out, repeats = work / "out", min(repeats, 2)
+    out = work / "out"
     otter = data.granule(work / "otter.zarr", "otter")
     capped = "--max-memory 600MB"
     costs = race({"default": ours(otter, out), capped: ours(otter, out, *capped.split())}, repeats)
