@@ -65,13 +65,13 @@ def fresh_llvm(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("options", "most"), [("", 300), ("--repair --packed --products uncertainty", 400)]
+    ("options", "bound"), [("", 300), ("--repair --packed --products uncertainty", 400)]
 )
-def test_the_cap_holds_while_compiling(ecostress_raw, fresh_llvm, tmp_path, options, most):
+def test_the_cap_holds_while_compiling(ecostress_raw, fresh_llvm, tmp_path, options, bound):
     call = ("calibrate", ecostress_raw, tmp_path / "out", *options.split())
     first_run = {"TIRCAL_CACHE_DIR": str(tmp_path), "PYTHONPATH": fresh_llvm}
     cap = least(*call, **first_run)
-    assert cap <= most
+    assert cap < bound
     assert peak(*call, "--max-memory", f"{cap}MB", **first_run) < cap * 1e6
 
 
