@@ -113,16 +113,17 @@ def test_a_program_that_must_compile_for_itself_keeps_that_memory(wide, monkeypa
         assert job.plan(compiling=True).compilers == 0
 
 
-def test_several_compilers_fit_beside_the_measuring_of_offsets(wide, monkeypatch):
+def test_several_compilers_fit_beside_the_measuring_of_offsets_or_go_first(wide, monkeypatch):
     measured, aligning, started = 322e6, 200_000_000, set()
     monkeypatch.setattr(memory, "available_processors", lambda: 8)
     monkeypatch.setattr(memory, "_alignment_bytes", lambda source: aligning)
     for cap in range(500, 2000, 50):
         with job_of(wide, max_memory=f"{cap}MB", repair=True) as job:
-            started.add(compilers := job.plan(compiling=True).compilers)
-        if compilers > 1:
-            assert memory.RUNTIME_BYTES + aligning + compilers * measured <= cap * 1e6
-    assert started == {1, 2, 3, 4}
+            chosen = job.plan(compiling=True)
+        started.add((chosen.compilers, chosen.compiles_first))
+        beside = 0 if chosen.compiles_first else aligning
+        assert memory.RUNTIME_BYTES + beside + chosen.compilers * measured <= cap * 1e6
+    assert started == {(1, True), *itertools.product((2, 3, 4), (True, False))}
 
 
 def test_a_run_waits_for_a_lone_compiler_before_it_measures_offsets(wide, tmp_path, monkeypatch):

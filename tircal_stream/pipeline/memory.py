@@ -142,6 +142,7 @@ class _Preparation(NamedTuple):
     compilers: int
     passing_bytes: int  # which come back before the workers start
     kept_bytes: int = 0
+    compiles_first: bool = False
 
 
 def _with_compiling(chain: Chain, aligning: int, room: int) -> _Preparation:
@@ -151,11 +152,13 @@ def _with_compiling(chain: Chain, aligning: int, room: int) -> _Preparation:
     resident = _COMPILER_RESIDENT_BYTES + extra
     if not can_start_python():
         return _Preparation(0, aligning, kept_bytes=resident)
-    compilers = min(useful_compilers(), (room - aligning) // resident)
-    if compilers > 1:
-        return _Preparation(compilers, aligning + compilers * resident)
-    # However little room there is, since compiling here would take more. The run waits for it.
-    return _Preparation(1, max(aligning, _COMPILER_BYTES + extra))
+    compilers = min(useful_compilers(), room // resident)
+    if compilers <= 1:  # however little room there is, since compiling here would take more
+        return _Preparation(1, max(aligning, _COMPILER_BYTES + extra), compiles_first=True)
+    compiling = compilers * resident
+    if aligning + compiling > room:
+        return _Preparation(compilers, max(aligning, compiling), compiles_first=True)
+    return _Preparation(compilers, aligning + compiling)
 
 
 def make_plan(
@@ -196,7 +199,7 @@ def make_plan(
     blocks = -(-layout.rows // rows) * -(-stored // bands)
     workers = max(min(processors, room // max(cost(), 1), blocks), 1)
     peak = shared + before.kept_bytes + max(workers * cost(), before.passing_bytes)
-    return Plan(workers, rows, bands, peak, before.compilers)
+    return Plan(workers, rows, bands, peak, before.compilers, before.compiles_first)
 
 
 def refusal(cubes: Sequence[Cube], cap: int, least: int) -> InputError:

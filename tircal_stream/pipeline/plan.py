@@ -28,6 +28,7 @@ class Plan(Struct, frozen=True):
     block_bands: int
     peak_bytes: int
     compilers: int = 0  # processes, which end before the workers start; with none, we compile
+    compiles_first: bool = False  # there is no room, or no processor, to work beside them
 
 
 def chunking(source: Source, scans: range) -> tuple[int, int]:

@@ -76,8 +76,8 @@ class _Run:
         lacking = rehearsal.lacking_kernels(job, with_images=not clustered)
         self._plan = job.plan(clustered or store.path is None, compiling=bool(lacking))
         compiler.compile_ahead(lacking, self._plan.compilers)
-        if self._plan.compilers == 1:
-            compiler.finish_compiling()  # there is no room, or no processor, to work beside it
+        if self._plan.compiles_first:
+            compiler.finish_compiling()
         self._first_record = job.new_record()
         job.align(self._first_record)
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
