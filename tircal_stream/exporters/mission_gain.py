@@ -10,11 +10,11 @@ from tircal_stream.chain.order import transfer_of
 from tircal_stream.errors import InputError
 from tircal_stream.exporters import mission_files
 from tircal_stream.exporters.mission_files import BAD_OR_MISSING, STRIPE, WAVELENGTHS
-from tircal_stream.extras import require
 from tircal_stream.flags import NO_VALUE
 from tircal_stream.instrument import Band
 from tircal_stream.product.layout import RADIANCE_UNITS
 from tircal_stream.product.reader import Product
+from tircal_stream.storage.hdf5_output import new_hdf5
 
 
 def _check_is_linear(product: Product, band: Band) -> None:
@@ -44,7 +44,6 @@ def _images(
 
 
 def write_gains(product: Product, path: Path) -> None:
-    h5py = require("h5py", "hdf5", "Exporting gains")
     numbered, names = mission_files.numbered_bands(product, "ecostress-gain"), product.names()
     for band in numbered.values():
         _check_is_linear(product, band)
@@ -55,7 +54,7 @@ def write_gains(product: Product, path: Path) -> None:
         )
     _, scans, detectors = product.group["gain"].shape
     columns, has_flags = product.attributes["columns"], product.has("quality")
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         mission_files.write_metadata(product, file)
         for number in range(1, len(WAVELENGTHS) + 1):
             datasets = [

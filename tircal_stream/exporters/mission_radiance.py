@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.exporters import mission_files
 from tircal_stream.exporters.mission_files import BAD_OR_MISSING, NOT_SEEN, STRIPE, WAVELENGTHS
-from tircal_stream.extras import require
 from tircal_stream.flags import Quality
 from tircal_stream.instrument import Band
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import mission_layouts as layouts
 from tircal_stream.sources.times import J2000_SINCE_1970
+from tircal_stream.storage.hdf5_output import new_hdf5
 
 _log = logging.getLogger("tircal_stream")
 
@@ -137,7 +137,6 @@ def _j2000_seconds(product: Product) -> NDArray[Any]:
 
 
 def write_radiance(product: Product, path: Path, reverse_lines: bool = False) -> None:
-    h5py = require("h5py", "hdf5", "Exporting radiance")
     numbered, options = mission_files.numbered_bands(product, "ecostress-rad"), product.options
     if not (
         options.register and options.average_lines == _AVERAGED_LINES and product.has("radiance")
@@ -147,7 +146,7 @@ def write_radiance(product: Product, path: Path, reverse_lines: bool = False) ->
             "with --register --average-lines 2, and with radiance among its --products."
         )
     bands = [numbered.get(number) for number in range(1, len(WAVELENGTHS) + 1)]
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         output = _File(product, file, reverse_lines)
         lines, columns = output.shape
         mission_files.write_metadata(

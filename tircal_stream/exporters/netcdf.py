@@ -13,6 +13,7 @@ from tircal_stream.extras import require
 from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, IDENTITY, MARKER
 from tircal_stream.product.reader import Product
 from tircal_stream.storage.arrays import overlaps
+from tircal_stream.storage.hdf5_output import new_netcdf
 from tircal_stream.storage.zarr_arrays import ZarrArray
 
 
@@ -23,8 +24,7 @@ def _attribute(value: Any) -> Any:
 
 def write_netcdf(product: Product, path: Path) -> None:
     h5py = require("h5py", "hdf5", "Exporting NetCDF")
-    h5netcdf = require("h5netcdf", "hdf5", "Exporting NetCDF")
-    with h5netcdf.File(path, "w") as file:
+    with new_netcdf(path) as file:
         file.attrs["creator"] = provenance.SIGNATURE
         kept = {
             k: v for k, v in product.attributes.items() if k not in (MARKER, IDENTITY, "complete")
