@@ -1,40 +1,73 @@
-"""The order in which the compiling processes take their work."""
+"""The compiling processes: the order in which they take their work, and how they are asked."""
 
+import ctypes
 import threading
 
-from tircal_stream.kernels import compiler, workshop
+import numpy as np
+import pytest
+
+from tircal_stream.kernels import compiler, machine_code, workshop
+from tircal_stream.kernels.arguments import pack
 from tircal_stream.kernels.workshop import Order, Workshop
 
+# It stands for a kernel, and compiles quickly.
+SMALL = """
+from tircal_stream.kernels.compiler import kernel
 
-class Idle:
-    """Stands in for a process."""
+@kernel
+def count_up(values):
+    values[0] += 1
+"""
+CHATTER = """
+import atexit, ctypes, os, sys, threading, time
+print("a banner", end="")
+sys.stdin.read()
+libc = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
 
-    def __init__(self):
-        self.made = []
+def chatter():
+    for stream in (1, 2):
+        os.write(stream, bytes(range(256)) * 1000)
+    print("a line", flush=True)
+    libc.puts(b"from C")
 
-    def kill(self):
-        pass
+def keep_chattering():
+    while True:
+        time.sleep(0.01)
+        chatter()
 
-    communicate = kill
+chatter()
+atexit.register(chatter)
+threading.Thread(target=keep_chattering).start()
+"""
+# Its child keeps every handle open for as long as the test lasts.
+DYING = """
+import os, subprocess, sys
+wait = "import os, sys, time\\nwhile os.path.exists(sys.argv[1]): time.sleep(0.05)"
+subprocess.Popen([sys.executable, "-S", "-c", wait, __file__], close_fds=False)
+os._exit(3)
+"""
 
 
 def made_by_each(monkeypatch, names, processes):
     """The processes start once all is ordered, and then keep step."""
     ordered, step, started = threading.Event(), threading.Barrier(processes, timeout=60), []
 
-    def start():
-        ordered.wait(60)
-        started.append(process := Idle())
-        return process
+    class StandIn:
+        def __init__(self):
+            ordered.wait(60)
+            self.made = []
+            started.append(self)
 
-    def ask(process, order):
-        process.made.append(order.name)
-        step.wait()
-        return b"code"
+        def compile(self, order):
+            self.made.append(order.name)
+            step.wait()
+            return b"code"
+
+        def end(self):
+            pass
 
     shop = Workshop(lambda order, code: None)
-    monkeypatch.setattr(workshop, "_start", start)
-    monkeypatch.setattr(workshop, "_ask", ask)
+    monkeypatch.setattr(workshop, "CompilingProcess", StandIn)
     monkeypatch.setattr(compiler._state, "workshop", shop)
     monkeypatch.setattr(compiler._state, "ordered", {})
     compiler.compile_ahead([Order("", name, form) for form, name in enumerate(names)], processes)
@@ -49,3 +82,33 @@ def test_a_kernel_of_many_forms_starts_first_and_stays_in_one_process(monkeypatc
 
 def test_a_process_with_nothing_else_to_do_joins_in(monkeypatch):
     assert made_by_each(monkeypatch, "appppp", processes=2) == ["app", "ppp"]
+
+
+@pytest.fixture
+def compiled_after(tmp_path, monkeypatch):
+    """The small kernel's code for these values, from a process that first runs `start_up`."""
+    (tmp_path / "small.py").write_text(SMALL)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+
+    def compiled(start_up, values):
+        (tmp_path / "sitecustomize.py").write_text(start_up)
+        shop = Workshop(lambda order, code: None)
+        code = shop.submit(Order("small", "count_up", pack((values,), [])), 1).result(timeout=100)
+        shop.dismiss()
+        return code
+
+    yield compiled
+    (tmp_path / "sitecustomize.py").unlink()
+
+
+def test_nothing_that_the_process_prints_spoils_its_answer(compiled_after):
+    values, slots = np.array([41]), []
+    address, _owner = machine_code.link(compiled_after(CHATTER, values))
+    pack((values,), slots)
+    ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)(b"".join(slots))
+    assert values[0] == 42
+
+
+def test_a_process_that_dies_is_not_waited_for(compiled_after):
+    assert compiled_after(DYING, np.array([41])) is None

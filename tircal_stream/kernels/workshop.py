@@ -8,7 +8,6 @@ is told not to optimise, since it would do so again for every helper; that is do
 import gc
 import importlib
 import os
-import pickle
 import subprocess
 import sys
 import threading
@@ -19,11 +18,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _IDLE_SECONDS = 1.0  # a process waits so long for another kernel, as starting one takes as long
-_START = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from tircal_stream.kernels.workshop import serve; serve()"
-)
+_CHECK_SECONDS = 0.2  # how often a silent process is checked for having died
 _PROCESSOR_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
+_START = """
+import sys
+from multiprocessing import connection
+End = connection.PipeConnection if sys.platform == "win32" else connection.Connection
+with End(int(sys.argv[1])) as channel:
+    sys.path[:] = channel.recv()
+    from tircal_stream.kernels.workshop import serve
+    serve(channel)
+"""
 
 
 class Order(NamedTuple):
@@ -89,20 +94,17 @@ class Workshop:
             return job
 
     def _keep_a_process_busy(self) -> None:
-        process, last_kernel = _start(), None
+        process, last_kernel = CompilingProcess(), None
         while job := self._next(last_kernel):
             order, future = job
             last_kernel = order.name
-            code = None if process is None else _ask(process, order)
+            code = process.compile(order)
             try:
                 if code is not None:
                     self._store(order, code)
             finally:
                 future.set_result(code)
-        if process is not None:
-            process.kill()
-            with suppress(OSError):
-                process.communicate()
+        process.end()
 
 
 def can_start_python() -> bool:
@@ -111,58 +113,87 @@ def can_start_python() -> bool:
     return is_python and not getattr(sys, "frozen", False)
 
 
-def _start() -> "subprocess.Popen[bytes] | None":
-    if not can_start_python():
+class CompilingProcess:
+    """Another Python, asked over a channel of its own. A `sitecustomize`, a `.pth` file or a C
+    library may use the standard streams at any time, so those lead nowhere.
+
+    No failure is raised: whatever went wrong shows when the caller compiles the kernel itself.
+    """
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        if not can_start_python():
+            return
+        try:
+            from multiprocessing import Pipe
+
+            self._channel, other_end = Pipe()
+            with other_end:
+                self._process = _start_python(other_end.fileno())
+            self._channel.send([str(path) for path in sys.path])
+        except Exception:
+            self.end()
+
+    def compile(self, order: Order) -> bytes | None:
+        """The machine code, or None if this process cannot make it."""
+        if self._process is None:
+            return None
+        with suppress(Exception):
+            self._channel.send(order)
+            # Its death need not close the channel, which a child of its own may have inherited.
+            while self._process.poll() is None:
+                if self._channel.poll(_CHECK_SECONDS):
+                    return self._channel.recv_bytes() or None
+        self.end()
         return None
+
+    def end(self) -> None:
+        """Return once the process has given its memory back."""
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+            self._channel.close()
+            self._process = None
+
+
+def _start_python(handle: int) -> "subprocess.Popen[bytes]":
     environment = {
         name: value
         for name, value in os.environ.items()
         if not name.startswith("NUMBA_") or name in _PROCESSOR_SETTINGS
     }
     environment |= {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "OPENBLAS_NUM_THREADS": "1"}
-    try:
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=environment,
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )
-        assert process.stdin is not None
-        pickle.dump([str(path) for path in sys.path], process.stdin)
-    except (OSError, RuntimeError):
-        return None
-    return process
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _START, str(handle)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=environment,
+        **_handing_down(handle),
+    )
 
 
-def _ask(process: "subprocess.Popen[bytes]", order: Order) -> bytes | None:
-    assert process.stdin is not None
-    assert process.stdout is not None
-    try:
-        pickle.dump(order, process.stdin)
-        process.stdin.flush()
-        code = pickle.load(process.stdout)
-    except Exception:  # whatever went wrong shows when the caller compiles the kernel itself
-        process.kill()
-        return None
-    return code if isinstance(code, bytes) else None
+def _handing_down(handle: int) -> dict[str, Any]:
+    """The arguments of `Popen` by which a child inherits this handle and no other."""
+    if sys.platform == "win32":
+        os.set_handle_inheritable(handle, True)
+        inherited = subprocess.STARTUPINFO(lpAttributeList={"handle_list": [handle]})
+        return {"startupinfo": inherited, "creationflags": subprocess.CREATE_NO_WINDOW}
+    return {"pass_fds": [handle]}
 
 
-def serve() -> None:
-    """The other process. It ends when its input does."""
+def serve(channel: Any) -> None:
+    """The other process. It ends when the channel closes."""
     gc.set_threshold(20_000)  # most of what Numba makes is no garbage
     sys.modules["scipy"] = None  # type: ignore[assignment]  # or Numba loads all its linear algebra
     from tircal_stream.kernels import machine_code, numba_backend, shortcuts
 
     shortcuts.take_shortcuts()
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.freeze()
     while True:
-        order = pickle.load(sys.stdin.buffer)
+        order = channel.recv()
         kernel = getattr(importlib.import_module(order.module), order.name)
         compiled = numba_backend.compile_entry(kernel.function, order.signature)
         llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
         code = machine_code.object_code(llvm_ir, entry, optimise=True, vectorise=kernel.vectorise)
-        pickle.dump(code, answers)
-        answers.flush()
+        channel.send_bytes(code or b"")
