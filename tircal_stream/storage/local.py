@@ -9,7 +9,7 @@ import stat
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -41,6 +41,15 @@ Result = TypeVar("Result")
 def disk_error(action: str, path: object, error: OSError) -> StorageError:
     remedy = _REMEDIES.get(error.errno or 0, "")
     return StorageError(f"Cannot {action} {path}: {error.strerror or error}. {remedy}".strip())
+
+
+@contextmanager
+def disk_errors(action: str, path: object) -> Iterator[None]:
+    """Report the system's errors in the block as ours, with their remedy."""
+    try:
+        yield
+    except OSError as error:
+        raise disk_error(action, path, error) from error
 
 
 def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
