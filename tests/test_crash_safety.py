@@ -73,6 +73,7 @@ def test_killed_at_any_point_then_resumed(
         shutil.rmtree(out, ignore_errors=True)
         if replacing:
             tc.calibrate(ecostress_raw, out, zarr_format=zarr_format)
+            zarr.open_group(out).attrs["complete"] = 0  # so that it is replaced in place
         with start(change, action, ecostress_raw, out, "--quiet", "--overwrite", *flags) as process:
             return process.communicate()[0], process.returncode
 
@@ -88,6 +89,20 @@ def test_killed_at_any_point_then_resumed(
         assert_same(read(out), expected)
         assert tircal("verify", out).code == 0
         assert not list(out.rglob("*partial")) + list(out.glob("integrity/journal"))
+
+
+def test_a_killed_replacement_leaves_the_old_product_and_is_resumed(ecostress_raw, whole, tmp_path):
+    out = tmp_path / "out"
+    tc.calibrate(ecostress_raw, out, packed=True)
+    old = snapshot(out)
+    with start(90, KILL, ecostress_raw, out, "--overwrite") as process:
+        assert process.wait() != 0
+    assert snapshot(out) == old
+    summary = tc.calibrate(ecostress_raw, out, resume=True)
+    assert 0 < summary.pixels_computed < summary.pixels
+    assert_same(read(out), read(whole))
+    assert tc.verify(out).ok
+    assert not [*tmp_path.glob(".*")]
 
 
 @posix_only

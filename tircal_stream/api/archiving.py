@@ -10,8 +10,8 @@ from tircal_stream.calling import File, Paths, Progress, reporting_to, suggests_
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import InstrumentLike, load_instrument
-from tircal_stream.storage import outputs
-from tircal_stream.storage.local import Folder
+from tircal_stream.storage import ownership
+from tircal_stream.storage.local import disk_errors
 from tircal_stream.storage.locations import (
     StorageOptions,
     is_url,
@@ -60,12 +60,13 @@ def archive_add(
     from tircal_stream.ground import index as archive
 
     path, locations = _index_path(index), named_locations(stores)
-    outputs.refuse_overlap(path, [each for name in locations for each in local_paths(name)])
+    ownership.refuse_overlap(path, [each for name in locations for each in local_paths(name)])
     given, written = None if instrument is None else load_instrument(instrument), {}
     for location in reporting_to(progress)(locations):
         store = entries.describe(location, given, storage_options)
         found = store.entries()
-        outputs.create_folder(Folder(path.parent))
+        with disk_errors("create", path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
         is_new = archive.add(path, store.label, store.facts, found)
         written[store.label] = len(found) if is_new else 0
     return written

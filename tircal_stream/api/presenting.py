@@ -1,7 +1,6 @@
 """Pictures, pages and other formats of a product."""
 
 import logging
-import os
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -25,7 +24,7 @@ from tircal_stream.reports import (
     trends,
 )
 from tircal_stream.reports.trends import TrendRow
-from tircal_stream.storage import outputs
+from tircal_stream.storage import outputs, ownership
 from tircal_stream.storage.locations import (
     Location,
     StorageOptions,
@@ -81,7 +80,7 @@ def quicklook(
             _log.warning("Drew %d of %d bands. Choose with --bands.", len(chosen), len(present))
         if not chosen or not set(chosen) <= set(present):
             raise InputError(f"{opened.label} has images of {', '.join(present) or 'no band'}.")
-        with outputs.new_file(out, "anything" if overwrite else "ours", opened.paths) as path:
+        with outputs.new_file(out, ownership.PICTURE, overwrite, opened.paths) as path:
             views = [
                 view
                 for band in chosen
@@ -111,8 +110,8 @@ def report(
     """
     outputs.checked_suffix(out, (".html", ".htm"))
     with closing(open_store(store, storage_options)) as opened:
-        group, inputs = ZarrGroup(opened), [opened.path] if opened.path else []
-        with outputs.new_file(out, "anything" if overwrite else "ours", inputs) as path:
+        group, inputs = ZarrGroup(opened), [opened.path]
+        with outputs.new_file(out, ownership.PICTURE, overwrite, inputs) as path:
             if calibration_store.MARKER in group.attributes:
                 page = calibration_report.calibration_page(calibration_store.from_group(group))
             else:
@@ -145,18 +144,15 @@ def trend(
         The table: a row for each granule and thermal band, in order of time if all are dated.
     """
     outputs.checked_suffix(out, (".html", ".htm"))
+    if csv is not None and portable(csv) == portable(out):
+        raise InputError("The page and the table need a file each.")
     granules = trends.read_granules(named_locations(products), storage_options)
     rows = [row for granule in granules for row in granule.rows]
-    inputs = [granule.path for granule in granules if granule.path]
-    with outputs.new_file(out, "anything" if overwrite else "ours", inputs) as page:
+    inputs = [granule.path for granule in granules]
+    with outputs.new_file(out, ownership.PICTURE, overwrite, inputs) as page:
         page.write_text(trend_page.trend_page(granules), encoding="utf-8", errors="replace")
         if csv is not None:
-            if portable(csv) == portable(out):
-                raise InputError("The page and the table need a file each.")
-            is_ours = os.path.isfile(portable(csv)) and trends.is_our_table(Path(portable(csv)))
-            with outputs.new_file(
-                csv, "anything" if overwrite or is_ours else "nothing", inputs
-            ) as table:
+            with outputs.new_file(csv, ownership.TREND_TABLE, overwrite, inputs) as table:
                 trends.write_table(rows, table)
     return rows
 
@@ -202,11 +198,12 @@ def export(
         raise InputError("--reverse-lines goes with --format ecostress-rad.")
     if reverse_lines:
         writers = {"": partial(mission_radiance.write_radiance, reverse_lines=True)}
+    files = [outputs.companion(out, ending) for ending in writers]
     with (
         Product.open(product, storage_options) as opened,
-        outputs.new_files(out, writers, "ours" if overwrite else "nothing", opened.paths) as paths,
+        outputs.new_files(files, ownership.EXPORT, overwrite, opened.paths) as paths,
     ):
         opened.require_undamaged()
-        for ending, write in writers.items():
-            write(opened, paths[ending])
+        for write, path in zip(writers.values(), paths, strict=True):
+            write(opened, path)
     return Path(portable(out))

@@ -20,10 +20,10 @@ from tircal_stream.instrument.loading import from_definition
 from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.housing import HousingRange
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, FlatField, Table
-from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import chunk_at
 from tircal_stream.storage.contents import CALIBRATION_MARKER, wrong_kind
 from tircal_stream.storage.locations import Location, StorageOptions, open_store
+from tircal_stream.storage.ownership import StoreKind
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variable
@@ -54,6 +54,7 @@ DIMENSIONS = {
     "dark": ("reflective_band", "detector"),
     "flat": ("reflective_band", "detector"),
 }
+KIND = StoreKind("calibration", MARKER, tuple(DIMENSIONS))
 
 
 class DamagedCalibrationError(InputError):
@@ -211,20 +212,13 @@ class Calibration(Struct, frozen=True):
             )
 
 
-def check_output(store: Store, overwrite: bool) -> None:
-    """Refuse before the fit what `save` would refuse after it."""
-    if outputs.occupant(store, MARKER, "calibration") is not None and not overwrite:
-        raise InputError(f"The output {store.label} exists. Use --overwrite to replace it.")
-
-
 def _earliest_format(facts: Facts) -> int:
     return 3 if facts.housing_range else 2 if facts.band_clips else 1
 
 
-def save(calibration: Calibration, store: Store, overwrite: bool) -> None:
-    outputs.clear_own(store, MARKER, "calibration", DIMENSIONS, overwrite)
+def save(calibration: Calibration, store: Store) -> None:
+    """Write it into an empty store, such as the draft that `outputs.new_store` gives."""
     encoding, version = Encoding(), _earliest_format(calibration.facts)
-    store.write("zarr.json", serialise(encoding.group_documents({MARKER: version})["zarr.json"]))
     variables = []
     for name, values in calibration.arrays.items():
         variables.append(variable := whole_variable(name, DIMENSIONS[name], values))

@@ -17,7 +17,7 @@ from tircal_stream.errors import InputError
 @common.json_flag
 def score(sheet: Path | None, template: bool, as_json: bool) -> None:
     """Score a calibration from a CSV SHEET of parameters, weights and scores."""
-    from tircal_stream.storage import outputs
+    from tircal_stream.storage import outputs, ownership
 
     if sheet is None:
         if not template:
@@ -26,7 +26,7 @@ def score(sheet: Path | None, template: bool, as_json: bool) -> None:
     elif template:
         if sheet.exists():
             raise InputError(f"{sheet} exists, and a blank sheet never replaces one. Name another.")
-        with outputs.new_file(sheet, "nothing") as path:
+        with outputs.new_file(sheet, ownership.SHEET, overwrite=False) as path:
             path.write_text(tc.lab.score_template(), encoding="utf-8")
         click.echo(f"Wrote {sheet}. Fill in weights (0, 0.5 or 1) and scores (0 to 5).")
     elif as_json:

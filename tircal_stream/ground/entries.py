@@ -64,6 +64,7 @@ def _number(value: Any) -> float | None:
 def describe(location: str, instrument: Instrument | None, options: StorageOptions) -> Described:
     if marked_kind(location, options) == "product":
         with Product.open(location, options) as product:
+            product.require_undamaged()
             return _of_product(product, instrument)
     with open_source(location, instrument, options=options) as source:
         for advice in source.advice:

@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from tircal_stream import provenance
 from tircal_stream.calling import File, Progress
 from tircal_stream.errors import InputError, index_spans
-from tircal_stream.ground import earth, grids, pointing, product_frames, rasters, rendering
+from tircal_stream.ground import earth, grids, map_files, pointing, product_frames, rendering
 from tircal_stream.ground.grids import TILE, Grid
 from tircal_stream.ground.layers import Layers
 from tircal_stream.ground.product_frames import Frames
@@ -21,7 +21,7 @@ from tircal_stream.ground.rendering import MOST_ZENITH, Mosaic
 from tircal_stream.ground.results import FrameMatch, Map
 from tircal_stream.ground.terrain import Terrain
 from tircal_stream.ground.views import View
-from tircal_stream.storage import outputs
+from tircal_stream.storage import ownership
 from tircal_stream.storage.locations import portable
 
 _log = logging.getLogger("tircal_stream")
@@ -55,25 +55,23 @@ class Mapper:
     def run(self) -> Map:
         request, product = self._request, self._frames.product
         inputs = [*product.paths, *(each.path for each in (request.reference, request.dem) if each)]
-        # What can be refused is refused before the matching, which takes long.
-        outputs.check_new_file(request.out, "ours" if request.overwrite else "nothing", inputs)
-        grid, boxes = self._lay_out()
-        if request.reference:
-            self._match(request.reference)
-            grid, boxes = self._lay_out()
         tags = {
             "quantity": "brightness_temperature",
             "instrument": product.instrument.name,
             "history": provenance.history(f"map {product.label}"),
-            "unmatched_frames": json.dumps(self._unmatched()),
         }
-        names = self._frames.names
-        with rasters.new_map(
-            request.out, grid, names, tags, self._with_errors, request.overwrite, inputs
-        ) as writer:
-            for window, bands in self._tiles(grid, boxes):
-                writer.write(window, bands)
-            self._terrain.check_cover()
+        with map_files.new_files(
+            request.out, ownership.MAP, self._with_errors, request.overwrite, inputs
+        ) as drafts:
+            grid, boxes = self._lay_out()  # which may refuse, so before the long matching too
+            if request.reference:
+                self._match(request.reference)
+                grid, boxes = self._lay_out()
+            tags["unmatched_frames"] = json.dumps(self._unmatched())
+            with map_files.writing(drafts, grid, self._frames.names, tags) as writer:
+                for window, bands in self._tiles(grid, boxes):
+                    writer.write(window, bands)
+                self._terrain.check_cover()
         return Map(
             portable(request.out),
             self._crs.to_string(),

@@ -16,7 +16,8 @@ from tircal_stream.flags import Quality
 from tircal_stream.ground import product_frames
 from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.layers import Layers
-from tircal_stream.ground.rasters import ERRORS, FLAGS, Raster
+from tircal_stream.ground.map_files import ERRORS, FLAGS
+from tircal_stream.ground.rasters import Raster
 from tircal_stream.product.reader import Product
 from tircal_stream.storage.locations import portable
 from tircal_stream.storage.outputs import companion

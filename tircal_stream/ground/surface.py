@@ -14,17 +14,17 @@ from tircal_stream import provenance
 from tircal_stream.calling import File, Progress, reporting_to
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.flags import Quality
-from tircal_stream.ground import rasters, split_window
+from tircal_stream.ground import map_files, split_window
 from tircal_stream.ground.conditions import Condition
+from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.layers import Layers
 from tircal_stream.ground.scenes import Scene
 from tircal_stream.ground.split_window import Conditions, InputErrors, SplitWindow
 from tircal_stream.product.layout import ATTRIBUTES
 from tircal_stream.product.reader import Product
 from tircal_stream.storage import outputs
-from tircal_stream.storage.local import disk_error
+from tircal_stream.storage.ownership import SURFACE_MAP, StoreKind
 from tircal_stream.storage.pictures import TIFF_SUFFIXES
-from tircal_stream.storage.zarr_writer import ROOT_KEYS
 
 _log = logging.getLogger("tircal_stream")
 
@@ -36,6 +36,7 @@ _IMAGES = {
     "quality": ATTRIBUTES["quality"],
     f"{_NAME}_uncertainty": {"standard_name": "surface_temperature standard_error", "units": "K"},
 }
+_KIND = StoreKind("surface temperature", MARKER, (*_IMAGES, *_PLACES))
 
 
 def choose_bands(scene: Scene, wanted: Sequence[str] | None) -> list[str]:
@@ -83,16 +84,20 @@ def _new_store(
     store = outputs.open_output(out)
     if store.path is None:
         raise InputError("This output must be a local folder, not a URL.")
-    outputs.refuse_overlap(store.path, inputs)
-    members = (*_IMAGES, *_PLACES, *ROOT_KEYS)
-    outputs.clear_own(store, MARKER, "surface temperature", members, overwrite)
-    attributes = {"Conventions": "CF-1.11", MARKER: FORMAT, "complete": 0, **tags}
-    try:
-        group = zarr.create_group(store.path, attributes=attributes)
-        yield _ZarrWriter(group, product)
-        group.attrs["complete"] = 1
-    except OSError as error:
-        raise disk_error("write", store.path, error) from error
+    attributes = {"Conventions": "CF-1.11", MARKER: FORMAT, "complete": 1, **tags}
+    with outputs.new_store(store, _KIND, overwrite, inputs) as draft:
+        yield _ZarrWriter(zarr.create_group(draft.path, attributes=attributes), product)
+
+
+@contextmanager
+def _new_map(
+    out: File, grid: Grid, tags: Mapping[str, str], overwrite: bool, inputs: Sequence[Path]
+) -> Iterator[map_files.MapWriter]:
+    with (
+        map_files.new_files(out, SURFACE_MAP, True, overwrite, inputs) as drafts,
+        map_files.writing(drafts, grid, [_NAME], tags) as writer,
+    ):
+        yield writer
 
 
 def write_surface(
@@ -112,9 +117,9 @@ def write_surface(
         "split_window": json.dumps({"coefficients": window.coefficients, "bands": bands}),
     }
     inputs = [*scene.paths, *(each.raster.path for each in conditions if each.raster)]
-    output: AbstractContextManager[rasters.MapWriter | _ZarrWriter]
+    output: AbstractContextManager[map_files.MapWriter | _ZarrWriter]
     if Path(out).suffix.lower() in TIFF_SUFFIXES:
-        output = rasters.new_map(out, scene.grid, [_NAME], tags, True, overwrite, inputs)
+        output = _new_map(out, scene.grid, tags, overwrite, inputs)
     elif scene.product:
         output = _new_store(out, scene.product, tags, overwrite, inputs)
     else:

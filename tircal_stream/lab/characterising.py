@@ -17,7 +17,7 @@ from tircal_stream.lab.slanted_edge import Mtf, measure_edge
 from tircal_stream.lab.split_window_fit import SplitWindowFit
 from tircal_stream.lab.targets import Region, read_target
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
-from tircal_stream.storage import outputs
+from tircal_stream.storage import outputs, ownership
 from tircal_stream.storage.locations import Location, StorageOptions, portable
 
 
@@ -202,6 +202,6 @@ def fit_split_window(
     if names is not None and len(names) != 2:
         raise InputError(f"bands names the two bands of the split window, and not {bands!r}.")
     result = split_window_fit.fit_coefficients(path, portable(out))
-    with outputs.new_file(out, "ours" if overwrite else "nothing", [path]) as file:
+    with outputs.new_file(out, ownership.SPLIT_WINDOW, overwrite, [path]) as file:
         file.write_text(split_window_fit.as_toml(result, names), encoding="utf-8")
     return result

@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections.abc import Iterable
 from pathlib import Path
 
 from tircal_stream.calibration import store as calibration_store
@@ -26,20 +25,10 @@ from tircal_stream.sources.opening import open_series
 from tircal_stream.spectral.model import condense_response
 from tircal_stream.storage import outputs
 from tircal_stream.storage.locations import Location, StorageOptions
-from tircal_stream.storage.store import Store
 from tircal_stream.text.quantities import LEAST_KELVIN
 
 _log = logging.getLogger("tircal_stream")
 _MOST_NODES = 24
-
-
-def _checked_output(
-    out: Location, inputs: Iterable[Path | None], overwrite: bool, options: StorageOptions
-) -> Store:
-    store = outputs.open_output(out, options)
-    outputs.refuse_overlap(store.path, filter(None, inputs))
-    calibration_store.check_output(store, overwrite)
-    return store
 
 
 @suggests_keywords
@@ -83,16 +72,17 @@ def fit(
     emitter = LaboratorySource(emissivity, surround)
     opened = open_series(series, instrument, storage_options)
     with opened.source as source:
-        store = _checked_output(out, source.paths, overwrite, storage_options)
-        calibration = fit_series(
-            opened,
-            options.planck,
-            options.max_memory,
-            emitter,
-            map_temperatures,
-            reporting_to(progress),
-        )
-    calibration_store.save(calibration, store, overwrite)
+        store = outputs.open_output(out, storage_options)
+        with outputs.new_store(store, calibration_store.KIND, overwrite, source.paths) as draft:
+            calibration = fit_series(
+                opened,
+                options.planck,
+                options.max_memory,
+                emitter,
+                map_temperatures,
+                reporting_to(progress),
+            )
+            calibration_store.save(calibration, draft)
     assessment = calibration.assessment
     for warning in assessment["left_out"] + assessment["warnings"]:
         _log.warning("%s", warning)
@@ -136,9 +126,10 @@ def renew(
         open_source(warm, old.instrument, options=storage_options) as second,
     ):
         inputs = [old.path, *first.paths, *second.paths]
-        store = _checked_output(out, inputs, overwrite, storage_options)
-        renewed, bands = renew_maps(old, (first, second))
-    calibration_store.save(renewed, store, overwrite)
+        store = outputs.open_output(out, storage_options)
+        with outputs.new_store(store, calibration_store.KIND, overwrite, inputs) as draft:
+            renewed, bands = renew_maps(old, (first, second))
+            calibration_store.save(renewed, draft)
     return Renewal(store.label, bands)
 
 
@@ -180,10 +171,11 @@ def crosscal(
             return CrossCalibration(None, {band.name: fit for band, fit in fits.items()})
         old = cross_calibration.calibration_of(opened, calibration, storage_options)
         inputs = [old.path, *opened.paths, image.path]
-        store = _checked_output(output, inputs, overwrite, storage_options)
-        fits = cross_calibration.fit_product(opened, image, names)
-    renewed = cross_calibration.updated_calibration(old, fits, image.label)
-    calibration_store.save(renewed, store, overwrite)
+        store = outputs.open_output(output, storage_options)
+        with outputs.new_store(store, calibration_store.KIND, overwrite, inputs) as draft:
+            fits = cross_calibration.fit_product(opened, image, names)
+            renewed = cross_calibration.updated_calibration(old, fits, image.label)
+            calibration_store.save(renewed, draft)
     return CrossCalibration(store.label, {band.name: fit for band, fit in fits.items()})
 
 

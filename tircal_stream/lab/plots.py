@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from tircal_stream import figures
 from tircal_stream.calling import File
-from tircal_stream.storage import outputs
+from tircal_stream.storage import outputs, ownership
 
 _STYLES: dict[str, dict[str, Any]] = {
     "pixels": {"marker": ".", "linestyle": "", "markersize": 2, "alpha": 0.4, "rasterized": True},
@@ -45,5 +45,5 @@ def draw(
             if len(x):
                 axes.plot(x[::step], y[::step], label=label, **_STYLES[style])
         figures.label(axes, panel.title, panel.x_label, panel.y_label)
-    with outputs.new_file(out, "anything" if overwrite else "ours", inputs) as path:
+    with outputs.new_file(out, ownership.PICTURE, overwrite, inputs) as path:
         figures.save(figure, path, kind, dpi=130)

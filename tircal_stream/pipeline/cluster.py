@@ -118,7 +118,7 @@ class Cluster:
             job.source.instrument,
             options.blackbody,
             options.storage_options,
-            self._out,
+            str(writer.store.path or self._out),  # which may be a draft
             options.output_storage_options or options.storage_options,
             writer.layout,
             writer.encoding,

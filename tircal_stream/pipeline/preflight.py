@@ -7,7 +7,7 @@ import numpy as np
 
 from tircal_stream.errors import InputError
 from tircal_stream.pipeline.job import Job
-from tircal_stream.storage import outputs
+from tircal_stream.storage import ownership
 from tircal_stream.storage.locations import Location
 from tircal_stream.storage.store import Store
 
@@ -17,7 +17,7 @@ _OTHER_FORMATS = (".nc", ".nc4", ".h5", ".hdf5", ".tif", ".tiff")
 
 def refuse_own_input(job: Job, out: Location, store: Store) -> None:
     stored = [job.calibration.path] if job.calibration and job.calibration.path else []
-    outputs.refuse_overlap(store.path, [*job.source.paths, *stored])
+    ownership.refuse_overlap(store.path, [*job.source.paths, *stored])
     ours, theirs = f"{store.label}/", f"{job.source.label}/"
     nested = store.path is None and (ours.startswith(theirs) or theirs.startswith(ours))
     if nested or out is job.raw:

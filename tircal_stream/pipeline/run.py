@@ -15,13 +15,14 @@ from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Band
 from tircal_stream.kernels import compiler, strips
-from tircal_stream.pipeline import plan, preflight, rehearsal, resuming, summary
+from tircal_stream.pipeline import plan, preflight, rehearsal, summary
 from tircal_stream.pipeline.arrivals import opening_of
 from tircal_stream.pipeline.blocks import Outcome, made_with
 from tircal_stream.pipeline.cluster import Cluster
 from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.placing import Placement
 from tircal_stream.pipeline.runners import Runner, Threads
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
@@ -30,9 +31,8 @@ from tircal_stream.product.writer import ProductWriter, existing_product
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.opening import before_work
-from tircal_stream.storage import lock, outputs
+from tircal_stream.storage import outputs
 from tircal_stream.storage.arrays import chunk_at
-from tircal_stream.storage.local import disk_error
 from tircal_stream.storage.locations import Location
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_writer import Encoding
@@ -86,25 +86,19 @@ class _Run:
         if lacking:
             compiler.finish_compiling()  # which leaves its memory to the workers
             strips.linked_loop()  # compiled in this process, so before the workers fill it
-        chunks = ChunkWriter(store, job.layout, Encoding(options.zarr_format, compressor))
-        self._writer = ProductWriter(
-            chunks, job.attributes(), job.small_members(), opening_of(job.source)
-        )
+        encoding = Encoding(options.zarr_format, compressor)
+        contents = job.attributes(), job.small_members(), opening_of(job.source)
         self._pending: set[Future[Outcome]] = set()
         # Entered before the runner, so that the lock outlasts the last write.
         locks = stack.enter_context(ExitStack())
         self._runner: Runner = Cluster(job, out) if clustered else Threads(job, self._plan.workers)
         stack.callback(lambda: self._runner.close(list(self._pending)))
 
-        outputs.create_folder(store)
-        if store.path is not None:
-            try:
-                locks.enter_context(lock.exclusive(store.path))
-            except OSError as error:
-                raise disk_error("lock", store.path, error) from error
-        self._old = existing_product(store, options.overwrite, options.resume)
-        if options.resume and self._old is not None:
-            resuming.resume(job, self._writer, self._old)
+        def new_writer(place: Store) -> ProductWriter:
+            return ProductWriter(ChunkWriter(place, job.layout, encoding), *contents)
+
+        self._placement = Placement(job, store, new_writer, locks)
+        self._writer = self._placement.writer
         self._health = {band.name: DetectorHealth(job.layout.lines) for band in job.layout.bands}
         self._scratches = {name: Scratch() for name in job.layout.geolocation}
         self._stages: Counter[str] = Counter()
@@ -120,8 +114,7 @@ class _Run:
         job = self._job
         self._warn(job.opening_warnings() + job.gain_warnings() + job.warnings)
         try:
-            if self._old is not None and job.options.overwrite:
-                self._writer.clear(self._old)
+            self._placement.make_room()
             if not self._writer.record.checksums:
                 self._warn(preflight.name_warnings(self._store))
                 self._warn(preflight.space_warnings(job, self._store))
@@ -142,13 +135,14 @@ class _Run:
                     "findings": json.dumps(findings, default=asdict),
                 }
             )
+            self._placement.finish()
         except (TircalError, MemoryError) as error:
             cause = (
                 "Out of memory: lower --max-memory." if isinstance(error, MemoryError) else error
             )
             kind = type(error) if isinstance(error, ProcessingError) else ProcessingError
-            raise kind(f"{cause} The product is unfinished; --resume will finish it.") from error
-        return self._summarise(started, changed, findings, tallies)
+            raise kind(f"{cause} {self._placement.after_failure()}") from error
+        return self._summarise(started, changed or self._placement.is_draft, findings, tallies)
 
     def _run_segment(self, number: int, scans: range) -> None:
         job, writer = self._job, self._writer

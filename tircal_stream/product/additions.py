@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from tircal_stream.product import journal
 from tircal_stream.product.layout import IDENTITY, MARKER
-from tircal_stream.storage import outputs, zarr_metadata
+from tircal_stream.storage import ownership, zarr_metadata
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_metadata import Document
 from tircal_stream.storage.zarr_writer import Variable
@@ -89,7 +89,7 @@ def _array_attributes(store: Store, zarr_format: int, name: str) -> Document:
 def _members(store: Store, zarr_format: int, ours: set[str]) -> Iterator[tuple[str, Document]]:
     if store.can_list:
         for name in set(store.names()) - ours:
-            if not outputs.is_litter(name):
+            if not ownership.is_litter(name):
                 yield from _node(store, zarr_format, name)
         return
     with suppress(zarr_metadata.UnparsableError):

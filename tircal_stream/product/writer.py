@@ -24,7 +24,7 @@ from tircal_stream.product.layout import (
     is_complete,
 )
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage import outputs
+from tircal_stream.storage import ownership
 from tircal_stream.storage.arrays import Index, chunk_at
 from tircal_stream.storage.store import Store
 from tircal_stream.storage.zarr_metadata import Document
@@ -48,7 +48,7 @@ class Existing(NamedTuple):
 def existing_product(store: Store, overwrite: bool, resume: bool) -> Existing | None:
     """Refuses one that the call does not allow for, and anything that is not ours."""
     try:
-        root = outputs.occupant(store, MARKER, "product")
+        root = ownership.occupant(store, ownership.StoreKind("product", MARKER))
     except InputError:
         if not journal.root_is_lost(store):
             raise
@@ -63,6 +63,16 @@ def existing_product(store: Store, overwrite: bool, resume: bool) -> Existing | 
             "or --overwrite to replace it."
         )
     return found
+
+
+def own_members(store: Store) -> list[str]:
+    """The names in a product that are not a user's, with the flags before their values.
+
+    A name such as `latitude` is ours only if the product's record says that we wrote it.
+    """
+    written = {key.partition("/")[0] for key in journal.replay(store).checksums}
+    names = dict.fromkeys((journal.FOLDER, *FLAG_IMAGES, *ATTRIBUTES))
+    return [name for name in names if name in written or name not in PASSED_THROUGH]
 
 
 class ProductWriter:
@@ -88,20 +98,14 @@ class ProductWriter:
     def clear(self, old: Existing) -> None:
         """Clear away the old product. Files that a user has put beside its members stay."""
         self._mark_unfinished(Encoding(old.zarr_format), {MARKER: old.attributes[MARKER]})
-        record = journal.replay(self._store)
-        ours = {key.partition("/")[0] for key in record.checksums}
-        ours |= {variable.name for variable in self._variables}
-        names = [
-            name
-            for name in dict.fromkeys((*FLAG_IMAGES, *ATTRIBUTES))
-            if name in ours or name not in PASSED_THROUGH
-        ]
+        names = [*own_members(self._store), *(variable.name for variable in self._variables)]
         if self._store.can_list:
             present = set(self._store.names())
-            doomed = [name for name in (journal.FOLDER, *names) if name in present]
+            doomed = [name for name in dict.fromkeys(names) if name in present]
         else:
-            doomed = self._recorded_chunks(record)
-            doomed += [f"{name}/{key}" for name in names for key in ARRAY_KEYS]
+            doomed = self._recorded_chunks(journal.replay(self._store))
+            arrays = [name for name in dict.fromkeys(names) if name != journal.FOLDER]
+            doomed += [f"{name}/{key}" for name in arrays for key in ARRAY_KEYS]
             doomed += [f"{journal.FOLDER}/{key}" for key in ROOT_KEYS]
         for key in doomed:
             self._store.delete(key)

@@ -154,11 +154,6 @@ def _granule(product: Product, name: str) -> Granule:
     return Granule(name, rows, started, worst(findings), concerns, product.group.store.path)
 
 
-def is_our_table(path: Path) -> bool:
-    with path.open("rb") as file:
-        return ",".join(HEADER[:3]).encode() in file.read(100)
-
-
 def write_table(rows: Sequence[TrendRow], path: Path) -> None:
     def cell(value: object) -> object:
         """A spreadsheet would run a name that starts like a formula."""

@@ -12,7 +12,8 @@ from tircal_stream.simulate.physics import FILL
 from tircal_stream.simulate.scanner import Scanner
 from tircal_stream.simulate.zarr_output import Progress
 from tircal_stream.sources import mission_layouts as layouts
-from tircal_stream.storage import outputs
+from tircal_stream.storage import outputs, ownership
+from tircal_stream.storage.hdf5_output import new_hdf5
 
 LAYOUTS = {
     "ecostress-raw": layouts.NUMBERED_PAIR,
@@ -34,7 +35,7 @@ def write_mission(
     progress: Progress = iter,
 ) -> list[Path]:
     """The files written into `folder`, the pixel file first. Scans past the model's are fill."""
-    h5py = require("h5py", "hdf5", "Writing mission files")
+    require("h5py", "hdf5", "Writing mission files")
     if model.scenario.volts_per_count:
         raise InputError("Mission files hold counts, not volts. Leave out volts_per_count.")
     if model.scenario.tdi:
@@ -47,11 +48,8 @@ def write_mission(
         for name in products
     ]
     with ExitStack() as stack:
-        partials = [
-            stack.enter_context(outputs.new_file(path, "anything" if overwrite else "nothing"))
-            for path in paths
-        ]
-        files = [stack.enter_context(h5py.File(path, "w")) for path in partials]
+        partials = stack.enter_context(outputs.new_files(paths, ownership.SIMULATION, overwrite))
+        files = [stack.enter_context(new_hdf5(path)) for path in partials]
         date, time = _START.split("T")
         metadata = {
             "RangeBeginningDate": date,

@@ -21,7 +21,7 @@ from tircal_stream.simulate.camera import Camera
 from tircal_stream.simulate.physics import FILL
 from tircal_stream.simulate.scanner import Scanner
 from tircal_stream.storage import outputs
-from tircal_stream.storage.local import disk_error
+from tircal_stream.storage.ownership import StoreKind
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
@@ -37,11 +37,9 @@ _MEMBERS = (
         "temperature",
         "housing_temperature",
         "true_temperature",
-        "zarr.json",
-        ".zgroup",
-        ".zattrs",
     ),
 )
+_KIND = StoreKind("simulation", MARKER, _MEMBERS)
 _CHUNK_PIXELS = 1 << 20
 _SERIES_FRAMES = 100
 
@@ -108,8 +106,6 @@ class _Group:
 def _new_group(
     out: Path, model: Scanner | Camera, zarr_format: Literal[2, 3], overwrite: bool
 ) -> Iterator[_Group]:
-    store = outputs.open_output(out)
-    outputs.clear_own(store, MARKER, "simulation", _MEMBERS, overwrite)
     attributes = {
         MARKER: json.dumps(
             msgspec.to_builtins(model.scenario) | {"instrument": model.instrument.name}
@@ -118,11 +114,9 @@ def _new_group(
     }
     if model.scenario.instrument.lower() in preset_names():
         attributes["instrument"] = model.instrument.name
-    try:
-        group = zarr.create_group(store.path, zarr_format=zarr_format, attributes=attributes)
+    with outputs.new_store(outputs.open_output(out), _KIND, overwrite) as draft:
+        group = zarr.create_group(draft.path, zarr_format=zarr_format, attributes=attributes)
         yield _Group(group, model.scenario.volts_per_count)
-    except OSError as error:
-        raise disk_error("write", out, error) from error
 
 
 def _blocks(scans: int, pixels: int) -> tuple[int, list[range]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from tircal_stream.errors import InputError
 from tircal_stream.sources import avhrr, frame_files
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage import hdf5_arrays, locations, outputs, pictures
+from tircal_stream.storage import hdf5_arrays, locations, ownership, pictures
 from tircal_stream.storage.contents import marked_kind
 from tircal_stream.storage.locations import StorageOptions
 from tircal_stream.storage.zarr_writer import ROOT_KEYS
@@ -50,7 +50,7 @@ def _names(location: str, options: StorageOptions) -> list[str]:
     if is_file:
         return []
     with closing(locations.open_store(location, options)) as store:
-        return [name for name in store.names() if not outputs.is_litter(name)]
+        return [name for name in store.names() if not ownership.is_litter(name)]
 
 
 def _is_zarr(location: str, names: Sequence[str]) -> bool:

@@ -1,17 +1,22 @@
-"""The rules for writing over something: only our own, and never an input."""
+"""The one way to write an output, whether it is a file, several files or a Zarr store.
+
+Each function checks that the target may be replaced, takes its lock, and yields a draft to write.
+If the block ends without an error, the draft replaces the old output. A writer must therefore raise
+if a write has failed, even where its library would pass over that.
+"""
 
 import os
-import uuid
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Literal
 
-from tircal_stream.errors import InputError
-from tircal_stream.provenance import SIGNATURE
-from tircal_stream.storage import zarr_metadata
+from tircal_stream.calling import File
+from tircal_stream.errors import InputError, TircalError
+from tircal_stream.storage import lock, ownership
 from tircal_stream.storage.credentials import without_credentials
-from tircal_stream.storage.local import Folder, disk_error, patiently
+from tircal_stream.storage.drafts import Draft
+from tircal_stream.storage.local import Folder, disk_errors
 from tircal_stream.storage.locations import (
     Location,
     StorageOptions,
@@ -20,22 +25,82 @@ from tircal_stream.storage.locations import (
     open_store,
     portable,
 )
-from tircal_stream.storage.lock import LOCK_FILE
-from tircal_stream.storage.store import PARTIAL_SUFFIX, Store
-from tircal_stream.storage.zarr_metadata import Document
+from tircal_stream.storage.ownership import FileKind, StoreKind
+from tircal_stream.storage.store import Store
+from tircal_stream.storage.zarr_writer import ROOT_KEYS
 
-Replace = Literal["nothing", "ours", "anything"]
+Inputs = Iterable[Path | None]  # which no output may replace; None for one that is not local
 
-_SIGNED_BYTES = 1 << 16
-# What desktops and disks leave in a folder that its owner thinks of as empty.
-_SYSTEM_FILES = {
-    *(".ds_store", ".localized", ".fseventsd", ".spotlight-v100", ".trashes", ".temporaryitems"),
-    *("thumbs.db", "desktop.ini", "$recycle.bin", "system volume information"),
-    *(".directory", "lost+found"),
-}
+# The statistics, overviews and masks that a GIS leaves beside a file, and would show for the next.
+_SIDECARS = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
+_LARGEST_KEY = 1 << 32
+
+
+def checked_suffix(out: File, suffixes: tuple[str, ...]) -> str:
+    """The output's suffix without its dot. It has to be one of `suffixes`."""
+    if (suffix := Path(out).suffix.lower()) not in suffixes:
+        raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
+    return suffix[1:]
+
+
+def companion(location: File, ending: str) -> str:
+    """The name of a file that goes with another, such as out_quality.tif with out.tif."""
+    stem, suffix = os.path.splitext(location)
+    return f"{stem}{ending}{suffix}"
+
+
+def _local_file(location: File) -> Path:
+    if is_url(location):
+        raise InputError("This output must be a local file, not a URL.")
+    return Path(portable(location))
+
+
+@contextmanager
+def new_file(out: File, kind: FileKind, overwrite: bool, inputs: Inputs = ()) -> Iterator[Path]:
+    with new_files([out], kind, overwrite, inputs) as [path]:
+        yield path
+
+
+@contextmanager
+def new_files(
+    outs: Sequence[File],
+    kind: FileKind,
+    overwrite: bool,
+    inputs: Inputs = (),
+    outdated: Iterable[File] = (),
+) -> Iterator[list[Path]]:
+    """Files in one folder that belong together, the main one first. They are replaced together.
+
+    Any of `outdated` that is of this kind goes with the old ones. The writer may keep files of its
+    own beside the drafts.
+    """
+    paths, inputs = [_local_file(out) for out in outs], list(inputs)
+    draft = Draft.of_file(paths[0])
+
+    def check() -> None:
+        for path in paths:
+            ownership.refuse_overlap(path, inputs)
+            ownership.check_file(path, kind, overwrite)
+
+    with disk_errors("write", paths[0]):
+        draft.finish_interrupted()
+        check()
+        with draft.claimed():
+            draft.new.mkdir()
+            yield [draft.new / path.name for path in paths]
+            check()  # something may have appeared there meanwhile
+            if any(path.exists() for path in paths):
+                draft.flush()
+            stale = [path for path in map(_local_file, outdated) if path.is_file()]
+            stale = [path for path in stale if ownership.kind_of_file(path) == kind]
+            old_names = [path.name + ending for path in paths + stale for ending in _SIDECARS]
+            if len(paths) > 1:  # one file alone is replaced in a single step
+                old_names[:0] = [path.name for path in paths + stale]
+            draft.replace(old_names, [path.name for path in reversed(paths)])
 
 
 def open_output(location: Location, options: StorageOptions = None) -> Store:
+    """The store at which a Zarr group is to be written."""
     location = portable(location)
     if isinstance(location, str):
         if not is_url(location) and os.path.lexists(location) and not os.path.isdir(location):
@@ -48,146 +113,49 @@ def open_output(location: Location, options: StorageOptions = None) -> Store:
         raise InputError(
             f"{store.label} is read-only, or cannot delete. Give a store that is open for writing."
         )
+    if isinstance(store, Folder):
+        with disk_errors("write", store.path):
+            Draft.of_store(store.path).finish_interrupted()
     return store
 
 
-def refuse_overlap(output: Path | None, inputs: Iterable[Path]) -> None:
-    def within(inner: Path, outer: Path) -> bool:
-        if not outer.exists():
-            return False
-        # By identity, not by name: disks may ignore case, and links may lead anywhere.
-        places = (inner.resolve(), *inner.resolve().parents)
-        return any(place.exists() and place.samefile(outer) for place in places)
-
-    for source in inputs:
-        if output is not None and (within(source, output) or within(output, source)):
-            raise InputError(
-                f"The output {output} is the input {source}, holds it or lies inside it. "
-                "Name another."
-            )
-
-
-def is_litter(name: str) -> bool:
-    ours = name.endswith(PARTIAL_SUFFIX) or name == LOCK_FILE
-    return ours or name.lower() in _SYSTEM_FILES or name.startswith("._")
-
-
-def occupant(store: Store, marker: str, what: str) -> tuple[int, Document] | None:
-    """The format and attributes of our own group in `store`; None if it is empty.
-
-    `marker` is the root attribute that a `what` of ours has. Anything else there is refused.
-    """
-    names = [name for name in store.names() if not is_litter(name)]
-    if store.can_list and not names:
-        return None
-    try:
-        root = zarr_metadata.read_root(store)
-        if root is None and not store.can_list:
-            return None
-    except InputError:
-        root = None
-    if root is None or marker not in root[1]:
-        raise InputError(
-            f"The output {store.label} exists and is not a {what} of ours, so it is never "
-            "overwritten. Name another, or remove it yourself."
-        )
-    return root
-
-
-def create_folder(store: Store) -> None:
-    if store.path is not None:
-        try:
-            store.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise disk_error("create", store.path, error) from error
-
-
-def clear_own(
-    store: Store, marker: str, what: str, members: Iterable[str], overwrite: bool
-) -> None:
-    """Make room for a new `what`. Files that a user has put beside our members stay."""
-    if occupant(store, marker, what) is not None:
-        if not overwrite:
-            raise InputError(f"The output {store.label} exists. Use --overwrite to replace it.")
-        for name in members:
-            store.delete(name)
-    create_folder(store)
-
-
-def _is_ours(path: Path) -> bool:
-    """Whether a picture, page or export bears our name; an empty file is nobody's."""
-    with path.open("rb") as file:
-        size = path.stat().st_size
-        head = file.read(_SIGNED_BYTES)
-        file.seek(max(size - _SIGNED_BYTES, 0))
-        return not size or SIGNATURE.encode() in head + file.read()
-
-
-def checked_suffix(out: str | os.PathLike[str], suffixes: tuple[str, ...]) -> str:
-    """Without its dot."""
-    if (suffix := Path(out).suffix.lower()) not in suffixes:
-        raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
-    return suffix[1:]
-
-
-def remove_own(path: Path) -> None:
-    """A file of ours that would otherwise pass for part of a newer output."""
-    if path.is_file() and _is_ours(path):
-        patiently(path.unlink)
-
-
-def check_new_file(
-    location: str | os.PathLike[str], replace: Replace, inputs: Iterable[Path] = ()
-) -> Path:
-    if is_url(location):
-        raise InputError("This output must be a local file, not a URL.")
-    path = Path(portable(location))
-    refuse_overlap(path, inputs)
-    if path.is_dir():
-        raise InputError(f"The output {path} is a folder. Name a file.")
-    if path.exists() and replace == "nothing":
-        raise InputError(f"The output {path} exists. Use --overwrite to replace it.")
-    if path.exists() and replace == "ours" and not _is_ours(path):
-        raise InputError(
-            f"The output {path} exists and is no earlier one of ours. Name another, or remove it."
-        )
-    return path
-
-
 @contextmanager
-def new_file(
-    location: str | os.PathLike[str], replace: Replace, inputs: Iterable[Path] = ()
-) -> Iterator[Path]:
-    """A temporary path that becomes `location` only if the block succeeds."""
-    path = check_new_file(location, replace, inputs)
-    create_folder(Folder(path.parent))
-    partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
+def new_store(
+    store: Store, kind: StoreKind, overwrite: bool, inputs: Inputs = ()
+) -> Iterator[Folder]:
+    """A Zarr group for `store`. Files that a user has put beside the old one's members stay."""
+    ownership.refuse_overlap(store.path, inputs)
+    ownership.check_store(store, kind, overwrite)
+    with disk_errors("write", store.label), ExitStack() as stack:
+        if not isinstance(store, Folder):
+            folder = Folder(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+            yield folder
+            _upload(folder, store, kind)
+            return
+        if store.path.exists():
+            stack.enter_context(lock.exclusive(store.path))
+        draft = stack.enter_context(Draft.of_store(store.path).claimed())
+        draft.new.mkdir()
+        yield Folder(draft.new)
+        if ownership.check_store(store, kind, overwrite):
+            draft.flush()
+        draft.replace_store(kind.members)
+
+
+def _upload(folder: Folder, store: Store, kind: StoreKind) -> None:
+    """Copy a small group over the old one, in a store that cannot rename. The root goes last, and
+    after a failure the old bytes are put back."""
+    files = [path for path in folder.path.rglob("*") if path.is_file()]
+    keys = [path.relative_to(folder.path).as_posix() for path in files]
+    replaced = {}
     try:
-        yield partial
-        patiently(os.replace, partial, path)
-    except OSError as error:
-        raise disk_error("write", path, error) from error
-    finally:
-        with suppress(OSError):
-            patiently(partial.unlink)
-
-
-def companion(location: str | os.PathLike[str], ending: str) -> str:
-    """The name of a file that goes with another, such as out_quality.tif with out.tif."""
-    stem, suffix = os.path.splitext(location)
-    return f"{stem}{ending}{suffix}"
-
-
-@contextmanager
-def new_files(
-    location: str | os.PathLike[str],
-    endings: Iterable[str],
-    replace: Replace,
-    inputs: Sequence[Path] = (),
-) -> Iterator[dict[str, Path]]:
-    """`new_file` for each `companion`. The first appears last."""
-    with ExitStack() as stack:
-        yield {
-            ending: stack.enter_context(new_file(companion(location, ending), replace, inputs))
-            for ending in endings
-        }
+        for key in sorted(keys, key=ROOT_KEYS.__contains__):
+            replaced[key] = store.read_if_there(key, _LARGEST_KEY)
+            store.write(key, (folder.path / key).read_bytes())
+    except BaseException:
+        for key, data in replaced.items():
+            with suppress(TircalError):
+                store.delete(key) if data is None else store.write(key, data)
+        raise
+    for name in set(kind.members) - set(folder.names()):
+        store.delete(name)

@@ -1,6 +1,7 @@
 """A first run for a newcomer: simulate, calibrate, and compare with the truth."""
 
 import os
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from tircal_stream.pipeline.summary import Summary
 from tircal_stream.product.reader import Product
 from tircal_stream.simulate import Scanner, physics, zarr_output
 from tircal_stream.simulate.scenario import Scenario
-from tircal_stream.storage import outputs
+from tircal_stream.storage import outputs, ownership
 
 SCANS = 4
 
@@ -60,7 +61,8 @@ def demo(folder: str | os.PathLike[str] = "tircal-demo") -> Demo:
     model = Scanner(load_instrument(_SCENARIO.instrument), _SCENARIO)
     zarr_output.write_granule(model, folder / _RAW, overwrite=True)
     # One scan first, so that the time shown is not the compiler's.
-    run.calibrate(folder / _RAW, folder / _PRODUCT, replace(options, scans=(0, 1)))
+    with tempfile.TemporaryDirectory() as scratch:
+        run.calibrate(folder / _RAW, scratch, replace(options, scans=(0, 1)))
     summary = run.calibrate(folder / _RAW, folder / _PRODUCT, options)
     product = Product.open(folder / _PRODUCT)
     thermometers = {"cold": model.thermometer_bias(0), "hot": model.thermometer_bias(1)}
@@ -113,6 +115,6 @@ def _draw(model: Scanner, product: Product, path: Path) -> Path | None:
     for panel in (left, right):
         panel.set(xlabel="column", ylabel="line")
     figure.suptitle(f"{SCANS} simulated ECOSTRESS scans, band {_SHOWN_BAND}")
-    with outputs.new_file(path, "ours") as partial:
+    with outputs.new_file(path, ownership.PICTURE, overwrite=False) as partial:
         figures.save(figure, partial)
     return path
