@@ -2,6 +2,7 @@
 
 import struct
 
+import imagecodecs
 import numcodecs
 import numpy as np
 import pytest
@@ -60,7 +61,7 @@ def draw_image(random, dtype, shape):
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
 @pytest.mark.parametrize("seed", range(4))
-def test_numcodecs_decodes_any_image(dtype, seed):
+def test_blosc_1_and_blosc2_decode_any_image(dtype, seed):
     random = np.random.default_rng(seed)
     for _ in range(150):
         lines = int(random.integers(1, 14))
@@ -69,6 +70,7 @@ def test_numcodecs_decodes_any_image(dtype, seed):
         data = encoded(image, int(random.integers(1, lines + 1)))
         assert struct.unpack_from("<i", data, 12) == (len(data),)
         assert numcodecs.blosc.decompress(data) == image.tobytes()
+        assert bytes(imagecodecs.blosc2_decode(data)) == image.tobytes()
 
 
 def test_runs_shrink_and_noise_hardly_grows():

@@ -33,6 +33,7 @@ _HEADER = struct.Struct("<4B3i")
 _HEADER_BYTES = 16
 _VERSIONS = (2, 1)  # of the container, and of its LZ4
 _SHUFFLED_LZ4 = 0x21
+_NOT_SPLIT = 0x10  # Blosc 1 also infers this from a block's size; Blosc2 goes by the flag alone
 _BYTES_AHEAD = 1024  # a frame is not in cache, as a strip is
 _LEAST_SPLIT = 128  # items: Blosc reads a smaller block as one stream, and so a short last block
 
@@ -179,6 +180,8 @@ class Frame:
         """The chunk has `lines` lines. The (line, column) `image` holds all, or one strip."""
         self._item_bytes, line_bytes = image.itemsize, image.shape[1] * image.itemsize
         self._data_bytes, self._block_bytes = lines * line_bytes, strip_lines * line_bytes
+        is_split = strip_lines * image.shape[1] >= _LEAST_SPLIT
+        self._flags = _SHUFFLED_LZ4 if is_split else _SHUFFLED_LZ4 | _NOT_SPLIT
         blocks = -(-lines // strip_lines)
         self._first_block = _HEADER_BYTES + 4 * blocks
         self._end = np.array([self._first_block], np.int64)
@@ -205,5 +208,5 @@ class Frame:
         """Valid until `scratch` makes another frame of this name."""
         size = int(self._end[0])
         sizes = self._data_bytes, self._block_bytes, size
-        _HEADER.pack_into(self._bytes, 0, *_VERSIONS, _SHUFFLED_LZ4, self._item_bytes, *sizes)
+        _HEADER.pack_into(self._bytes, 0, *_VERSIONS, self._flags, self._item_bytes, *sizes)
         return self._bytes[:size]
