@@ -103,6 +103,34 @@ tc.calibrate(*sys.argv[1:], repair=True, packed=True, products="uncertainty")
     assert re.fullmatch(r"[1-9]\d* True\n", printed)
 
 
+WARM_AFTER_DAMAGE = """
+import numpy as np
+import tircal_stream as tc
+from tircal_stream.api import warming
+from tircal_stream.kernels import compiler, machine_code
+from tircal_stream.pipeline import rehearsal
+
+warming._rehearse_every_chain = lambda *arguments: None  # a few small kernels will do
+rehearsal.rehearse_output = lambda **options: None
+total = tc.warm("lisr").compiled
+rehearsal.rehearse_views(np.dtype("u2"))  # this process now has those loaded
+files = sorted(machine_code.folder().iterdir())
+for damage in (lambda old: b"", lambda old: old[:-1], lambda old: old[:-64] + b"x" * 64):
+    for file in files:
+        file.write_bytes(damage(file.read_bytes()))
+    with compiler.rehearsing() as lacking:
+        rehearsal.rehearse_transposing(np.dtype("u2"))
+    assert lacking, "the memory plan would leave no room to compile"
+    assert tc.warm("lisr").compiled == total > 0
+    assert all(machine_code.read(file.name) for file in files)
+assert tc.warm("lisr").compiled == 0
+"""
+
+
+def test_a_damaged_kernel_counts_as_lacking_and_warming_mends_it(tmp_path):
+    granules.python(WARM_AFTER_DAMAGE, env={**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path)})
+
+
 def test_warming_refuses_a_type_that_is_no_number(tircal):
     assert tircal("warm", "--dtype", "text").refuses("uint16")
 

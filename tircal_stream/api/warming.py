@@ -35,7 +35,7 @@ class Warming:
 
     Attributes:
         folder: The cache's folder.
-        compiled: The number of kernels that were not in it yet.
+        compiled: The number of kernels that were not in it yet, or were damaged.
         seconds: The wall time.
     """
 
@@ -70,7 +70,7 @@ def warm(instrument: InstrumentLike | None = None, *, dtype: str = "uint16") -> 
     lacking = _lacking(instruments, counts)
     compiler.compile_ahead(lacking, useful_compilers())
     compiler.finish_compiling()
-    strips.linked_loop()
+    strips.loop_code()
     if not all(map(compiler.is_cached, lacking)):
         raise StorageError(
             f"Cannot write to the cache at {machine_code.folder()}. Name a folder that can be "
@@ -90,7 +90,7 @@ def _count_type(name: str) -> np.dtype[Any]:
 
 
 def _lacking(instruments: list[Instrument], dtype: np.dtype[Any]) -> list[Order]:
-    with compiler.rehearsing() as lacking:
+    with compiler.rehearsing(for_others=True) as lacking:
         for instrument in instruments:
             _rehearse_every_chain(instrument, dtype)
         rehearsal.rehearse_transposing(dtype)

@@ -31,6 +31,7 @@ _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 
 class _Rehearsal(threading.local):
     lacking: dict[Order, None] | None = None  # the kernels, in order; None outside a rehearsal
+    for_others = False  # then it is no help that this process has loaded a kernel
 
 
 _rehearsal = _Rehearsal()
@@ -98,7 +99,8 @@ class Kernel(Generic[Arguments]):
     def _entry(self, signature: Any) -> _Entry | None:
         """None in a rehearsal."""
         if (lacking := _rehearsal.lacking) is not None:
-            if signature not in self._entries and not is_cached(order := self._order(signature)):
+            is_loaded = signature in self._entries and not _rehearsal.for_others
+            if not is_loaded and not is_cached(order := self._order(signature)):
                 lacking[order] = None
             return None
         if entry := self._entries.get(signature):
@@ -146,7 +148,8 @@ def _file_name(order: Order) -> str:
 
 
 def is_cached(order: Order) -> bool:
-    return machine_code.has(_file_name(order))
+    """Whether its file is there and whole."""
+    return machine_code.read(_file_name(order)) is not None
 
 
 def is_rehearsing() -> bool:
@@ -154,9 +157,10 @@ def is_rehearsing() -> bool:
 
 
 @contextmanager
-def rehearsing() -> Iterator[Collection[Order]]:
-    """On this thread no kernel runs. Those that would have to be compiled are listed instead."""
-    _rehearsal.lacking = {}
+def rehearsing(for_others: bool = False) -> Iterator[Collection[Order]]:
+    """On this thread no kernel runs. Those that would have to be compiled are listed instead: by
+    this process, or with `for_others` by a new one."""
+    _rehearsal.lacking, _rehearsal.for_others = {}, for_others
     try:
         yield _rehearsal.lacking
     finally:
@@ -185,5 +189,7 @@ def finish_compiling() -> None:
     """Wait for every kernel that has been ordered, and for its compiler to end."""
     _state.workshop.dismiss()
     for order, future in list(_state.ordered.items()):
-        if future.result() is None:
+        if (code := future.result()) is None:
             getattr(importlib.import_module(order.module), order.name)._entry(order.signature)
+        elif not is_cached(order):  # its file has been damaged or deleted since
+            _store(order, code)

@@ -101,10 +101,6 @@ def write(name: str, code: bytes) -> None:
             partial.unlink()
 
 
-def has(name: str) -> bool:
-    return os.path.isfile(folder() / name)
-
-
 def object_code(
     llvm_ir: str, entry: str, optimise: bool = False, vectorise: bool = True
 ) -> bytes | None:

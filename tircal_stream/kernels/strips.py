@@ -62,14 +62,19 @@ def lines_in_a_strip(lines: int, columns: int) -> int:
     return min(max(STRIP_PIXELS // columns, 1), lines)
 
 
-@cache
-def linked_loop() -> tuple[Any, object]:
+def loop_code() -> bytes:
+    """The loop's machine code, which is put in the cache unless it is there and whole."""
     name = machine_code.file_name("loop", None)
     if (code := machine_code.read(name)) is None:
         code = machine_code.object_code(_LOOP, "loop")
         assert code is not None
         machine_code.write(name, code)
-    address, owner = machine_code.link(code)
+    return code
+
+
+@cache
+def linked_loop() -> tuple[Any, object]:
+    address, owner = machine_code.link(loop_code())
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)(address), owner
 
 
