@@ -200,6 +200,9 @@ class Reinterpreted(ChunkedArray):
     def fill_marker(self) -> float:
         return self._array.fill_marker()
 
+    def check_limits(self) -> None:
+        self._array.check_limits()
+
     def key(self, index: Index) -> str:
         return self._array.key(index)
 

@@ -1,9 +1,9 @@
-"""HDF5 datasets as chunked arrays. h5py runs one call at a time, so gzip is undone outside it."""
+"""HDF5 datasets as chunked arrays. h5py runs one call at a time, so we decompress outside it."""
 
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,15 @@ from numpy.typing import NDArray
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.extras import require
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage import locations
+from tircal_stream.storage import hdf5_filters, locations
 from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
-from tircal_stream.storage.codecs import DECOMPRESSORS, check_length
 from tircal_stream.storage.collector import collector_paused
+from tircal_stream.storage.hdf5_filters import Filter
 from tircal_stream.storage.store import Bytes, Store
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 SUFFIXES = (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4")
-_DEFLATE, _SHUFFLE = 1, 2
 _HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
 _LINES_OF_UNCHUNKED = 256
 
@@ -140,30 +139,37 @@ class Hdf5Array(ChunkedArray):
         self._chunked, self.is_unchunked = dataset.chunks is not None, dataset.chunks is None
         slab = [min(n, _LINES_OF_UNCHUNKED) for n in self.shape[:1]] + list(self.shape[1:])
         self.chunks = dataset.chunks or tuple(max(n, 1) for n in slab)
-        self._written = dataset.is_virtual or dataset.id.get_storage_size() > 0
+        self._written = self._chunked or dataset.is_virtual or dataset.id.get_storage_size() > 0
         properties = dataset.id.get_create_plist()
         # What a virtual dataset's sources lack reads as its fill value.
         self._fill_marks = dataset.is_virtual or (
             properties.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
         )
-        filters = [properties.get_filter(i) for i in range(properties.get_nfilters())]
-        self._filters = [code for code, *_ in filters]
-        shuffled_sizes = {settings for code, _, settings, _ in filters if code == _SHUFFLE}
-        # HDF5 looks up the wrong chunk by its place if one later axis alone is unlimited.
-        unlimited = [axis for axis, most in enumerate(dataset.maxshape or ()) if most is None]
-        self._indexed = self._chunked and not (len(unlimited) == 1 and unlimited != [0])
-        self._direct = (
-            self._indexed
-            and self._filters in ([], [_DEFLATE], [_SHUFFLE, _DEFLATE])
-            and shuffled_sizes <= {(self.dtype.itemsize,)}
-            and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)  # no odd bit layout
-        )
+        self._filters = [
+            Filter(*properties.get_filter(place)) for place in range(properties.get_nfilters())
+        ]
+        has_plain_bits = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+        self._direct = has_plain_bits and hdf5_filters.are_ours_to_undo(self._filters)
         # Before 3.16 h5py reads stored chunks without its lock, and HDF5 is not thread-safe.
         self._lock = h5py._objects.phil if h5py.version.version_tuple < (3, 16) else nullcontext()
         self.decode_copies = 2 * bool(self._filters)
 
     def fill_marker(self) -> float:
         return float(self.fill_value) if self._fill_marks else math.nan
+
+    def check_limits(self) -> None:
+        """Also refuses a filter that nobody here can undo, which is no damage to a chunk."""
+        import h5py
+
+        super().check_limits()
+        for each in () if self._direct else self._filters:
+            if not h5py.h5z.filter_avail(each.code):
+                name = each.name.decode(errors="replace").partition(";")[0] or "no name"
+                raise InputError(
+                    f"{self.subject} is stored with the HDF5 filter {each.code} ({name}), which "
+                    "h5py lacks. Set HDF5_PLUGIN_PATH to the folder of that filter's plugin, or "
+                    "save the file with zlib or zstd alone."
+                )
 
     def _corner(self, index: Index) -> Index:
         return tuple(place * size for place, size in zip(index, self.chunks, strict=True))
@@ -181,64 +187,73 @@ class Hdf5Array(ChunkedArray):
 
     def _fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
         corner = self._corner(index)
-        if not self._indexed:
-            values = self._read_decoded(corner, scratch)
-            return None if self._chunked and self._is_unwritten(corner, values) else _bytes(values)
-        info = self._dataset.id.get_chunk_info_by_coord(corner)
-        if info.byte_offset is None:
-            return None
-        # A file may keep the chunks at its edges unfiltered, and only their size shows it.
-        unfiltered = info.filter_mask or (self._filters and info.size == self.chunk_bytes)
-        if not self._direct or unfiltered:
-            return _bytes(self._read_decoded(corner, scratch))
-        if info.size > 2 * self.chunk_bytes + 4096:
-            raise DamagedChunkError(f"Chunk {self.key(index)} of {self.origin} is too large.")
-        data = scratch.array("stored", (info.size,), np.uint8)
-        self._dataset.id.read_direct_chunk(corner, out=data)
-        return data
-
-    def _is_unwritten(self, corner: Index, values: NDArray[Any]) -> bool:
-        fill = np.array(self.fill_value, values.dtype)
-        if not ((values == fill) | (np.isnan(values) & np.isnan(fill))).all():
-            return False
+        if not self._chunked:
+            return _Chunk.of(self._read_decoded(corner, scratch))
+        # Asking HDF5 for a chunk's size first would make it walk through its whole index.
+        room = scratch.array("stored", (2 * self.chunk_bytes + 4096,), np.uint8)
         try:
-            self._dataset.id.read_direct_chunk(corner)
-        except (RuntimeError, OSError):  # it has just been read, so this is no fault of the disk
-            return True
-        return False
+            skipped, stored = self._dataset.id.read_direct_chunk(corner, out=room)
+        except ValueError as error:  # a dataset without any chunk may also give this
+            if not self._dataset.id.get_storage_size():
+                return None
+            raise DamagedChunkError(
+                f"Chunk {self.key(index)} of {self.origin} is too large."
+            ) from error
+        except (RuntimeError, OSError):
+            # A chunk that was never written reads as fill, and a fault of the disk comes again.
+            values = self._read_decoded(corner, scratch)
+            return None if self._is_all_fill(values) else _Chunk.of(values)
+        if not self._direct:
+            return _Chunk.of(self._read_decoded(corner, scratch))
+        applied = [each for bit, each in enumerate(self._filters) if not skipped >> bit & 1]
+        # A file may keep the chunks at its edges unfiltered, and only their size shows it.
+        may_be_unfiltered = bool(self._filters) and len(stored) == self.chunk_bytes
+        if not hdf5_filters.needs_plugin(self._filters):
+            if skipped or may_be_unfiltered:
+                return _Chunk.of(self._read_decoded(corner, scratch))
+        elif may_be_unfiltered and self._sizes_within(corner) != self.chunks:
+            with suppress(OSError):  # HDF5 misses the plugin only if the chunk is filtered
+                return _Chunk.of(self._read_decoded(corner, Scratch()))
+        return _Chunk.of(room[: len(stored)], applied)
+
+    def _is_all_fill(self, values: NDArray[Any]) -> bool:
+        return np.array_equal(values, np.full_like(values, self.fill_value), equal_nan=True)
+
+    def _sizes_within(self, corner: Index) -> Index:
+        """The shape of that part of a chunk which lies within the dataset."""
+        axes = zip(corner, self.chunks, self.shape, strict=True)
+        return tuple(min(chunk, size - start) for start, chunk, size in axes)
 
     def _read_decoded(self, corner: Index, scratch: Scratch) -> NDArray[Any]:
         values = scratch.array("stored", self.chunks, self._stored_dtype)
-        sizes = [min(c, n - at) for at, c, n in zip(corner, self.chunks, self.shape, strict=True)]
-        if tuple(sizes) != self.chunks or (self._chunked and not self._indexed):
+        sizes = self._sizes_within(corner)
+        if self._chunked or sizes != self.chunks:
             values[...] = self.fill_value
         region = tuple(slice(at, at + size) for at, size in zip(corner, sizes, strict=True))
         self._dataset.read_direct(values, region or None, tuple(map(slice, sizes)) or None)
         return values
 
     def _decode(self, data: Bytes, buffer: NDArray[Any]) -> NDArray[Any]:
+        filters = data.filters if isinstance(data, _Chunk) else self._filters
         flat = buffer.reshape(-1).view(np.uint8)
-        filters = [] if isinstance(data, _Decoded) else self._filters
+        decoded = hdf5_filters.undo(filters, data, flat)
         if not filters and self._stored_dtype.isnative:
-            check_length(len(data), flat.size)
-            return np.ndarray(buffer.shape, buffer.dtype, data)
-        if _DEFLATE in filters:
-            data = DECOMPRESSORS["zlib"](data, flat)
-        check_length(len(data), flat.size)
-        planes = np.frombuffer(data, np.uint8).reshape(
-            buffer.itemsize if _SHUFFLE in filters else 1, -1
-        )
-        for byte, plane in enumerate(planes):
-            flat[byte :: len(planes)] = plane
+            return np.ndarray(buffer.shape, buffer.dtype, decoded)
+        if decoded is not flat:
+            flat[...] = np.frombuffer(decoded, np.uint8)
         return buffer if self._stored_dtype.isnative else buffer.byteswap(inplace=True)
 
 
-class _Decoded(np.ndarray):
-    """Bytes whose filters HDF5 has already undone."""
+class _Chunk(np.ndarray):
+    """A chunk's bytes, with the filters that are yet to be undone."""
 
+    filters: Sequence[Filter]
 
-def _bytes(decoded: NDArray[Any]) -> _Decoded:
-    return decoded.reshape(-1).view(np.uint8).view(_Decoded)
+    @classmethod
+    def of(cls, values: NDArray[Any], filters: Sequence[Filter] = ()) -> "_Chunk":
+        chunk = values.reshape(-1).view(np.uint8).view(cls)
+        chunk.filters = filters
+        return chunk
 
 
 def json_attributes(stated: Mapping[str, Any]) -> dict[str, Any]:
