@@ -52,6 +52,31 @@ def test_an_edge_gives_the_exact_mtf(lab, sigma, degrees):
     assert (found["orientation"] == "horizontal") == (degrees in (93.5, 255))
 
 
+LINE_SPREADS = {  # Gaussians, as (weight, sigma, place)
+    "unsharp mask": [(2, 0.5, 0), (-1, 1.05, 0)],
+    "wide unsharp mask": [(1.7, 0.6, 0), (-0.7, 5, 0)],
+    "strong unsharp mask": [(4, 0.5, 0), (-3, 2.5, 0)],
+    "ringing": [(1.4, 0.5, 0), (-0.3, 0.5, 2), (-0.3, 0.5, -2), (0.1, 0.5, 4), (0.1, 0.5, -4)],
+    "overshoot on one side": [(1.5, 0.5, 0), (-0.5, 0.5, 2)],
+    "ghost": [(0.92, 0.5, 0), (0.08, 0.5, 7)],
+    "halo": [(0.85, 0.5, 0), (0.15, 2, 0)],
+}
+
+
+@pytest.mark.parametrize("kind", LINE_SPREADS)
+def test_all_that_lies_beside_the_edge_is_in_its_mtf(lab, kind):
+    spread, frequency = LINE_SPREADS[kind], np.linspace(0, 0.5, 51)
+    image = on_square_pixels(
+        lambda x: sum(w * special.ndtr((x - at) / sigma) for w, sigma, at in spread), 5, (96, 96)
+    )
+    found = lab("mtf", np.random.default_rng(0).normal(9000 + 2000 * image, 2)).json
+    exact = sum(
+        w * exact_mtf(sigma, frequency) * np.exp(2j * np.pi * frequency * at)
+        for w, sigma, at in spread
+    )
+    np.testing.assert_allclose(found["mtf"][:51], np.abs(exact), atol=0.012)
+
+
 def test_the_stated_error_is_the_scatter_between_images(lab):
     clean, random = edge(0.45, noise=0), np.random.default_rng(0)
     assert lab("mtf", clean).json["mtf_nyquist"] == pytest.approx(exact_mtf(0.45, 0.5), abs=0.003)

@@ -22,6 +22,7 @@ _MOST_SCATTER = 1.0  # pixels, of the edge about its line
 _WIDEST_GAP = 0.3  # pixels, between the distances that are sampled
 _OUTLIER_SIGMAS = 6
 _TRIALS = 200
+_SETTLED_SHARE, _SETTLED_SIGMAS = 0.002, 4.5  # of the step, and of the profile's noise
 
 
 @dataclass(frozen=True)
@@ -110,10 +111,34 @@ def _taper(distances: Floats, flat: float, end: float) -> Floats:
     return np.asarray(np.cos(np.pi / 2 * falling) ** 2)
 
 
-def _transfer(places: Floats, profiles: Floats, rise: float) -> Floats:
-    """The MTF of each profile. Far from the edge only slow changes count, as the rest is noise."""
+def _settling(places: Floats, levels: Floats, errors: Floats) -> float:
+    """How far from the edge its overshoot, ringing, halo or ghost can be told from the noise.
+
+    Each side is compared with a line through its outer half, which allows for uneven lighting.
+    """
+    furthest, least = 0.0, _SETTLED_SHARE * np.ptp(levels)
+    bins = round(1 / _BIN)
+    for side in (places < 0, places > 0):
+        distances = np.abs(places[side])
+        outer = distances > distances.max() / 2
+        terms, own_errors = np.vander(distances, 2), errors[side]
+        inverse = np.linalg.pinv(terms[outer] / own_errors[outer, None])
+        line = terms @ (inverse @ (levels[side] / own_errors)[outer])
+        line_errors = np.sqrt(np.sum(terms @ (inverse @ inverse.T) * terms, axis=1))
+        misses = scipy.ndimage.uniform_filter1d(levels[side] - line, bins)
+        noise = np.hypot(own_errors / np.sqrt(bins), line_errors)
+        # The outer half's own scatter tells of a fixed pattern, which the pixels' noise does not.
+        noise = np.maximum(noise, robust_sigma(misses[outer]))
+        unsettled = ~outer & (np.abs(misses) > np.maximum(least, _SETTLED_SIGMAS * noise))
+        furthest = max(furthest, distances[unsettled].max(initial=0))
+    return furthest
+
+
+def _transfer(places: Floats, profiles: Floats, rise: float, settling: float) -> Floats:
+    """The MTF of each profile. Where it has settled only slow changes count: the rest is noise."""
     middles, slopes = (places[1:] + places[:-1]) / 2, np.diff(profiles)
-    core, reach = _taper(middles, 1.25 * rise, 2 * rise), max(16, 6 * rise)
+    width = max(rise, settling)
+    core, reach = _taper(middles, 1.25 * width, 2 * width), max(16, 6 * rise, 3 * settling)
     tails = (1 - core) * _taper(middles, reach / 2, reach)
     weights = core[:, None] + tails[:, None] * np.exp(-2 * (np.pi * rise * _FREQUENCIES) ** 2)
     spectra = np.abs(slopes @ (weights * np.exp(-2j * np.pi * middles[:, None] * _FREQUENCIES)))
@@ -148,6 +173,8 @@ def _rise(target: Target, places: Floats, levels: Floats, noise: float) -> float
         raise _no_edge(target, "it lies too near the region's side")
     low, high = (np.median(levels[side]) for side in (places < 0, places > 0))
     shares = (levels - low) / ((high - low) or 1)
+    may_overshoot = (places > places[0] / 2) & (places < places[-1] / 2)
+    shares = np.where(may_overshoot, shares.clip(0, 1), shares)
     strays = np.abs(shares - np.sort(shares))
     if abs(high - low) <= _LEAST_CONTRAST * noise or np.quantile(strays, 0.9) > 0.25:
         raise _no_edge(target, "its two sides are not each of one level")
@@ -180,8 +207,10 @@ def measure_edge(target: Target) -> tuple[Mtf, list[Panel]]:
     places, levels, counts = _binned(distances[kept], values[kept], scipy.ndimage.mean)
 
     scatter = np.random.default_rng(0).standard_normal((_TRIALS, len(levels)))
-    profiles = levels + np.vstack([0 * levels, scatter * robust_sigma(misses) / np.sqrt(counts)])
-    mtf, *trials = _transfer(places, profiles, max(rise, 1))
+    level_errors = max(robust_sigma(misses), 1e-9 * np.ptp(levels)) / np.sqrt(counts)
+    profiles = levels + np.vstack([0 * levels, scatter * level_errors])
+    settling = _settling(places, levels, level_errors)
+    mtf, *trials = _transfer(places, profiles, max(rise, 1), settling)
     errors = np.std(trials, axis=0)
     result = Mtf(
         _FREQUENCIES.tolist(),
@@ -195,7 +224,7 @@ def measure_edge(target: Target) -> tuple[Mtf, list[Panel]]:
         float(np.degrees(slope_error / (1 + line[0] ** 2))),
         "horizontal" if down > across else "vertical",
     )
-    near, shown = np.abs(distances) < 5 * rise, np.abs(places) < 5 * rise
+    near, shown = (np.abs(each) < max(5 * rise, 2 * settling) for each in (distances, places))
     profile = [
         Series("pixels", distances[near & kept], values[near & kept], "pixels"),
         Series("curve", places[shown], levels[shown], "their means"),
