@@ -94,16 +94,33 @@ def _judge_clipped(
     """(row, view) counts, with NaN for those that clipping has made useless.
 
     A clipped view far from the others is a hit, and goes. One within their noise is the tail of
-    that noise, and stays: without it the mean would be pulled inward. If half of a row is such a
-    tail, its level lies at the end of the range or beyond, and cannot be known.
+    that noise, and stays: without it the mean would be pulled inward. If half of a row is clipped,
+    its level may lie at the end of the range or beyond, and cannot be known.
+
+    Hits are few, and a dropout comes in one piece. Many far views among the others are one phase of
+    interference, and the rest alone would give the level of the other phase. Such a row stays
+    whole if its phases balance and only graze the end, and otherwise has no level.
     """
-    level, variance, _, step = _reduce(np.where(clipped, np.nan, views), statistic, whole_counts)
-    noise = np.maximum(np.sqrt(variance), np.where(np.isfinite(step), step, 0))
-    tail = clipped & (
-        np.abs(views - level[:, None]) <= view_kernels.OUTLIER_SIGMAS * noise[:, None]
-    )
-    unknown = 2 * tail.sum(axis=1) >= np.isfinite(views).sum(axis=1)
-    return np.where((clipped & ~tail) | unknown[:, None], np.nan, views)
+
+    def far_from_the_rest(left_out: NDArray[np.bool_], statistic: str) -> NDArray[np.bool_]:
+        rest = np.where(left_out, np.nan, views)
+        level, variance, _, step = _reduce(rest, statistic, whole_counts)
+        noise = np.maximum(np.sqrt(variance), np.where(np.isfinite(step), step, 0))
+        near = np.abs(views - level[:, None]) <= view_kernels.OUTLIER_SIGMAS * noise[:, None]
+        return np.asarray(np.isfinite(views) & ~near)
+
+    valid = np.isfinite(views).sum(axis=1)
+    unknown = 2 * clipped.sum(axis=1) >= valid
+    hits = clipped & far_from_the_rest(clipped, statistic)
+    far = far_from_the_rest(hits, statistic)
+    bursts = far[:, 0] + (far[:, 1:] & ~far[:, :-1]).sum(axis=1)
+    has_interference = (4 * far.sum(axis=1) >= valid) & (bursts > 1)
+    if has_interference.any():
+        hits[has_interference] = False
+        grazes = (far & ~clipped).any(axis=1)
+        balances = ~far_from_the_rest(hits, "robust").any(axis=1)
+        unknown |= has_interference & ~(grazes & balances)
+    return np.where(hits | unknown[:, None], np.nan, views)
 
 
 def pooled_variance(cold: Levels, hot: Levels) -> Floats:
