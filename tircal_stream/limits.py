@@ -23,6 +23,10 @@ CHUNKS_PER_ARRAY = 10_000_000
 SMALL_ARRAY_ITEMS = 10_000_000  # thermometers, times and names, which are read whole
 READ_ITEMS = 200_000_000  # any other array that is read in one piece
 TEXT_BYTES = 4_000_000
+TABLE_ROWS = 200_000  # that hold anything
+TITLE_ROWS = 10_000  # above a header whose columns are found by name
+TABLE_COLUMNS = 16_384  # this and the next are as in Excel
+CELL_CHARACTERS = 32_767
 METADATA_BYTES = 16_000_000
 WINDOW_SCANS = 1001  # smooth_scans and max_gap_scans
 

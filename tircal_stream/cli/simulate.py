@@ -13,11 +13,13 @@ _LAYOUTS = ("scan", "image", "series", "ecostress-raw", "ecostress-pix", "otter-
 
 def _settings(context: Any, parameter: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
     """KEY=VALUE flags, with numbers read as numbers."""
-    from tircal_stream.text.tables import parse_number
+    from tircal_stream.text.numbers import parse_number
 
     def typed(value: Any) -> Any:
         number = parse_number(value) if isinstance(value, str) and "," not in value else None
-        return value if number is None else int(value) if value.isdecimal() else number
+        if number is None or number.unit or number.is_grouped:
+            return value
+        return int(value) if value.isdecimal() else number.value
 
     return {
         key: typed(value)

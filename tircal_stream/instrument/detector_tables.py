@@ -1,45 +1,106 @@
 """Tables with a row for each detector: a flat field, or the non-linearity."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from tircal_stream.errors import InputError
 from tircal_stream.spectral.model import Floats
-from tircal_stream.text.tables import read_numeric_table
+from tircal_stream.text.rows import Row, heading_cells
+from tircal_stream.text.sheets import Sheet, read_sheet
+
+_INDEX = re.compile(r"(det|detector|index|idx|pixel|row)s?[\W_]*+(id|no|number|index)?\W*$")
+_NONLINEARITY = re.compile(r"non.?lin")
+_RESPONSE = re.compile(r"flat|resp|gain")
+_ERROR = re.compile(r"std|dev|err|sigma|uncert")
+_IMAGE_DARK_UNIFORM = [
+    re.compile(each)
+    for each in (r"\bff\b|image|flat", r"\bdc\b|dark", r"\buf\b|uniform(?!.*image)")
+]
+
+_Columns = list[tuple[str, Floats]]  # each with its heading in lower case, or ""
 
 
-def _by_detector(path: Path, what: str) -> Floats:
-    """(detector, column), less any column of the detectors' indices."""
-    table = read_numeric_table(path, what, least_columns=1)
-    values = table.values
-    if values.shape[1] == 1 and np.array_equal(values[:, 0], np.arange(len(values))):
-        raise InputError(f"{what} {path} lists detectors, but no values.")
-    if values.shape[1] not in (2, 4):
-        return values
-    if table.names[-1:] and table.names[-1].startswith("det"):
-        values = np.roll(values, 1, axis=1)
-    values = values[np.argsort(values[:, 0])]
-    if not np.array_equal(values[:, 0], np.arange(len(values))):
+def _read_columns(path: Path, what: str) -> _Columns:
+    sheet = read_sheet(path, what, least_columns=1)
+    headings, rows = sheet.blocks[0].headings, [row for b in sheet.blocks for row in b.rows]
+    said = {row.text for row in headings}
+    between = [row for b in sheet.blocks[1:] for row in b.headings if row.text not in said]
+    sheet.file.leave_out(between)
+    values = np.array([_values(sheet, row) for row in rows])
+    header = heading_cells(headings[-1], sheet.file.delimiter) if headings else []
+    is_named = len(header) > sheet.columns[-1] and not any(header[len(rows[0].cells) :])
+    # Indices with whole numbers after them, as in 0,98 1,101 2,99, look like decimal commas.
+    pairs = [row.cells[0].split(",") for row in rows]
+    is_indexed = all(len(pair) == 2 and pair[0] == str(n) for n, pair in enumerate(pairs))
+    if values.shape[1] == 1 and is_indexed and (len(rows) > 2 or "," in "".join(header)):
+        return [("", np.array([pair[1] for pair in pairs], float))]
+    names = [header[column].lower() if is_named else "" for column in sheet.columns]
+    return list(zip(names, values.T, strict=True))
+
+
+def _values(sheet: Sheet, row: Row) -> list[float]:
+    values = []
+    for column in sheet.columns:
+        value = sheet.measurement(row, column)
+        if value is None or abs(value) >= 1e20:
+            raise sheet.file.unexpected(row, f"a number in column {column + 1}")
+        values.append(value)
+    return values
+
+
+def _by_detector(path: Path, what: str) -> _Columns:
+    """The columns of values, in the order of the detectors' indices if the table has those."""
+    columns = _read_columns(path, what)
+    detectors = np.arange(len(columns[0][1]))
+    if len(columns) == 1:
+        if np.array_equal(columns[0][1], detectors):
+            raise InputError(f"{what} {path} lists detectors, but no values.")
+        return columns
+    place = next((n for n, (name, _) in enumerate(columns) if _INDEX.match(name)), None)
+    if place is None:
+        counts_up = (np.array_equal(np.sort(values), detectors) for _, values in columns)
+        place = next((n for n, does in enumerate(counts_up) if does), None)
+    seems_indexed = len(columns) in (2, 4) and not np.modf(columns[0][1])[0].any()
+    if place is None and not seems_indexed:
+        return columns
+    indices = columns.pop(place or 0)[1]
+    if not np.array_equal(np.sort(indices), detectors):
         raise InputError(f"{what} {path} must list detectors 0, 1, 2... once each.")
-    return values[:, 1:]
+    return [(name, values[np.argsort(indices)]) for name, values in columns]
+
+
+def _headed(columns: _Columns, heading: re.Pattern[str]) -> list[Floats]:
+    return [values for name, values in columns if heading.search(name) and not _ERROR.search(name)]
 
 
 def read_nonlinearity(path: Path) -> Floats:
-    values = _by_detector(path, "Non-linearity table")
-    if values.shape[1] != 1:
-        raise InputError(f"Non-linearity table {path} needs one value for each detector.")
-    return values[:, 0]
+    columns = _by_detector(path, "Non-linearity table")
+    found = _headed(columns, _NONLINEARITY) or [values for _, values in columns]
+    if len(found) != 1:
+        raise InputError(
+            f"Non-linearity table {path} needs one value for each detector, and has {len(found)}. "
+            "Head the right column 'nonlinearity'."
+        )
+    return found[0]
 
 
 def read_flat_field(path: Path) -> Floats:
     """Each detector's relative response, from rows of [detector,] value or of FF, DC, UF."""
-    values = _by_detector(path, "Flat-field table")
-    if values.shape[1] == 1:
-        return values[:, 0]
-    if values.shape[1] != 3 or not values[:, 2].all():
+    columns = _by_detector(path, "Flat-field table")
+    found = [values for _, values in columns]
+    three = [_headed(columns, heading) for heading in _IMAGE_DARK_UNIFORM]
+    if all(len(each) == 1 for each in three):
+        found = [each[0] for each in three]
+    elif not three[1] and len(response := _headed(columns, _RESPONSE)) == 1:
+        found = response
+    if len(found) == 1:
+        return found[0]
+    if len(found) != 3 or not found[2].all():
         raise InputError(
             f"Flat-field table {path} needs one value a row, or three: the flat image, the dark "
-            "current and the uniform field's non-zero value."
+            "current and the uniform field's non-zero value. Head them 'flat', or 'FF', 'DC', 'UF'."
         )
-    return np.asarray((values[:, 0] - values[:, 1]) / values[:, 2])
+    image, dark, uniform = found
+    return np.asarray((image - dark) / uniform)

@@ -1,57 +1,95 @@
 """Find one band's response in a sheet that may hold several: side by side, stacked or listed."""
 
+import bisect
 import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from tircal_stream import limits
 from tircal_stream.errors import InputError
-from tircal_stream.text.sheets import Block, DataRow, Sheet, is_no_value, parse_measurement
+from tircal_stream.text.numbers import is_no_value, is_number
+from tircal_stream.text.rows import Row, heading_cells
+from tircal_stream.text.sheets import Block, Sheet
 
 _AXIS_NAME = re.compile(r"wave|lambda|λ|wvl|\bwl\b|^wl|^\W*([nuµμ]m|microns?|cm.{0,2}1)\W*$")
 _RESPONSE_NAME = re.compile(r"resp|rsr|srf")
 _ERROR_NAME = re.compile(r"std|dev|err|sigma|uncert|\bsd\b")
 _BAND_WORD = r"(?:band|channel|chan|ch|b)"
-_BAND_COLUMN = re.compile(r"(band|channel|chan|ch)[\W_]*(name|id|no|number)?\W*")
+_BAND_COLUMN = re.compile(r"(band|channel|chan|ch)[\W_]*+(name|id|no|number)?\W*")
 _NUMBERED_BAND = re.compile(rf"(?<![a-z]){_BAND_WORD}[\W_]*\d")
 _DECORATION = re.compile(
-    r"[(\[].*?[)\]]|(?<![a-z])(rsr|srf|resp[a-z]*|rel[a-z]*|spectral|norm[a-z]*|wave[a-z]*)(?![a-z])"
+    r"[(\[][^()\[\]]*+[)\]]|(?<![a-z])(rsr|srf|resp[a-z]*|rel[a-z]*|spectral|norm[a-z]*|wave[a-z]*)(?![a-z])"
 )
 _WORDS_IN_A_REMARK = 3
 _NAMES_SHOWN = 12
+_LONGEST_LABEL = 200
+_MOST_LABELS = 50  # of a column's headings, and of the titles, the nearest so many count
 
 
 class Curve(Struct, frozen=True):
     """One pair of columns, in some rows."""
 
-    rows: list[DataRow]
+    rows: list[Row]
     axis: int
     column: int
     labels: tuple[str, ...]  # lower-case headings that may name its band, the nearest first
-    unit_lines: list[str]  # those that may name the axis's unit, the nearest last
+    headings: list[Row]  # of its block
+    axis_names: list[str]  # the nearest first
     stands_alone: bool  # no other response shares its rows
+    has_numbers: bool
 
-    @property
-    def has_numbers(self) -> bool:
-        return any(parse_measurement(row.cell(self.column)) is not None for row in self.rows)
+
+class _Header(NamedTuple):
+    """What stands above a block, in lower case and the nearest first."""
+
+    rows: list[list[str]]  # those with a cell for each column
+    names: dict[int, list[str]]  # of each column
+    titles: list[str]
 
 
 def find_curve(sheet: Sheet, band_name: str) -> Curve:
-    blocks = _without_remarks(sheet.blocks)
-    curves = [curve for block in blocks for curve in _curves(sheet, block, blocks[0])]
-    measured = [c for c in curves if not any(map(_ERROR_NAME.search, c.labels[:1]))] or curves
     name = band_name.strip().lower()
+    blocks, curves, first = _without_remarks(sheet, name), [], None
+    for block in blocks:
+        header = _header(sheet, block)
+        first = first or header
+        for curve in _curves(
+            block, header if header.rows else first._replace(titles=header.titles)
+        ):
+            curves.append(curve)
+            if len(curves) > limits.TABLE_COLUMNS:
+                raise InputError(
+                    f"{sheet.file.subject} passes the limit of {limits.TABLE_COLUMNS:,} responses."
+                )
+    if not (chosen := _choose(curves, name)):
+        raise _no_such_band(sheet, curves, band_name)
+    # Where the heading has no digit, as "Band 3" has, it may be a remark within this band.
+    for block in blocks:
+        if block.headings is not chosen.headings and not _has_digit(block.headings):
+            sheet.file.warn(block.rows, "is taken for another band's")
+    return chosen
+
+
+def _choose(curves: list[Curve], name: str) -> Curve | None:
+    measured = [c for c in curves if not any(map(_ERROR_NAME.search, c.labels[:1]))] or curves
+    labels = {label for curve in measured for label in curve.labels}
     for names_it in (_is_named, _mentions) if name else ():
-        named = [c for c in measured if any(names_it(label, name) for label in c.labels)]
+        naming = {label for label in labels if names_it(label, name)}
+        named = [curve for curve in measured if naming.intersection(curve.labels)]
         # A title can mention every band, and the column's own heading only one.
-        for found in ([c for c in named if names_it(c.labels[0], name)], named, _responses(named)):
+        for found in ([c for c in named if c.labels[0] in naming], named, _responses(named)):
             if len(found) == 1:
                 return found[0]
     filled = [curve for curve in measured if curve.has_numbers]
     for found in (filled, _responses(filled)):
         if len(found) == 1 and not any(_is_sibling(label, name) for label in found[0].labels):
             return found[0]
-    raise _no_such_band(sheet, curves, band_name)
+    return None
 
 
 def _responses(curves: list[Curve]) -> list[Curve]:
@@ -59,17 +97,18 @@ def _responses(curves: list[Curve]) -> list[Curve]:
 
 
 def _no_such_band(sheet: Sheet, curves: list[Curve], band_name: str) -> InputError:
-    bare = ([_bare(label) for label in curve.labels] for curve in curves)
+    bare = (map(_bare, curve.labels) for curve in curves)
     names = list(dict.fromkeys(filter(None, (next(filter(None, each), "") for each in bare))))
     if not names:
         columns = len({column for curve in curves for column in (curve.axis, curve.column)})
         return InputError(
-            f"{sheet.subject} has {columns} columns. Keep two (wavelength, response), or head the "
-            "right one 'response' or with the band's name. Decimal commas need another separator."
+            f"{sheet.file.subject} has {columns} columns. Keep two (wavelength, response), or "
+            "head the right one 'response' or with the band's name. Decimal commas need another "
+            "separator."
         )
     wanted = f"band '{band_name}'" if band_name else "the band"
     return InputError(
-        f"{sheet.subject} has no single response for {wanted}: it holds "
+        f"{sheet.file.subject} has no single response for {wanted}: it holds "
         f"{', '.join(names[:_NAMES_SHOWN])}. Name the band as the table does, or head its column "
         "'response'."
     )
@@ -77,9 +116,10 @@ def _no_such_band(sheet: Sheet, curves: list[Curve], band_name: str) -> InputErr
 
 def _bare(label: str) -> str:
     """A heading without its unit, and without the words that every band's has."""
-    return re.sub(r"^[\W_]+|[\W_]+$", "", _DECORATION.sub("", label))
+    return re.sub(r"^[\W_]+|(?<![\W_])[\W_]++$", "", _DECORATION.sub("", label))
 
 
+@cache
 def _name_pattern(name: str, bare_number: bool, any_number: bool = False) -> str:
     """Matches "Band 02" for "b2" too, and with `bare_number` also "2"."""
     words = re.findall(r"\d+|[^\W\d_]+", name)
@@ -107,107 +147,143 @@ def _is_sibling(label: str, name: str) -> bool:
     return bool(name and alike) and not _is_named(label, name)
 
 
-def _without_remarks(blocks: list[Block]) -> list[Block]:
+def _without_remarks(sheet: Sheet, name: str) -> list[Block]:
     """A remark among the numbers, or the header said again, starts no new band."""
-    joined = blocks[:1]
-    for block in blocks[1:]:
-        if all(line in joined[-1].headings or _is_remark(line) for line in block.headings):
-            joined[-1] = Block(joined[-1].headings, joined[-1].rows + block.rows)
+    joined: list[Block] = []
+    remarks: list[Row] = []
+    said: set[str] = set()
+    is_titled = False
+    for block in sheet.blocks:
+        new = [row for row in block.headings if row.text not in said]
+        names_it = bool(name) and any(_is_named(_label(row.text), name) for row in new)
+        is_aside = not (is_titled or names_it or _has_digit(new))
+        if joined and (
+            all(_is_remark(row.text) for row in new)
+            or (is_aside and _runs_on(sheet, joined[-1].rows, block.rows[0]))
+        ):
+            joined[-1].rows.extend(block.rows)
+            remarks += new
         else:
-            joined.append(block)
+            joined.append(Block(block.headings, list(block.rows)))
+            said, is_titled = {row.text for row in block.headings}, names_it
+    sheet.file.leave_out(remarks)
     return joined
 
 
 def _is_remark(line: str) -> bool:
     words = re.findall(r"[^\W\d_]+", line)
     is_wordy = len(words) >= _WORDS_IN_A_REMARK and not re.search(r"[^\W\d_]\d", line)
-    return not re.search(r"\w", line) or (is_wordy and not _NUMBERED_BAND.search(line.lower()))
+    return not words or (is_wordy and not _NUMBERED_BAND.search(line.lower()))
 
 
-def _curves(sheet: Sheet, block: Block, first: Block) -> list[Curve]:
+def _has_digit(rows: list[Row]) -> bool:
+    return any(re.search(r"\d", row.text) for row in rows)
+
+
+def _runs_on(sheet: Sheet, above: list[Row], row: Row) -> bool:
+    """Whether the first column goes on in about the same steps."""
+    values = [sheet.measurement(each, sheet.columns[0]) for each in (*above[-2:], row)]
+    match values:
+        case [float(first), float(second), float(third)] if first != second:
+            return 0.4 < (third - second) / (second - first) < 2.5
+    return False
+
+
+def _label(text: str) -> str:
+    return text[:_LONGEST_LABEL].lower()
+
+
+def _header(sheet: Sheet, block: Block) -> _Header:
     width = max(len(row.cells) for row in block.rows)
-    numeric = [column for column in range(width) if _holds_numbers(block.rows, column)]
-    header, titles = _header(sheet, block, width, max(numeric, default=0))
-    if not header and block is not first:
-        header = _header(sheet, first, width, max(numeric, default=0))[0]
-    names = {
-        c: [row[c] for row in reversed(header) if c < len(row) and row[c]] for c in range(width)
-    }
-    names |= {c: [row[c]] for row in header for c in range(width, len(row)) if row[c]}
-    key = _band_column(block.rows, names, numeric)
-    numeric = [column for column in numeric if column != key]
-    axes = _axis_columns(header, numeric)
-    empty = [c for c in names if names[c] and all(is_no_value(r.cell(c)) for r in block.rows)]
-    columns = [c for c in sorted({*numeric, *empty}) if c not in axes and c != key]
-    # Of wavelength and wavenumber side by side, the first serves.
-    leading = [axis for axis in axes if axis - 1 not in axes]
-
-    curves = []
-    for column in columns if leading else ():
-        if leading[0] > columns[0]:  # each response stands before its wavelengths
-            axis = min((each for each in leading if each > column), default=leading[-1])
-        else:
-            axis = max(each for each in leading if each < column)
-        labels = (*names[column], *(names[axis] if len(leading) > 1 else ()), *titles[::-1])
-        units = [*first.headings, *block.headings, *names[axis][::-1]]
-        curves.append(Curve(block.rows, axis, column, labels, units, len(columns) == 1))
-    if key is None:
-        return curves
-    return [
-        replace(curve, rows=rows, labels=(band, *curve.labels))
-        for band, rows in _rows_by_band(block.rows, key).items()
-        for curve in _responses(curves) or curves
-    ]
-
-
-def _holds_numbers(rows: list[DataRow], column: int) -> bool:
-    cells = [cell for row in rows if not is_no_value(cell := row.cell(column))]
-    return 2 * sum(parse_measurement(cell) is not None for cell in cells) > len(cells)
-
-
-def _header(sheet: Sheet, block: Block, width: int, last: int) -> tuple[list[list[str]], list[str]]:
-    """The headings that have a cell for each column, and the others, which are titles."""
-    header, titles = [], []
-    for heading in block.headings:
-        cells = sheet.heading_cells(heading.lower())
-        if sheet.delimiter == " ":
+    last = max(_numeric_columns(block.rows)[0], default=0)
+    header = _Header([], {}, [])
+    for heading in reversed(block.headings):
+        cells = [_label(cell) for cell in heading_cells(heading, sheet.file.delimiter)]
+        if sheet.file.is_spaced:
             fits = last < len(cells) <= width
         else:
             fits = sum(map(bool, cells)) > 1 or (any(cells[1:]) and len(cells) > last)
-        if fits:
-            header.append(cells)
-        if not fits or (sheet.delimiter == " " and _NUMBERED_BAND.match(" ".join(cells))):
-            titles.append(" ".join(cells).strip())
-    return header, titles
+        if fits and len(header.rows) < _MOST_LABELS:
+            header.rows.append(cells)
+            for column in (column for column, cell in enumerate(cells) if cell):
+                header.names.setdefault(column, []).append(cells[column])
+        title = _label(" ".join(cells).strip())
+        if not fits or (sheet.file.is_spaced and _NUMBERED_BAND.match(title)):
+            header.titles.append(title)
+    return header._replace(titles=header.titles[:_MOST_LABELS])
 
 
-def _axis_columns(header: list[list[str]], numeric: list[int]) -> list[int]:
-    for cells in reversed(header):
+def _numeric_columns(rows: list[Row]) -> tuple[list[int], set[int]]:
+    """The columns that mostly hold numbers, and those that hold anything."""
+    majority: Counter[int] = Counter()
+    for row in rows:
+        for column, cell in enumerate(row.cells):
+            if not is_no_value(cell):
+                majority[column] += 1 if is_number(cell) else -1
+    return sorted(column for column, lead in majority.items() if lead > 0), set(majority)
+
+
+def _curves(block: Block, header: _Header) -> Iterator[Curve]:
+    numeric, filled = _numeric_columns(block.rows)
+    names = header.names
+    key = _band_column(block.rows, names, numeric)
+    numeric = [column for column in numeric if column != key]
+    axes = _axis_columns(header.rows, numeric)
+    columns = sorted({*numeric, *(names.keys() - filled)} - axes)
+    # Of wavelength and wavenumber side by side, the first serves.
+    leading = sorted(axis for axis in axes if axis - 1 not in axes)
+
+    curves = []
+    for column in columns if leading else ():
+        # Each response stands after its wavelengths, unless the first one stands before them.
+        place = bisect.bisect(leading, column) - (leading[0] < columns[0])
+        axis = leading[min(place, len(leading) - 1)]
+        own, of_axis = names.get(column, []), names.get(axis, [])
+        labels = (*own, *(of_axis if len(leading) > 1 else ()), *header.titles)
+        is_alone, has_numbers = len(columns) == 1, column in filled
+        curves.append(
+            Curve(block.rows, axis, column, labels, block.headings, of_axis, is_alone, has_numbers)
+        )
+    if key is None:
+        yield from curves
+        return
+    curves = _responses(curves) or curves
+    for band, rows in _rows_by_band(block.rows, key).items():
+        filled = _numeric_columns(rows)[1]
+        for curve in curves:
+            labels = (band, *curve.labels)
+            yield replace(curve, rows=rows, labels=labels, has_numbers=curve.column in filled)
+
+
+def _axis_columns(header: list[list[str]], numeric: list[int]) -> set[int]:
+    for cells in header:
         named = [c for c in numeric if c < len(cells) and _AXIS_NAME.search(cells[c])]
         axes = [column for column in named if not _RESPONSE_NAME.search(cells[column])] or named
         if 0 < len(axes) < max(len(numeric), 2):
-            return axes
-    return numeric[:1]
+            return set(axes)
+    return set(numeric[:1])
 
 
-def _band_column(
-    rows: list[DataRow], names: dict[int, list[str]], numeric: list[int]
-) -> int | None:
+def _band_column(rows: list[Row], names: dict[int, list[str]], numeric: list[int]) -> int | None:
     """The column that says which band each row is of, if there is one."""
-    for column, own in names.items():
-        distinct = {row.cell(column) for row in rows} - {""}
-        if not 0 < len(distinct) <= len(rows) / 2:
-            continue
-        headed = any(map(_BAND_COLUMN.fullmatch, own)) and len(set(numeric) - {column}) >= 2
-        if headed or (not own and column < min(numeric, default=0) and len(distinct) > 1):
+    distinct: dict[int, set[str]] = defaultdict(set)
+    for row in rows:
+        for column, cell in enumerate(row.cells):
+            if cell:
+                distinct[column].add(cell)
+    for column in sorted(c for c, cells in distinct.items() if len(cells) <= len(rows) / 2):
+        own = names.get(column, [])
+        if any(map(_BAND_COLUMN.fullmatch, own)) and len(set(numeric[:3]) - {column}) >= 2:
+            return column
+        if not own and numeric and column < numeric[0] and len(distinct[column]) > 1:
             return column
     return None
 
 
-def _rows_by_band(rows: list[DataRow], column: int) -> dict[str, list[DataRow]]:
-    bands: dict[str, list[DataRow]] = {}
+def _rows_by_band(rows: list[Row], column: int) -> dict[str, list[Row]]:
+    bands: dict[str, list[Row]] = {}
     band = ""
     for row in rows:
-        band = row.cell(column).lower() or band  # a merged cell names only its first row
+        band = _label(row.cell(column)) or band  # a merged cell names only its first row
         bands.setdefault(band, []).append(row)
     return bands

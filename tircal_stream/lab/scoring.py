@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import re
 import unicodedata
 from dataclasses import asdict, dataclass
@@ -10,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from tircal_stream.errors import InputError
-from tircal_stream.text.files import read_text
-from tircal_stream.text.tables import DELIMITERS, Row, parse_number, split_rows
+from tircal_stream.text.numbers import is_no_value, is_number
+from tircal_stream.text.records import Column, Records, read_records
+from tircal_stream.text.rows import Row
+from tircal_stream.text.tables import shown
 
 SCORES = ("not assessed", "not assessable", "basic", "intermediate", "good", "excellent")
 _WORDS = {
@@ -25,7 +26,10 @@ _WORDS = {
 }
 _HIGHEST = {"score": 5, "weight": 1}
 _REQUIRED = ("parameter", "weight", "score")
-_COLUMNS = (*_REQUIRED, "domain", "note")
+_COLUMNS = [
+    Column(name, [f"{name}s"], name in _REQUIRED, among_words=True, runs_on=name == "note")
+    for name in (*_REQUIRED, "domain", "note")
+]
 _SUMMARY_ROW = re.compile(r"(grand )?total|sum|overall( score)?|(weighted )?(mean|average)")
 _WEAKEST_SHOWN = 5
 
@@ -73,7 +77,6 @@ _USUAL_PARAMETERS = {
 
 @dataclass(frozen=True)
 class Entry:
-    row: int
     parameter: str
     weight: float
     score: float
@@ -132,103 +135,73 @@ def template() -> str:
     return sheet.getvalue()
 
 
-def _header(cells: list[str]) -> dict[str, int]:
-    """Each known column's place: headed by its very name, or else by words that include it."""
-    words = [
-        [word.removesuffix("s") for word in re.findall(r"[a-z]+", cell.lower())] for cell in cells
-    ]
-    places = {}
-    for name in _COLUMNS:
-        exact = [i for i, found in enumerate(words) if found == [name]]
-        fitting = exact or [i for i, found in enumerate(words) if name in found]
-        if len(fitting) == 1:
-            places[name] = fitting[0]
-    return (
-        places if len({places.get(name, -1) for name in _REQUIRED} - {-1}) == len(_REQUIRED) else {}
-    )
-
-
-def _find_table(path: Path) -> tuple[dict[str, int], list[Row], int]:
-    text = read_text(path, "Sheet")
-    for delimiter in DELIMITERS:
-        rows = split_rows(text, delimiter)
-        for index, (_, cells) in enumerate(rows):
-            if places := _header(cells):
-                return places, rows[index + 1 :], len(cells)
-    raise InputError(
-        f"Sheet {path} has no header row with one column each for parameter, weight and score. "
-        "`tircal score --template` writes a blank sheet."
-    )
-
-
-def _value(column: str, cell: str, where: str) -> float:
+def _value(table: Records, row: Row, column: str, where: str) -> float:
     """A number, a word, or both as in "4 (good)"."""
-    number = re.match(r"['+\u2212-]?[\d.,]*\d(e[+-]?\d+)?\.?", cell, re.IGNORECASE)
-    word = " ".join(re.findall(r"[^\W_]+|%", cell[number.end() if number else 0 :].lower()))
-    value = parse_number(number[0]) if number else _WORDS[column].get(word)
+    cell, number = table.text(row, column), table.file.number(row, table.places[column])
+    word = " ".join(re.findall(r"[^\W_]+|%", (number.unit if number else cell).lower()))
+    value = number.value if number else _WORDS[column].get(word)
     if value is not None and word == "%" and column == "weight":
         value, word = value / 100, ""
     if value is None or (word and _WORDS[column].get(word) != value):
-        found = f"is {cell!r}" if cell else "is empty"
         raise InputError(
-            f"{where}: the {column} {found}. Give a number from 0 to {_HIGHEST[column]}, or one "
-            f"of: {', '.join(_WORDS[column])}."
+            f"{where}: the {column} is {shown(cell) if cell else 'empty'}. Give a number from 0 to "
+            f"{_HIGHEST[column]}, or one of: {', '.join(_WORDS[column])}."
         )
     if not 0 <= value <= _HIGHEST[column]:
         raise InputError(f"{where}: a {column} of {cell} is outside 0-{_HIGHEST[column]}.")
     return value
 
 
-def _spread_merged_domains(rows: list[Row], place: int) -> None:
+def _domains(table: Records) -> list[str]:
     """A merged cell is saved in its first row only; so if no domain repeats, each runs on."""
-    having = [cells for _, cells in rows if place < len(cells)]
-    domains = [cells[place] for cells in having if cells[place]]
-    if len(set(domains)) == len(domains):
-        for above, cells in itertools.pairwise(having):
-            cells[place] = cells[place] or above[place]
+    domains = [table.text(row, "domain") for row in table.rows]
+    stated = list(filter(None, domains))
+    if len(set(stated)) == len(stated):
+        for index in range(1, len(domains)):
+            domains[index] = domains[index] or domains[index - 1]
+    return domains
 
 
-def _split_by_a_comma(cells: list[str], places: dict[str, int], width: int) -> bool:
-    """A note may run on into more cells; but "0,5" must not pass as weight 0 and score 5."""
-    weight, score, *rest = [*cells[places["weight"] :], "", ""]
-    half = (weight, score) == ("0", "5") and places["score"] == places["weight"] + 1
-    overflows = any(cells[width:]) and places.get("note") != width - 1
-    return overflows or (half and parse_number(rest[0]) is not None)
+def _is_split_half(table: Records, row: Row) -> bool:
+    """Between commas, "0,5" must not pass as a weight of 0 and a score of 5."""
+    place = table.places["weight"]
+    is_half = row.cells[place : place + 2] == ["0", "5"] and table.places["score"] == place + 1
+    return is_half and table.file.delimiter == "," and is_number(row.cell(place + 2))
+
+
+def _is_entry(table: Records, row: Row) -> bool:
+    """A row with a domain alone is one too, since that domain may run on."""
+    if row.is_comment:
+        return bool(table.text(row, "score")) and not table.file.is_spaced
+    return any(table.text(row, name) for name in table.places)
 
 
 def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
     """The scored rows, and the names of those passed over: blank ones and totals."""
-    places, rows, width = _find_table(path)
+    table = read_records(path, "Sheet", _COLUMNS, _is_entry, labels_matter=True)
     entries: list[Entry] = []
-    skipped = []
-    if "domain" in places:
-        _spread_merged_domains(rows, places["domain"])
-    for line, cells in rows:
-        cell = {name: cells[place] if place < len(cells) else "" for name, place in places.items()}
-        name = " ".join(cell["parameter"].split())
-        where = f"Sheet {path}, row {line} ({name[:60] or 'unnamed'})"
-        labels = [text.lower().strip(" :") for text in (name, cell.get("domain", ""))]
-        if _header(cells) or (cells[0].startswith("#") and not cell["score"]):
-            continue
-        if not (cell["weight"] or cell["score"]) or _SUMMARY_ROW.fullmatch(labels[0] or labels[1]):
+    skipped, unnamed = [], []
+    for row, domain in zip(table.rows, _domains(table), strict=True):
+        name, weight, score = (" ".join(table.text(row, each).split()) for each in _REQUIRED)
+        where = f"Sheet {path}, row {row.line} ({name[:60] or 'unnamed'})"
+        label = name or table.text(row, "domain") or row.cell(0)
+        if not (weight or score) or _SUMMARY_ROW.fullmatch(label.lower().strip(" :")):
             if name:
                 skipped.append(name)
-            continue
-        if _split_by_a_comma(cells, places, width):
-            raise InputError(
-                f"{where} has more cells than the header. Quote any text or decimal with a "
-                "comma in it."
-            )
-        if not name and not entries and parse_number(cell["score"]) is None:
-            continue  # a row of units under the header
-        if not name:
+            else:
+                unnamed.append(row)
+        elif _is_split_half(table, row):
+            raise InputError(f"{where} seems to have the weight 0,5. Quote it, or write 0.5.")
+        elif name:
+            importance = _value(table, row, "weight", where)
+            is_unscored = importance == 0 and is_no_value(score)
+            quality = 0.0 if is_unscored else _value(table, row, "score", where)
+            entries.append(Entry(name, importance, quality, domain, table.text(row, "note")))
+        elif entries or is_number(score):
             raise InputError(f"{where} has a weight or a score but no parameter.")
-        weight = _value("weight", cell["weight"], where)
-        unscored = weight == 0 and cell["score"].lower() in ("", "-", "n/a", "na")
-        score = 0.0 if unscored else _value("score", cell["score"], where)
-        entries.append(
-            Entry(line, name, weight, score, cell.get("domain", ""), cell.get("note", ""))
-        )
+        else:
+            unnamed.append(row)  # such as a row of units
+    table.file.leave_out(unnamed)
     if not any(entry.weight for entry in entries):
         cause = "all weights are zero" if entries else "no row has a weight and a score"
         raise InputError(

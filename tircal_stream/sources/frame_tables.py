@@ -15,7 +15,8 @@ from tircal_stream.storage.arrays import ChunkedArray
 from tircal_stream.storage.groups import AssembledGroup, Group
 from tircal_stream.storage.sliced import SlicedArray
 from tircal_stream.text import quantities
-from tircal_stream.text.records import Column, Records, Row, read_records
+from tircal_stream.text.records import Column, Records, read_records
+from tircal_stream.text.rows import Row
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".log")
 _COLUMNS = (

@@ -40,7 +40,7 @@ def read_text(path: Path, what: str, labels_matter: bool = True) -> str:
         _log.warning(
             "%s %s is not UTF-8, and is read as %s: names may be garbled.", what, path, encoding
         )
-    text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", ""))
+    text = re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", ""))
     return text.replace("\xa0", " ").rstrip("\x1a")
 
 

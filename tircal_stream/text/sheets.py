@@ -1,130 +1,172 @@
-"""A sheet of measurements as people keep it: blocks of numbers, each under its headings.
+"""A table of measurements as people keep it: blocks of numbers, each under its headings.
 
-Unlike a plain table's, its columns may differ in length and have cells with no value.
+Its columns need no names. They may differ in length, and have cells with no value.
 """
 
+import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
-from msgspec import Struct, field
+from typing import Literal, NamedTuple
 
 from tircal_stream.errors import InputError
-from tircal_stream.text.files import read_text
-from tircal_stream.text.tables import COMMENT, DELIMITERS, parse_number, split_line
+from tircal_stream.text.numbers import is_no_value, parse_number, starts_with_number
+from tircal_stream.text.rows import COMMENT_MARK, DELIMITERS, SPACE, Row, split_cells
+from tircal_stream.text.tables import Table, shown
 
-_NO_VALUE = re.compile(
-    r"|[-\u2013\u2014.?]+|#?n/?a|n\.a\.|-?nan|null|none|nd|no ?data", re.IGNORECASE
-)
 _SAMPLED_LINES = 200
+_SAMPLED_CHARACTERS = 2000  # of each
+_TRAILING_COMMENT = re.compile(f'"?{COMMENT_MARK}')
+_BAND_HEADING = re.compile(r"wave|lambda|band|chan|^(wl|[nuµμ]m|cm)", re.IGNORECASE)
+_SPLIT_NUMBER = re.compile(r"(?<![^,])[ +-]?\d+,(\d+|\d{3}\.\d+)(?![^,])")
+
+_Ranges = dict[int, tuple[float, float]]  # the least and the greatest value of each column
 
 
-class DataRow(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+class Block(NamedTuple):
+    headings: list[Row]  # the rows above it, comments included
+    rows: list[Row]
 
 
-class Block(Struct):
-    headings: list[str] = field(default_factory=list)  # the lines above it, comments included
-    rows: list[DataRow] = field(default_factory=list)
-
-
-class Sheet(Struct, frozen=True):
-    subject: str  # its name in messages
-    lines: list[str]
-    delimiter: str
+class Sheet(NamedTuple):
+    file: Table
     blocks: list[Block]
+    columns: list[int]  # those that mostly hold numbers
 
-    def heading_cells(self, heading: str) -> list[str]:
-        # Among spaces, a unit in brackets belongs to the name before it.
-        return split_line(re.sub(r" +([(\[])", r"\1", heading.lstrip("#%!/ ")), self.delimiter)
-
-    def bad_line(self, line: int, expected: str) -> InputError:
-        found = self.lines[line - 1].strip()[:60]
-        return InputError(f"{self.subject}, line {line}: expected {expected}, found {found!r}.")
-
-
-def parse_measurement(cell: str) -> float | None:
-    """A number, which may be a percentage."""
-    value = parse_number(cell.removesuffix("%"))
-    return value / 100 if value is not None and cell.endswith("%") else value
+    def measurement(self, row: Row, column: int) -> float | None:
+        """A number, which may be a percentage."""
+        number = self.file.number(row, column)
+        if number is None or number.unit not in ("", "%"):
+            return None
+        return number.value / 100 if number.unit else number.value
 
 
-def is_no_value(cell: str) -> bool:
-    return bool(_NO_VALUE.fullmatch(cell))
+def read_sheet(path: Path, what: str, least_columns: int) -> Sheet:
+    """Rows below the last block are named in a warning. Those between blocks are the caller's."""
+    file = Table(path, what, lambda text: _find_delimiter(text, least_columns))
+    rows = [row._replace(cells=_without_comment(row)) for row in file.rows]
+    ranges = _ranges(rows, least_columns)
+    if len(ranges) < least_columns:
+        hint = f" Line {rows[-1].line} is {shown(rows[-1].text)}." if rows else " It is empty."
+        raise InputError(f"{file.subject} has no rows of {least_columns} or more numbers.{hint}")
+    kinds = _kinds(rows, ranges, least_columns, file.is_spaced)
+    blocks = [Block([], [])]
+    for _, pairs in itertools.groupby(zip(rows, kinds, strict=True), lambda p: p[1] == "other"):
+        run = list(pairs)
+        if any(kind == "sound" for _, kind in run):
+            blocks[-1].rows.extend(row for row, _ in run)
+            blocks.append(Block([], []))
+        else:
+            blocks[-1].headings.extend(row for row, _ in run)
+    footer = blocks.pop().headings
+    if not blocks:
+        raise InputError(f"{file.subject} has no row in which every measurement is a number.")
+    spoilt = [row for row in blocks[0].headings if _may_be_spoilt(row, ranges)]
+    file.leave_out(spoilt + footer)
+    for block in blocks if file.delimiter == "," else ():
+        _refuse_split_numbers(file, block)
+    return Sheet(file, blocks, sorted(ranges))
 
 
-def read_sheet(path: Path, what: str) -> Sheet:
-    lines = read_text(path, what, labels_matter=False).split("\n")
-    bare = [COMMENT.sub("", line) for line in lines]
-    delimiter = max((*DELIMITERS, " "), key=lambda each: _share_of_numbers(bare, each))
-    # Line by line, so that a stray quotation mark in a title cannot swallow the table.
-    rows = [DataRow(number, split_line(line, delimiter)) for number, line in enumerate(bare, 1)]
-    typical = _typical_values(rows)
-    if len(typical) < 2:
-        raise InputError(f"{what} {path} has no rows of 2 or more numbers.")
-    blocks = [Block()]
-    for row, line in zip(rows, lines, strict=True):
-        if _is_data(row, typical, follows_data=bool(blocks[-1].rows), spaced=delimiter == " "):
-            blocks[-1].rows.append(row)
-        elif any(split_line(line, delimiter)) or line.lstrip().startswith("#"):
-            if blocks[-1].rows:
-                blocks.append(Block())
-            blocks[-1].headings.append(line)
-    return Sheet(f"{what} {path}", lines, delimiter, [block for block in blocks if block.rows])
+def _without_comment(row: Row) -> list[str]:
+    if row.is_comment:
+        return []
+    for column, cell in enumerate(row.cells if "#" in row.text else ()):
+        if comment := _TRAILING_COMMENT.search(cell):
+            return [*row.cells[:column], cell[: comment.start()].strip()]
+    return row.cells
 
 
-def _numbers(row: DataRow) -> dict[int, float]:
-    values = enumerate(map(parse_measurement, row.cells))
-    return {column: value for column, value in values if value is not None}
+def _numbers(cells: list[str]) -> dict[int, float]:
+    """Their values serve only to tell data from titles, so 1,200 may have either meaning."""
+    numbers = enumerate(map(parse_number, cells))
+    return {column: n.value for column, n in numbers if n and n.unit in ("", "%")}
 
 
-def _share_of_numbers(lines: list[str], delimiter: str) -> float:
-    sample = lines[:: len(lines) // _SAMPLED_LINES + 1]
-    rows = [DataRow(0, split_line(line, delimiter)) for line in sample]
-    counts = [(len(_numbers(row)), sum(not is_no_value(c) for c in row.cells)) for row in rows]
-    return sum(numbers / cells for numbers, cells in counts if numbers >= 2)
+def _find_delimiter(text: str, least_columns: int) -> str:
+    """The one that makes numbers of the greatest share of the cells."""
+    lines = re.findall(r"^[^#\n\d]*+\d[^#\n]*", text, re.MULTILINE)
+    lines = [line for line in lines if not line.startswith(("%", "!", "//"))]
+    half = _SAMPLED_LINES // 2
+    sample = [
+        line[:_SAMPLED_CHARACTERS] for line in lines[-half:] + lines[:: len(lines) // half + 1]
+    ]
+
+    def share(cells: list[str]) -> float:
+        if (numbers := len(_numbers(cells))) < least_columns:
+            return 0
+        # A whole line such as 600,100,500 is more likely three numbers than one.
+        if len(cells) == 1 and (lone := parse_number(cells[0])) and lone.is_grouped:
+            return 0.5
+        return numbers / sum(not is_no_value(cell) for cell in cells)
+
+    return max((*DELIMITERS, SPACE), key=lambda d: sum(share(split_cells(s, d)) for s in sample))
 
 
-def _typical_values(rows: list[DataRow]) -> dict[int, tuple[float, float]]:
-    """The least and the greatest value of each column that mostly holds numbers."""
-    values: dict[int, list[float]] = {}
+def _ranges(rows: list[Row], least_columns: int) -> _Ranges:
+    """Those of the columns that mostly hold numbers."""
+    values: dict[int, list[float]] = defaultdict(list)
     words: Counter[int] = Counter()
-    numeric = [(row, found) for row in rows if len(found := _numbers(row)) >= 2]
-    for row, found in numeric:
-        for column, cell in enumerate(row.cells):
-            if column in found:
-                values.setdefault(column, []).append(found[column])
-            elif not is_no_value(cell):
-                words[column] += 1
+    numeric_rows = 0
+    for row in rows:
+        if len(found := _numbers(row.cells)) >= least_columns:
+            numeric_rows += 1
+            for column, cell in enumerate(row.cells):
+                if column in found:
+                    values[column].append(found[column])
+                elif not is_no_value(cell):
+                    words[column] += 1
     return {
-        column: (float(np.min(found)), float(np.max(found)))
+        column: (min(found), max(found))
         for column, found in values.items()
-        if len(found) > words[column] and (len(found) > 1 or len(numeric) == 1)
+        if len(found) > words[column] and (len(found) > 1 or numeric_rows == 1)
     }
 
 
-def _is_data(
-    row: DataRow, typical: dict[int, tuple[float, float]], follows_data: bool, spaced: bool
-) -> bool:
-    """A spoilt row of numbers is data too, so that it is reported and not passed over."""
-    numbers = {column: value for column, value in _numbers(row).items() if column in typical}
-    words = [c for c in typical if c not in numbers and not is_no_value(row.cell(c))]
-    if spaced and len(row.cells) > max(typical) + 3 and len(numbers) < len(typical):
-        return False  # a sentence
-    if len(numbers) >= 2 and not words:
-        return True
-    if not follows_data and len(row.cells) <= min(sorted(typical)[1:]):
-        return False  # a count of rows, or a year
-    if words and re.search(r"wave|lambda|band|chan|^(wl|[nuµμ]m|cm)", row.cell(words[0]).lower()):
-        return False  # a heading that numbers its bands
-    for column, value in numbers.items():
-        least, greatest = typical[column]
-        if abs(value - (least + greatest) / 2) <= 2 * (greatest - least):
-            return True
-    return False
+def _kinds(
+    rows: list[Row], ranges: _Ranges, least_columns: int, is_spaced: bool
+) -> list[Literal["sound", "spoilt", "other"]]:
+    """A spoilt row of numbers stays among the data, so that it is refused and not passed over."""
+    kinds: list[Literal["sound", "spoilt", "other"]] = []
+    last, least_width = max(ranges), sorted(ranges)[:2][-1] + 1
+    for row in rows:
+        numbers = {c: value for c, value in _numbers(row.cells).items() if c in ranges}
+        others = (cell for c, cell in enumerate(row.cells) if c in ranges and c not in numbers)
+        word = next((cell for cell in others if not is_no_value(cell)), "")
+        is_sentence = is_spaced and len(row.cells) > last + 3 and len(numbers) < len(ranges)
+        is_count = kinds[-1:] in ([], ["other"]) and len(row.cells) < least_width  # or a year
+        if is_sentence or is_count:
+            kinds.append("other")
+        elif len(numbers) >= least_columns and not word:
+            kinds.append("sound")
+        elif row.is_total or _BAND_HEADING.search(word):
+            kinds.append("other")
+        else:
+            is_near = any(_is_near(value, *ranges[c]) for c, value in numbers.items())
+            kinds.append("spoilt" if is_near else "other")
+    return kinds
+
+
+def _is_near(value: float, least: float, greatest: float) -> bool:
+    return abs(value - (least + greatest) / 2) <= 2 * (greatest - least)
+
+
+def _may_be_spoilt(title: Row, ranges: _Ranges) -> bool:
+    """Whether a row above the numbers is as wide as they are, and has one where they do."""
+    cells = [cell for column, cell in enumerate(title.cells) if column in ranges]
+    is_header = any(map(_BAND_HEADING.search, cells))
+    return len(cells) == len(ranges) and any(map(starts_with_number, cells)) and not is_header
+
+
+def _refuse_split_numbers(file: Table, block: Block) -> None:
+    """Between commas, 10,5 or 1,200 makes two cells, and so a row that is too long."""
+    width = max((len(row.cells) for row in block.headings), default=0)
+    if width < 2:
+        width = Counter(len(row.cells) for row in block.rows).most_common(1)[0][0]
+    for row in block.rows:
+        if _numbers(row.cells[width:]) and (split := _SPLIT_NUMBER.search(row.text)):
+            raise file.error(
+                row,
+                f"it has more than {width} cells, and '{split[0][:30]}' may be one number",
+                "Write numbers without commas, or separate the cells by semicolons.",
+            )

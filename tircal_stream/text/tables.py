@@ -1,111 +1,132 @@
-"""Delimited tables: any usual separator, decimal commas, titles, comments and empty rows."""
+"""Read a table: its rows, the meaning of its numbers, and messages that name its lines.
 
-import csv
-import io
+Every table is read here. `records` then finds columns by their headings, and `sheets` finds blocks
+of numbers.
+"""
+
+import logging
 import re
-import unicodedata
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-from msgspec import Struct
-from numpy.typing import NDArray
-
-from tircal_stream.errors import InputError
+from tircal_stream import limits
+from tircal_stream.errors import InputError, index_spans
 from tircal_stream.text.files import read_text
+from tircal_stream.text.numbers import Number, is_number, parse_number
+from tircal_stream.text.rows import SPACE, Row, split_cells, split_rows
 
-DELIMITERS = (";", "\t", ",", "|")
-
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-# A spreadsheet's #N/A or #DIV/0! is no comment.
-COMMENT = re.compile(r'^[\s"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]).*')
-
-Row = tuple[int, list[str]]  # line number, cells
+_log = logging.getLogger("tircal_stream")
+_SHOWN = 60  # characters of a row, in a message
 
 
-def parse_number(cell: str) -> float | None:
-    """A number with a decimal point or comma, or None."""
-    cell = unicodedata.normalize("NFKC", cell).strip().removeprefix("'").replace("\u2212", "-")
-    if not _NUMBER.fullmatch(cell):
-        return None
-    return float(cell.lower().replace(",", ".").replace("d", "e"))
+class Table:
+    """A file's rows. `find_delimiter` is given its text, and `what` names its role in messages."""
 
+    def __init__(
+        self,
+        path: Path,
+        what: str,
+        find_delimiter: Callable[[str], str],
+        labels_matter: bool = False,
+    ) -> None:
+        text = read_text(path, what, labels_matter)
+        self.subject = f"{what} {path}"
+        self.delimiter = find_delimiter(text)
+        self.rows: list[Row] = []
+        self._has_told_of_thousands = False
+        for row in split_rows(text, self.delimiter):
+            self.rows.append(row)
+            self._check_limits(row)
+        self._name_doubtful_quotations()
 
-def split_rows(text: str, delimiter: str) -> list[Row]:
-    """The rows that hold anything, trimmed; none if the text does not split this way."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error:
-        return []
-    return [(line, cells) for line, cells in rows if any(cells)]
+    def error(self, row: Row, cause: str, remedy: str = "") -> InputError:
+        return InputError(f"{self.subject}, line {row.line}: {cause}. {remedy}".strip())
 
+    def unexpected(self, row: Row, expected: str) -> InputError:
+        return self.error(row, f"expected {expected}, found {shown(row.text)}")
 
-class NumericTable(Struct, frozen=True):
-    names: list[str]  # lower-case column names, where a header gives one for each column
-    values: NDArray[np.float64]  # (row, column)
+    def warn(self, rows: list[Row], what_happens: str) -> None:
+        """Name every one of these rows in a single warning, and show the first."""
+        if rows:
+            lines = index_spans(sorted(row.line for row in rows))
+            first = shown(rows[0].text) + " and others" * (len(rows) > 1)
+            _log.warning("%s, line %s, %s: %s.", self.subject, lines, what_happens, first)
 
+    def leave_out(self, rows: Iterable[Row]) -> None:
+        """Name rows that are not used, unless they are rules, or comments without a number."""
+        self.warn([row for row in rows if _may_be_data(row)], "is taken for a remark")
 
-def read_numeric_table(path: Path, what: str, least_columns: int) -> NumericTable:
-    """The numeric columns of the table in a file; columns of text are passed over."""
-    lines = read_text(path, what, labels_matter=False).split("\n")
-    bare = [COMMENT.sub("", line) for line in lines]
-
-    def numeric(cells: list[str]) -> tuple[int, ...]:
-        places = tuple(index for index, cell in enumerate(cells) if parse_number(cell) is not None)
-        return places if len(places) >= least_columns else ()
-
-    def score(delimiter: str) -> float:
-        sample = (split_line(line, delimiter) for line in bare[:: len(bare) // 200 + 1])
-        return sum(len(numeric(cells)) / sum(map(bool, cells)) for cells in sample if any(cells))
-
-    delimiter = max((*DELIMITERS, " "), key=score)
-    # Line by line, so that a stray quotation mark in a title cannot swallow the table.
-    rows = [
-        (n, cells) for n, line in enumerate(bare, 1) if any(cells := split_line(line, delimiter))
-    ]
-    patterns = [numeric(cells) for _, cells in rows]
-    if not any(patterns):
-        raise InputError(f"{what} {path} has no rows of {least_columns} or more numbers.")
-    columns = Counter(filter(None, reversed(patterns))).most_common(1)[0][0]
-    sound = [index for index, pattern in enumerate(patterns) if pattern == columns]
-    values = np.array([[parse_number(rows[i][1][c]) for c in columns] for i in sound], float)
-    if not (np.abs(values) < 1e20).all():
-        raise InputError(f"{what} {path} holds a number too large to be real.")
-    first, last = sound[0], sound[-1]
-    for index in range(max(first - 1, 0), min(last + 2, len(rows))):
-        number, cells = rows[index]
-        if patterns[index] != columns and (
-            first < index < last or _belongs(cells, columns, values, index > last)
-        ):
-            raise InputError(
-                f"{what} {path}, line {number}: expected {len(columns)} numbers, "
-                f"found {lines[number - 1].strip()[:60]!r}."
+    def number(self, row: Row, column: int) -> Number | None:
+        """A cell's number, with the meaning that the rest of the table gives to one like 1,200."""
+        number = parse_number(cell := row.cell(column))
+        if number is None or not number.has_two_meanings:
+            return number
+        marks = self._decimal_marks.get(column) or self._decimal_marks[None]
+        if marks == {number.mark} or (not marks and number.mark == "."):
+            return number
+        thousands = round(1000 * number.value)
+        if len(marks) != 1:
+            raise self.error(
+                row,
+                f"'{cell}' has two meanings",
+                f"Write it as {thousands} or as {number.value:.4f}.",
             )
-    preamble = [line for line in lines[: rows[first][0] - 1] if any(split_line(line, delimiter))]
-    heading = preamble[-1].lstrip("#%!/ ") if preamble else ""
-    # Among spaces, a unit in brackets belongs to the name before it.
-    header = split_line(re.sub(r" +([(\[])", r"\1", heading), delimiter)
-    width = len(rows[first][1])
-    named = len(header) > columns[-1] and not any(header[width:])
-    return NumericTable([header[c].lower() for c in columns] if named else [], values)
+        if not self._has_told_of_thousands:
+            self._has_told_of_thousands = True
+            self.warn([row], f"has '{cell}', which is read as {thousands}, as are those like it")
+        return number._replace(value=float(thousands))
+
+    @cached_property
+    def _decimal_marks(self) -> dict[int | None, set[str]]:
+        """Those that each column's numbers show beyond doubt, and under None the whole table's."""
+        marks: dict[int | None, set[str]] = defaultdict(set)
+        doubtful = set()
+        for row in (row for row in self.rows if not row.is_comment):
+            for column, number in enumerate(map(parse_number, row.cells)):
+                if number and number.has_two_meanings:
+                    doubtful.add(number.mark)
+                elif number and number.mark:
+                    marks[column].add(number.mark)
+                    if number.unit in ("", "%"):  # and so it is no note or file's name
+                        marks[None].add(number.mark)
+        # Spreadsheets separate by semicolons where the comma is the decimal mark.
+        if not marks[None] and self.delimiter == ";" and doubtful == {","}:
+            marks[None] = {","}
+        return marks
+
+    def _check_limits(self, row: Row) -> None:
+        if len(self.rows) > limits.TABLE_ROWS:
+            excess = f"the table passes the limit of {limits.TABLE_ROWS:,} rows"
+        elif len(row.cells) > limits.TABLE_COLUMNS:
+            excess = f"it passes the limit of {limits.TABLE_COLUMNS:,} columns"
+        elif max(map(len, row.cells)) > limits.CELL_CHARACTERS:
+            excess = f"a cell passes the limit of {limits.CELL_CHARACTERS:,} characters"
+        else:
+            return
+        raise self.error(row, excess, "Check that the file is a table, or make it smaller.")
+
+    def _name_doubtful_quotations(self) -> None:
+        """A cell of several lines might still hide a row, if a later line of it holds a number."""
+
+        def is_doubtful(cell: str) -> bool:
+            later = (split_cells(line, self.delimiter) for line in cell.split("\n")[1:])
+            return any(len(cells) > 1 and any(map(is_number, cells)) for cells in later)
+
+        rows = [row for row in self.rows if "\n" in row.text and any(map(is_doubtful, row.cells))]
+        self.warn(rows, "opens a quotation that takes in the lines below it")
+
+    @property
+    def is_spaced(self) -> bool:
+        return self.delimiter.startswith(SPACE)
 
 
-def _belongs(
-    cells: list[str], columns: tuple[int, ...], values: NDArray[np.float64], below: bool
-) -> bool:
-    """Whether the line next to a table is a spoilt row of it, rather than a title or a footer."""
-    if not below and not columns[-1] < len(cells) <= columns[-1] + 2:
-        return False
-    for column, known in zip(columns, values.T, strict=True):
-        value = parse_number(cells[column]) if column < len(cells) else None
-        if value is not None and abs(value - known.mean()) <= 2 * np.ptp(known):
-            return True
-    return False
+def shown(text: str) -> str:
+    return repr(text.strip()[:_SHOWN])
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return [cell.strip('"') for cell in line.split()]
-    rows = split_rows(line, delimiter)
-    return rows[0][1] if rows else []
+def _may_be_data(row: Row) -> bool:
+    if row.is_comment:
+        return any(is_number(cell.lstrip("#%!/ ")) for cell in row.cells)
+    return bool(re.search(r"[^\W_]", row.text))
