@@ -75,7 +75,7 @@ def site(tmp_path_factory):
             tc.synth(str(kelvin), scans=6, temperature=kelvin, **camera)
         camera["settings"]["flight"] = {}
         tc.synth("flight", scans=2, truth=True, **camera)
-        np.save("truth.npy", granules.read("flight")["true_temperature"][0, :, :128])
+        np.save("truth.npy", granules.read("flight")["true_temperature"][:, :128])
         tc.calibrate("flight", "frames", calibration="calibration", products="uncertainty")
         tc.map_frames("frames", "map.tif")
         tc.lab.fit_split_window(
