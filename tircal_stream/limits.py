@@ -18,6 +18,8 @@ DIMENSIONS = {
     "setpoint": 1024,
 }
 SCAN_PIXELS = 100_000_000  # one band of one scan
+FRAME = 200_000_000  # pixels of a raster that are decoded in one piece
+MAP_PIXELS = 2_000_000_000
 CHUNK_BYTES = 16_000_000_000  # decoded
 CHUNKS_PER_ARRAY = 10_000_000
 SMALL_ARRAY_ITEMS = 10_000_000  # thermometers, times and names, which are read whole
