@@ -96,7 +96,7 @@ def renew(calibration: str, cold: str, warm: str, out: str, as_json: bool, **opt
 @common.overwrite_flag
 @common.json_flag
 def crosscal(product: str, reference: str, as_json: bool, **options: Any) -> None:
-    """Fit PRODUCT to a co-registered REFERENCE temperature image (.npy or Zarr).
+    """Fit PRODUCT to a co-registered REFERENCE temperature image (.npy, TIFF or Zarr).
 
     The reference covers the same ground, and may be coarser and have gaps or cloud.
     """

@@ -18,14 +18,13 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab.assessment import robust_sigma
 from tircal_stream.lab.matching import Cells, matched_cells
-from tircal_stream.lab.reference import Reference
+from tircal_stream.lab.reference import REFERENCE_KELVIN, Reference
 from tircal_stream.product.reader import Product
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.locations import Location, StorageOptions
 
 _log = logging.getLogger("tircal_stream")
-_PLAUSIBLE_KELVIN = (150.0, 1500.0)
 _LEAST_CELLS = 20
 _TRIAL_LINES, _TRIAL_CELLS = 400, 4000
 _TUKEY = 4.685
@@ -104,7 +103,7 @@ def _robust_line(
 def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit:
     """`nedt` is the noise of one of our pixels, or NaN."""
     model, ours, kelvin = band.model(planck), cells.radiance, cells.kelvin
-    plausible = (kelvin > _PLAUSIBLE_KELVIN[0]) & (kelvin < _PLAUSIBLE_KELVIN[1]) & (ours > 0)
+    plausible = REFERENCE_KELVIN.allows(kelvin) & (ours > 0)
     if plausible.sum() < _LEAST_CELLS:
         raise InputError(
             f"Only {plausible.sum()} cells of '{band.name}' have both good pixels and a reference "

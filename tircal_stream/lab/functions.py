@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 from tircal_stream.calibration import store as calibration_store
@@ -150,7 +151,7 @@ def crosscal(
 
     Args:
         product: A path, a URL or an open zarr store.
-        reference: A .npy file or a Zarr group with temperatures in K, as (y, x) or (band, y, x).
+        reference: A .npy file, a TIFF or a Zarr group of temperatures, as (y, x) or (band, y, x).
             It covers the same ground, and may be coarser and have gaps or cloud.
         bands: The bands to fit. The default is every thermal band.
         variable: The name of the reference's array, in a Zarr group.
@@ -164,8 +165,8 @@ def crosscal(
         Each band's line, its residuals, and the `radiance_correction` that applies it.
     """
     names = parse_names(bands, "bands") if bands else None
-    with Product.open(product, storage_options) as opened:
-        image = open_reference(reference, variable, celsius, storage_options)
+    with Product.open(product, storage_options) as opened, ExitStack() as stack:
+        image = open_reference(reference, variable, celsius, storage_options, stack)
         if output is None:
             fits = cross_calibration.fit_product(opened, image, names)
             return CrossCalibration(None, {band.name: fit for band, fit in fits.items()})

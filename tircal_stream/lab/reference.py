@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import numpy as np
 from tircal_stream.errors import InputError
 from tircal_stream.product.layout import MARKER
 from tircal_stream.product.reader import Product
+from tircal_stream.rasters import opening
+from tircal_stream.rasters.quantities import KELVIN, Field
 from tircal_stream.sources import members
 from tircal_stream.spectral.model import Floats
 from tircal_stream.storage.arrays import read_names
@@ -17,6 +20,7 @@ from tircal_stream.storage.locations import Location, StorageOptions, open_store
 from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _USUAL_NAMES = ("brightness_temperature", "temperature", "true_temperature")
+REFERENCE_KELVIN = KELVIN._replace(most=1500)
 _ZERO_CELSIUS = np.float64(273.15)
 
 
@@ -30,27 +34,33 @@ class Reference:
 
 
 def open_reference(
-    location: Location, variable: str | None, celsius: bool, options: StorageOptions = None
+    location: Location,
+    variable: str | None,
+    celsius: bool,
+    options: StorageOptions,
+    stack: ExitStack,
 ) -> Reference:
-    """A .npy file, or an array in a Zarr group."""
-    if isinstance(location, str | os.PathLike) and os.fsdecode(location).lower().endswith(".npy"):
-        return _from_npy(Path(portable(location)), celsius)
+    """A .npy file, a TIFF, or an array in a Zarr group. A file stays open as long as `stack`."""
+    is_named = isinstance(location, str | os.PathLike)
+    if is_named and os.fsdecode(location).lower().endswith(opening.SUFFIXES):
+        return _from_raster(Path(portable(location)), celsius, stack)
     return _from_zarr(ZarrGroup(open_store(location, options)), variable, celsius)
 
 
-def _from_npy(path: Path, celsius: bool) -> Reference:
-    try:
-        image = np.load(path, mmap_mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"Cannot read the reference {path}: {error}.") from error
-    if image.dtype.kind not in "iuf":
-        raise InputError(f"The reference {path} holds {image.dtype}, not temperatures.")
+def _from_raster(path: Path, celsius: bool, stack: ExitStack) -> Reference:
+    subject = f"The reference {path}"
+    raster = opening.open_raster(path, subject, stack)
+    field = Field(raster, REFERENCE_KELVIN, subject, "C" if celsius else "K")
+    shape = (*raster.stacking, *field.shape)
+    indices = np.arange(len(raster.planes)).reshape(raster.stacking)
 
     def read(region: list[range]) -> Floats:
-        values = np.asarray(image[tuple(slice(r.start, r.stop) for r in region)], np.float64)
-        return values + _ZERO_CELSIUS if celsius else values
+        region = [*region, *map(range, shape[len(region) :])]
+        *along, rows, columns = (slice(each.start, each.stop) for each in region)
+        images = [field.read(int(index), (rows, columns)) for index in np.ravel(indices[*along])]
+        return np.array(images, np.float64).reshape([len(each) for each in region])
 
-    return Reference(str(path), path, image.shape, read)
+    return Reference(str(path), path, shape, read)
 
 
 def _from_zarr(group: ZarrGroup, variable: str | None, celsius: bool) -> Reference:

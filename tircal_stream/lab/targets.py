@@ -12,8 +12,10 @@ from tircal_stream.errors import InputError
 from tircal_stream.flags import Quality
 from tircal_stream.lab.assessment import robust_sigma
 from tircal_stream.product.reader import Product
+from tircal_stream.rasters import opening
+from tircal_stream.sources.frame_files import frames_of
 from tircal_stream.spectral.model import Floats
-from tircal_stream.storage import locations, pictures
+from tircal_stream.storage import locations
 from tircal_stream.storage.locations import Location, StorageOptions
 
 Region = str | tuple[slice, slice]
@@ -36,7 +38,7 @@ def read_target(
     image: Location, band: str | None, frame: int, region: Region | None, options: StorageOptions
 ) -> Target:
     name = locations.portable(image) if isinstance(image, str | os.PathLike) else ""
-    if name.lower().endswith((*pictures.SUFFIXES, *pictures.DISPLAY_SUFFIXES)):
+    if name.lower().endswith((*opening.SUFFIXES, *opening.DISPLAY_SUFFIXES)):
         if band is not None:
             raise InputError(f"--band is for a product. Choose a page of {name} with --frame.")
         target = _of_picture(Path(name), frame, region)
@@ -74,13 +76,13 @@ def _chosen(frame: int, count: int, label: str) -> int:
 def _of_picture(path: Path, frame: int, region: Region | None) -> Target:
     if not path.is_file():
         raise InputError(f"There is no image at {path}.")
-    frames = pictures.pictures_in(path)
-    picture = frames[_chosen(frame, len(frames), str(path))]
-    if picture.dtype.kind not in "iuf":
-        raise InputError(f"{path} holds {picture.dtype}, not numbers.")
-    values = pictures.read_picture(picture)[np.ix_(*_spans(region, picture.shape, str(path)))]
-    values = np.where(np.isfinite(values) & (values != picture.no_data), values, np.nan)
-    refuse_clipped(values := values.astype(float), str(path))
+    frames = frames_of(path)
+    plane = frames[_chosen(frame, len(frames), str(path))]
+    rows, columns = _spans(region, plane.shape, str(path))
+    window = slice(min(rows), max(rows) + 1), slice(min(columns), max(columns) + 1)
+    masked = plane.masked(window)[:: rows.step, :: columns.step]
+    refuse_clipped(np.ma.masked_invalid(masked.astype(float)).filled(np.nan), str(path))
+    values = plane.scaled(masked).astype(float)
     return Target(str(path), values, [path])
 
 

@@ -14,16 +14,17 @@ from tircal_stream.errors import InputError, TircalError
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.summary import NOTHING_WRITTEN, Summary
+from tircal_stream.rasters import opening
 from tircal_stream.sources import finding
 from tircal_stream.sources.opening import before_work
-from tircal_stream.storage import locations, pictures
+from tircal_stream.storage import locations
 from tircal_stream.storage.credentials import without_credentials
 
 _log = logging.getLogger("tircal_stream")
 _granule: ContextVar[str] = ContextVar("granule", default="")
 
 STEPS_TO_A_GRANULE = 1000
-_SUFFIXES = (*finding.SUFFIXES, *pictures.SUFFIXES, ".gz", ".csv")
+_SUFFIXES = (*finding.SUFFIXES, *opening.SUFFIXES, ".gz", ".csv")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """A camera that flies over georeferenced ground. It shares no geometry with the mapping."""
 
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,9 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import Instrument
+from tircal_stream.rasters.opening import open_raster
+from tircal_stream.rasters.planes import check_frames
+from tircal_stream.rasters.quantities import KELVIN, Field
 from tircal_stream.simulate.physics import rng
 from tircal_stream.simulate.scenario import Flight, Scenario
 from tircal_stream.simulate.scene import Scene
@@ -15,6 +20,7 @@ from tircal_stream.spectral.model import Floats
 
 TIME_UNITS = "seconds since 2024-06-01 18:00:00"
 
+_SCENE_KELVIN = KELVIN._replace(least=100, most=2000)
 _STEP = 0.8  # of a band's rows, from frame to frame, so that each band covers the ground
 _GROUND_SPEED = 7200.0  # m/s
 _LANDSCAPE_MARGIN = 1024  # pixels
@@ -44,20 +50,23 @@ class Overpass:
         self._fly(middle, along, scenario.seed)
 
     def _read_scene(self, path: str, scenario: Scenario) -> tuple[float, float]:
-        rasterio = require("rasterio", "geo", "A simulated flight")
-        try:
-            with rasterio.open(path) as file:
-                kelvin, crs, self._to_pixels = file.read(1, masked=True), file.crs, ~file.transform
-                middle = file.lnglat() if crs else None
-        except rasterio.RasterioIOError as error:
-            raise InputError(f"Cannot read the scene: {error}") from error
-        kelvin = np.ma.masked_less(np.ma.masked_invalid(kelvin.astype(float)), 100)
-        if middle is None or not kelvin.count():
-            raise InputError(f"The scene {path} must be a georeferenced image in kelvin.")
-        self._to_map = self._pyproj.Transformer.from_crs(4326, crs, always_xy=True)
-        surface = kelvin.filled(kelvin.mean())
+        require("rasterio", "geo", "A simulated flight")
+        subject = f"The scene {path}"
+        with ExitStack() as stack:
+            raster = open_raster(Path(path), subject, stack)
+            field = Field(raster, _SCENE_KELVIN, subject)
+            check_frames(Path(path), 1, field.shape)
+            kelvin = field.read().astype(float)
+        field.account()
+        if raster.crs is None or np.isnan(kelvin).all():
+            raise InputError(f"{subject} must be a georeferenced image in kelvin.")
+        self._to_pixels = ~raster.transform
+        self._to_map = self._pyproj.Transformer.from_crs(4326, raster.crs, always_xy=True)
+        surface = np.nan_to_num(kelvin, copy=False, nan=np.nanmean(kelvin))
         self._scene = Scene(scenario.seed, surface.shape[1], scenario.temperature, surface)
-        return middle[0], middle[1]
+        middle = raster.transform @ (surface.shape[1] / 2, surface.shape[0] / 2)
+        longitude, latitude = self._to_map.transform(*middle, direction="INVERSE")
+        return longitude, latitude
 
     def _lay_landscape(
         self, scenario: Scenario, pixel: float, columns: int, half_length: float

@@ -6,9 +6,10 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from tircal_stream.errors import InputError
+from tircal_stream.rasters import opening
 from tircal_stream.sources import avhrr, frame_files
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage import hdf5_arrays, locations, ownership, pictures
+from tircal_stream.storage import hdf5_arrays, locations, ownership
 from tircal_stream.storage.contents import marked_kind
 from tircal_stream.storage.locations import StorageOptions
 from tircal_stream.storage.zarr_writer import ROOT_KEYS
@@ -77,8 +78,8 @@ def _is_of_no_interest(location: str, options: StorageOptions) -> bool:
 def _frames(folder: str) -> list[str]:
     """A folder of single frames is one granule, but each stack of frames is one by itself."""
     files = [] if locations.is_url(folder) else frame_files.files_at(Path(folder))
-    files = [path for path in files if path.suffix.lower() in pictures.SUFFIXES]
+    files = [path for path in files if path.suffix.lower() in opening.SUFFIXES]
     for path in files:
         with suppress(InputError):
-            return list(map(str, files)) if len(pictures.pictures_in(path)) > 1 else [folder]
+            return list(map(str, files)) if len(frame_files.frames_of(path)) > 1 else [folder]
     return [folder] if files else []

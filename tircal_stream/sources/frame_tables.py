@@ -69,7 +69,7 @@ def _open_group(request: Request) -> Group:
     sizes, is_series = np.array([len(each) for each in frames]), table.has("temperature")
     if not is_series:
         frames = [[picture for each in frames for picture in each]]
-    arrays: list[ChunkedArray] = [frame_files.counts_of(request.raw, frames, is_series)]
+    arrays: list[ChunkedArray] = [frame_files.counts_of(request, frames, is_series)]
     arrays.append(SlicedArray.of("frame_count", request.raw, sizes, None))
     for name, read, units in (
         ("temperature", quantities.kelvin, "K"),
