@@ -13,8 +13,9 @@ from tircal_stream.ground.results import Map
 from tircal_stream.instrument import InstrumentLike, load_instrument
 from tircal_stream.pipeline.options import Names, Scans, parse_names, parse_span
 from tircal_stream.product.reader import Product
+from tircal_stream.rasters import quantities
+from tircal_stream.rasters.opening import TIFF_SUFFIXES
 from tircal_stream.storage.locations import Location, StorageOptions, portable
-from tircal_stream.storage.pictures import TIFF_SUFFIXES
 
 
 def _require_geo(purpose: str) -> None:
@@ -53,7 +54,8 @@ def map_frames(
         out: The map's path, which ends in .tif.
         reference: An orthorectified thermal image in any CRS, units and resolution. Each frame's
             pointing is corrected by matching it.
-        dem: A raster of heights above the ellipsoid, in metres. Without it they are 0.
+        dem: A raster of heights, in metres above the ellipsoid unless it states otherwise. Without
+            it they are 0.
         crs: The map's, such as "EPSG:3310". The default is the local UTM zone.
         resolution: The size of its pixels in metres. The default is the camera's own.
         frames: Those of the product to map, as "START:STOP" or a slice. The default is all.
@@ -66,7 +68,10 @@ def map_frames(
         The map's grid, and how each frame was matched.
     """
     _require_geo("A map")
-    from tircal_stream.ground import mapping, rasters, rendering, views
+    from tircal_stream.ground import mapping, rendering, views
+    from tircal_stream.ground.dem import Dem
+    from tircal_stream.ground.resampling import GriddedField
+    from tircal_stream.rasters import gdal
 
     if not _is_tiff(out):
         raise InputError(f"The output {out} must end in .tif.")
@@ -74,7 +79,7 @@ def map_frames(
         raise InputError(f"resolution is a pixel's size in metres, and cannot be {resolution}.")
     span = slice(None) if frames is None else slice(*parse_span(frames, "frames"))
     given = None if instrument is None else load_instrument(instrument)
-    with Product.open(product, storage_options) as opened, rasters.gdal(), ExitStack() as stack:
+    with Product.open(product, storage_options) as opened, gdal.session(), ExitStack() as stack:
         if not opened.is_camera:
             raise InputError(f"{opened.label} is a scanner's. Only a camera's frames are mapped.")
         opened.require_undamaged()
@@ -83,15 +88,14 @@ def map_frames(
             opened.group["quality"].shape,
         )
         pose, camera = product_frames.pose_of(opened), product_frames.with_optics(opened, given)
-        seen = views.views_of(pose, camera, columns, opened.label, rendering.MOST_ZENITH)
+        lowest = 0 if dem is None else quantities.HEIGHT.least
+        seen = views.views_of(pose, camera, columns, opened.label, rendering.MOST_ZENITH, lowest)
         if not (chosen := {frame: seen[frame] for frame in range(count)[span] if frame in seen}):
             raise InputError(f"--frames {frames} names none of the {count} that shows the ground.")
-        ortho, heights = (
-            None if path is None else rasters.Raster(path, what, stack)
-            for path, what in ((reference, "reference"), (dem, "DEM"))
-        )
-        for raster in filter(None, (ortho, heights)):
-            raster.require_place()
+        ortho, heights = None, None if dem is None else Dem(dem, stack)
+        if reference is not None:
+            ortho = GriddedField.open(reference, "reference", quantities.ANYTHING, stack)
+            ortho.require_place()
         request = mapping.Request(out, ortho, heights, crs, resolution, overwrite, progress)
         return mapping.Mapper(reader, chosen, request).run()
 
@@ -133,8 +137,9 @@ def lst(
         The result's absolute path.
     """
     _require_geo("Surface temperature")
-    from tircal_stream.ground import rasters, scenes, surface
+    from tircal_stream.ground import scenes, surface
     from tircal_stream.ground.conditions import Condition
+    from tircal_stream.rasters import gdal
 
     window = split_window.read_split_window(Path(portable(coefficients)))
     errors = split_window.InputErrors(emissivity_uncertainty, water_vapour_uncertainty)
@@ -142,15 +147,15 @@ def lst(
         raise InputError(
             "An emissivity's uncertainty lies in 0 to 1, and water vapour's in 0 to 10."
         )
-    with rasters.gdal(), ExitStack() as stack:
+    with gdal.session(), ExitStack() as stack:
         if _is_tiff(source):
             scene = scenes.of_map(source, stack)
         else:
             scene = scenes.of_product(stack.enter_context(Product.open(source, storage_options)))
         names = surface.choose_bands(scene, parse_names(bands, "bands") if bands else window.bands)
         conditions = (
-            Condition("emissivity", emissivity, 2, scene.grid, stack),
-            Condition("water vapour", water_vapour, 1, scene.grid, stack),
+            Condition("emissivity", quantities.EMISSIVITY, emissivity, 2, scene.grid, stack),
+            Condition("water vapour", quantities.WATER_VAPOUR, water_vapour, 1, scene.grid, stack),
         )
         surface.write_surface(scene, names, window, conditions, errors, out, overwrite, progress)
     return Path(portable(out))

@@ -9,16 +9,11 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.errors import InputError
-from tircal_stream.ground import split_window
 from tircal_stream.ground.grids import Grid
-from tircal_stream.ground.rasters import Raster
+from tircal_stream.ground.resampling import GriddedField
+from tircal_stream.rasters.quantities import Quantity
 
 Given = float | Sequence[float] | str | os.PathLike[str]
-
-_LIMITS = {
-    "emissivity": (split_window.EMISSIVITIES, "Give it as a share, such as 0.97."),
-    "water vapour": (split_window.WATER_VAPOUR, "Give it in g/cm², which is a tenth of mm."),
-}
 
 
 def _numbers(given: Given) -> list[float] | None:
@@ -34,55 +29,47 @@ def _numbers(given: Given) -> list[float] | None:
 class Condition:
     """One value serves for each of `count` bands, and so does a raster's only band."""
 
-    def __init__(self, what: str, given: Given, count: int, grid: Grid, stack: ExitStack) -> None:
-        self._what, self._count, self._grid = what, count, grid
-        self._numbers, self.raster = _numbers(given), None
-        if self._numbers is None:
-            self.raster = Raster(str(given), what, stack)
-            self._check_raster(self.raster)
-        stated = self.raster.file.count if self.raster else len(self._numbers or ())
-        if stated not in (1, count):
+    def __init__(
+        self, what: str, quantity: Quantity, given: Given, count: int, grid: Grid, stack: ExitStack
+    ) -> None:
+        numbers = _numbers(given)
+        self._grid, self._numbers, self.field = grid, numbers or [], None
+        if numbers is None:
+            self.field = GriddedField.open(str(given), what, quantity, stack)
+            self._check_grid(self.field)
+        self._stated = len(self.field.raster.planes if self.field else self._numbers)
+        if self._stated not in (1, count):
             raise InputError(
                 f"The {what} takes {' or '.join(map(str, {1, count}))} values or bands, and not "
-                f"{stated}. Write decimals with a point."
+                f"{self._stated}. {'' if self.field else 'Write decimals with a point.'}".strip()
             )
-        self._places = np.resize(range(stated), count).tolist()
-        for number in self._numbers or ():
-            if np.isnan(self._believed(number)):
-                raise self._implausible(f"The {what} of {number:g}")
+        self._repeats = count // self._stated
+        for number in self._numbers:
+            if not quantity.allows(number):
+                raise quantity.refusal(f"The {what} of {number:g}")
 
-    def _check_raster(self, raster: Raster) -> None:
-        ours, theirs = ((each.height, each.width) for each in (self._grid, raster.grid))
+    def _check_grid(self, field: GriddedField) -> None:
+        ours = self._grid.height, self._grid.width
         if self._grid.crs is not None:
-            raster.require_place()
-        elif ours != theirs:
+            field.require_place()
+        elif ours != field.shape:
             raise InputError(
-                f"{raster.subject} has {theirs} pixels, and must have the {ours} here."
+                f"{field.subject} has {field.shape} pixels, and must have the {ours} here."
             )
 
-    def _implausible(self, subject: str) -> InputError:
-        (least, most), remedy = _LIMITS[self._what]
-        return InputError(f"{subject} is not between {least:g} and {most:g}. {remedy}")
-
-    def _believed(self, values: Any) -> Any:
-        least, most = _LIMITS[self._what][0]
-        return np.where((values >= least) & (values <= most + 1e-6), values, np.nan)
-
-    def _stated(self, window: Any) -> list[Any]:
-        if (raster := self.raster) is None:
-            return [np.float64((self._numbers or ())[place]) for place in self._places]
+    def _one(self, index: int, window: Any) -> Any:
+        if self.field is None:
+            return np.float64(self._numbers[index])
         if self._grid.crs is None:
-            return [raster.read(window, place) for place in self._places]
-        return [raster.on(self._grid.part(window), place) for place in self._places]
+            return self.field.read(index, window.toslices())
+        return self.field.on(self._grid.part(window), index)
 
     def at(self, window: Any) -> list[Any]:
         """For each band, with NaN where it is not known."""
-        return [self._believed(values) for values in self._stated(window)]
+        return [self._one(index, window) for index in range(self._stated)] * self._repeats
 
     def check_cover(self, windows: Sequence[Any]) -> None:
         """Refuse a raster that is of no use anywhere."""
-        if self.raster is None or any(np.isfinite(self.at(each)).any() for each in windows):
-            return
-        if any(np.isfinite(self._stated(each)).any() for each in windows):
-            raise self._implausible(self.raster.subject)
-        raise InputError(f"{self.raster.subject} does not overlap the image.")
+        if self.field and not any(np.isfinite(self.at(each)).any() for each in windows):
+            self.field.check_unit()
+            raise InputError(f"{self.field.subject} does not overlap the image.")

@@ -23,6 +23,11 @@ def degrees_of(points: Floats) -> tuple[Floats, Floats]:
     return longitude, latitude
 
 
+def height_of(points: Floats) -> Floats:
+    """Above the ellipsoid."""
+    return np.asarray(transformer(4978, 4979).transform(*np.moveaxis(points, -1, 0))[2])
+
+
 def points_at(longitude: Floats, latitude: Floats, height: float) -> Floats:
     place = longitude, latitude, np.full_like(longitude, height)
     return np.stack(transformer(4979, 4978).transform(*place), axis=-1)

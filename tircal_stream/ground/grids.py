@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tircal_stream.ground.layers import Image
 from tircal_stream.spectral.model import Floats
 
 TILE = 512
+_MOST_STRETCH = 30  # which Mercator's reaches at 88 degrees
 _NODE_PIXELS = 16  # between the points that are projected exactly
 
 
@@ -34,11 +36,24 @@ class Grid:
             for left in range(0, self.width, TILE):
                 yield Window(left, top, min(TILE, self.width - left), min(TILE, self.height - top))
 
+    def halves(self) -> tuple[Any, Any]:
+        """Two windows, which part across the longer side."""
+        height, width = self.height, self.width
+        if height > width:
+            return Window(0, 0, width, cut := height // 2), Window(0, cut, width, height - cut)
+        return Window(0, 0, cut := width // 2, height), Window(cut, 0, width - cut, height)
+
     def box_around(self, x: Floats, y: Floats) -> tuple[int, int, int, int]:
         """The top, bottom, left and right of the pixels that hold these places."""
         columns, rows = ~self.transform @ (x, y)
         top, left = int(np.floor(rows.min())), int(np.floor(columns.min()))
         return top, int(rows.max()) + 1, left, int(columns.max()) + 1
+
+
+@cache
+def utm(zone: int) -> Any:
+    """The CRS with this EPSG code, as `earth.utm_zone` gives it."""
+    return pyproj.CRS.from_epsg(zone)
 
 
 def parse_crs(crs: Any) -> Any:
@@ -58,7 +73,20 @@ def project(points: Floats, crs: Any) -> tuple[Floats, Floats]:
         raise InputError(f"Some frames lie outside {crs.name}. Give another --crs, or --frames.")
     if crs.is_geographic:
         x = np.unwrap(x.ravel(), period=360).reshape(x.shape)
+    elif _is_cut(points.reshape(-1, 3), x.ravel(), y.ravel(), crs):
+        raise InputError(
+            f"The frames lie on both sides of the line where {crs.name} is cut, so the map would "
+            "go right round the world. Give another --crs, or --frames."
+        )
     return x, y
+
+
+def _is_cut(points: Floats, x: Floats, y: Floats, crs: Any) -> bool:
+    """Whether some points that are neighbours on the ground lie far apart on the map."""
+    on_map = np.hypot(np.diff(x), np.diff(y)) * crs.axis_info[0].unit_conversion_factor
+    return bool(
+        (on_map > _MOST_STRETCH * np.linalg.norm(np.diff(points, axis=0), axis=1) + 1).any()
+    )
 
 
 def grid_around(x: Floats, y: Floats, crs: Any, metres: float, margin: int = 0) -> Grid:

@@ -9,32 +9,34 @@ from typing import Any
 import numpy as np
 from rasterio.windows import Window
 
-from tircal_stream import provenance
+from tircal_stream import limits, provenance
 from tircal_stream.calling import File, Progress
-from tircal_stream.errors import InputError, index_spans
+from tircal_stream.errors import InputError, counted, index_spans
+from tircal_stream.flags import Quality
 from tircal_stream.ground import earth, grids, map_files, pointing, product_frames, rendering
+from tircal_stream.ground.dem import Dem
 from tircal_stream.ground.grids import TILE, Grid
-from tircal_stream.ground.layers import Layers
+from tircal_stream.ground.layers import NO_HEIGHT, Layers
 from tircal_stream.ground.product_frames import Frames
-from tircal_stream.ground.rasters import Raster
-from tircal_stream.ground.rendering import MOST_ZENITH, Mosaic
+from tircal_stream.ground.rendering import MOST_ZENITH, Mosaic, Overlap
+from tircal_stream.ground.resampling import GriddedField
 from tircal_stream.ground.results import FrameMatch, Map
-from tircal_stream.ground.terrain import Terrain
+from tircal_stream.ground.terrain import Terrain, outline
 from tircal_stream.ground.views import View
 from tircal_stream.storage import ownership
 from tircal_stream.storage.locations import portable
 
 _log = logging.getLogger("tircal_stream")
 
-_MOST_PIXELS = 2_000_000_000  # the overviews go through the empty ones too
+_AGREEMENT = 0.5  # K; overlapping frames that scatter by less are not remarked on
 Box = tuple[int, int, int, int]  # top, bottom, left and right, in the map's pixels
 
 
 @dataclass(frozen=True)
 class Request:
     out: File
-    reference: Raster | None
-    dem: Raster | None
+    reference: GriddedField | None
+    dem: Dem | None
     crs: Any
     resolution: float | None
     overwrite: bool
@@ -43,8 +45,9 @@ class Request:
 
 class Mapper:
     def __init__(self, frames: Frames, views: Mapping[int, View], request: Request) -> None:
-        self._frames, self._views, self._request = frames, dict(views), request
-        self._terrain, self._matches = Terrain(request.dem), list[FrameMatch]()
+        self._frames, self._request, self._terrain = frames, request, Terrain(request.dem)
+        self._views = views = self._terrain.under(views)
+        self._matches, self._overlap, self._void_pixels = list[FrameMatch](), Overlap(), 0
         self._with_errors = product_frames.has_errors(frames.product)
         middle = list(views.values())[len(views) // 2].middle(MOST_ZENITH)
         self._crs = grids.parse_crs(request.crs or earth.utm_zone(middle))
@@ -54,7 +57,8 @@ class Mapper:
 
     def run(self) -> Map:
         request, product = self._request, self._frames.product
-        inputs = [*product.paths, *(each.path for each in (request.reference, request.dem) if each)]
+        fields = [each for each in (request.reference, request.dem and request.dem.field) if each]
+        inputs = [*product.paths, *(field.path for field in fields)]
         tags = {
             "quantity": "brightness_temperature",
             "instrument": product.instrument.name,
@@ -71,7 +75,9 @@ class Mapper:
             with map_files.writing(drafts, grid, self._frames.names, tags) as writer:
                 for window, bands in self._tiles(grid, boxes):
                     writer.write(window, bands)
-                self._terrain.check_cover()
+                for field in fields:
+                    field.account()
+        self._warn()
         return Map(
             portable(request.out),
             self._crs.to_string(),
@@ -82,6 +88,23 @@ class Mapper:
             self._matches,
         )
 
+    def _warn(self) -> None:
+        if self._request.dem and self._void_pixels:
+            _log.warning(
+                "%s has no height for %s, which may be misplaced and have the flag no_height.",
+                *(self._request.dem.field.subject, counted(self._void_pixels, "pixel")),
+            )
+        overlap = self._overlap
+        scatter, stated = np.sqrt(
+            np.abs([overlap.scatter, overlap.stated]) / max(overlap.pixels, 1)
+        )
+        if scatter > max(_AGREEMENT, 2 * stated):
+            _log.warning(
+                "Where frames overlap they scatter by %.2g K rms, so the camera may drift or its "
+                "pointing may be off. The uncertainty includes that only where they overlap.",
+                scatter,
+            )
+
     def _unmatched(self) -> list[int]:
         return [match.frame for match in self._matches if not match.matched]
 
@@ -91,17 +114,17 @@ class Mapper:
             self._request.progress(round(self._done), self._total)
 
     def _lay_out(self) -> tuple[Grid, dict[int, Box]]:
-        outlines = np.array([self._terrain.outline(view) for view in self._views.values()])
+        outlines = np.array([outline(view) for view in self._views.values()])
         x, y = grids.project(outlines, self._crs)
         grid = grids.grid_around(x, y, self._crs, self._metres)
-        if grid.height * grid.width > _MOST_PIXELS:
+        if grid.height * grid.width > limits.MAP_PIXELS:
             raise InputError(
                 f"The map would have {grid.height:,} by {grid.width:,} pixels. Map fewer --frames, "
                 "or give a coarser --resolution, which is in metres."
             )
         return grid, {frame: grid.box_around(x[n], y[n]) for n, frame in enumerate(self._views)}
 
-    def _match(self, reference: Raster) -> None:
+    def _match(self, reference: GriddedField) -> None:
         for frame, view in self._views.items():
             images, rows = self._frames.images(frame), self._frames.first_rows
             self._views[frame], match = pointing.correct(
@@ -111,6 +134,8 @@ class Mapper:
             self._advance(1)
         if all(match.reason == pointing.OUTSIDE for match in self._matches):
             raise InputError(f"{reference.subject} does not overlap any frame.")
+        if self._request.dem:  # the frames have moved over other ground
+            self._views = self._terrain.under(self._views)
         for reason in dict.fromkeys(match.reason for match in self._matches if not match.matched):
             frames = index_spans([each.frame for each in self._matches if each.reason == reason])
             _log.warning(
@@ -135,7 +160,8 @@ class Mapper:
         for (row, column), frames in by_tile.items():
             shape = min(TILE, grid.height - row), min(TILE, grid.width - column)
             window = Window(column, row, shape[1], shape[0])
-            ground = self._terrain.ground(grid.part(window))
+            level = float(np.mean([self._views[frame].level for frame, _ in frames]))
+            ground, is_void = self._terrain.ground(grid.part(window), level)
             mosaics = [Mosaic(shape, self._with_errors) for _ in self._frames.names]
             for frame, share in frames:
                 top, bottom, left, right = np.subtract(boxes[frame], (row, row, column, column))
@@ -150,4 +176,10 @@ class Mapper:
                 for mosaic, samples in zip(mosaics, bands, strict=True):
                     mosaic.add(samples, top, left, frame not in unmatched)
                 self._advance(share)
-            yield window, [mosaic.result() for mosaic in mosaics]
+            layers = [mosaic.result(self._overlap) for mosaic in mosaics]
+            if is_void.any():
+                misplaced = [is_void & (each.flags != Quality.NOT_SEEN) for each in layers]
+                for each, pixels in zip(layers, misplaced, strict=True):
+                    each.flags[pixels] |= NO_HEIGHT
+                self._void_pixels += int(np.any(misplaced, axis=0).sum())
+            yield window, layers

@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 from tircal_stream.ground import earth, grids, rendering, tie_points
 from tircal_stream.ground.grids import Ground
 from tircal_stream.ground.layers import Image, Layers
-from tircal_stream.ground.rasters import Raster
 from tircal_stream.ground.rendering import MOST_ZENITH
+from tircal_stream.ground.resampling import GriddedField
 from tircal_stream.ground.results import FrameMatch
-from tircal_stream.ground.terrain import Terrain
+from tircal_stream.ground.terrain import Terrain, outline
 from tircal_stream.ground.views import View
 from tircal_stream.spectral.model import Floats
 
@@ -58,7 +58,7 @@ def correct(
     stated: View,
     images: Sequence[Layers],
     first_rows: Sequence[int],
-    reference: Raster,
+    reference: GriddedField,
     terrain: Terrain,
 ) -> tuple[View, FrameMatch]:
     """The view as it really was, or else as it was stated."""
@@ -67,15 +67,16 @@ def correct(
     searched = np.clip(np.radians(_SEARCH_DEGREES) * stated.focal_pixels, *_SEARCH_PIXELS)
     reach = int(searched * own_metres / metres) + _REFINING_PIXELS
     block = int(np.clip(min(stated.shape) * own_metres / metres / 4, *_BLOCK_PIXELS))
-    crs = grids.parse_crs(earth.utm_zone(stated.middle(MOST_ZENITH)))
-    x, y = grids.project(terrain.outline(stated), crs)
+    crs = grids.utm(earth.utm_zone(stated.middle(MOST_ZENITH)))
+    x, y = grids.project(outline(stated), crs)
     grid = grids.grid_around(x, y, crs, metres, reach + _REFINING_PIXELS)
     if grid.height * grid.width > max(_MOST_PIXELS, 4 * stated.shape[0] * stated.shape[1]):
         return stated, FrameMatch(frame, False, reason=_TOO_OBLIQUE)
     values = reference.on(grid)
     if np.isnan(values).all():
         return stated, FrameMatch(frame, False, reason=OUTSIDE)
-    theirs, ground, view = tie_points.detail_of(values), terrain.ground(grid), stated
+    theirs, view = tie_points.detail_of(values), stated
+    ground, _ = terrain.ground(grid, stated.level)
     for step, tolerance in enumerate(_TOLERANCES):
         ours = _laid_down(view, images, first_rows, ground, metres)
         found = tie_points.best_matches(ours, theirs, block, _REFINING_PIXELS if step else reach)

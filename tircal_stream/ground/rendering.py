@@ -1,6 +1,7 @@
 """Lay frames on the ground: each pixel of a grid looks up its place in the frame."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,15 @@ class Samples(NamedTuple):
     rows: NDArray[Any]  # of the ground that the band sees
     columns: NDArray[Any]
     layers: Layers  # with one value for each
+
+
+@dataclass
+class Overlap:
+    """Sums over the pixels that several frames saw, of variances in K²."""
+
+    pixels: int = 0
+    scatter: float = 0.0  # between the frames
+    stated: float = 0.0  # by their uncertainty
 
 
 def _places(view: View, ground: Ground) -> tuple[Image, Image]:
@@ -89,7 +99,7 @@ class Mosaic:
     def __init__(self, shape: tuple[int, int], with_errors: bool) -> None:
         self._shape, self._with_errors, size = shape, with_errors, shape[0] * shape[1]
         self._rank, self._flags = np.full(size, _NOTHING, np.uint8), np.zeros(size, np.uint16)
-        self._count, self._kelvin, self._errors = np.zeros((3, size))
+        self._count, self._kelvin, self._squares, self._errors = np.zeros((4, size))
 
     def add(self, samples: Samples, top: int, left: int, is_matched: bool) -> None:
         places = (samples.rows + top) * self._shape[1] + samples.columns + left
@@ -99,23 +109,32 @@ class Mosaic:
         rank[np.isnan(kelvin)] = _NO_VALUE
         before = self._rank[places]
         bettered = places[rank < before]
-        for kept in (self._count, self._kelvin, self._errors, self._flags):
+        for kept in (self._count, self._kelvin, self._squares, self._errors, self._flags):
             kept[bettered] = 0
         used = rank <= before
         places = places[used]
         self._rank[places] = rank[used]
         self._count[places] += 1
         self._kelvin[places] += kelvin[used]
+        self._squares[places] += np.square(kelvin[used], dtype=float)
         self._flags[places] |= flags[used]
         if errors is not None:
             self._errors[places] += errors[used]
 
-    def result(self) -> Layers:
+    def result(self, overlap: Overlap) -> Layers:
+        """The tile. Its good pixels that several frames saw are added to `overlap`."""
         count = np.where(self._rank < _NO_VALUE, self._count, np.nan)
         flags = np.where(self._rank == _NOTHING, np.uint16(Quality.NOT_SEEN), self._flags)
         flags[self._rank == _NO_VALUE] &= ~np.uint16(Quality.REPAIRED)
-        kelvin, errors = (
-            (total / count).astype(np.float32).reshape(self._shape)
-            for total in (self._kelvin, self._errors)
-        )
-        return Layers(kelvin, flags.reshape(self._shape), errors if self._with_errors else None)
+        kelvin, errors = self._kelvin / count, self._errors / count
+        shared = np.flatnonzero(count > 1)
+        frames, stated = count[shared], errors[shared] ** 2
+        scatter = (self._squares[shared] - frames * kelvin[shared] ** 2) / (frames - 1)
+        # The scatter that the frames' own errors do not explain is an error of their mean too.
+        errors[shared] = np.sqrt(stated + np.maximum(scatter - stated, 0) / frames)
+        is_good = self._rank[shared] == _GOOD
+        overlap.pixels += int(is_good.sum())
+        overlap.scatter += scatter[is_good].sum()
+        overlap.stated += np.nansum(stated[is_good])
+        mean, error = (each.astype(np.float32).reshape(self._shape) for each in (kelvin, errors))
+        return Layers(mean, flags.reshape(self._shape), error if self._with_errors else None)

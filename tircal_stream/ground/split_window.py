@@ -11,9 +11,6 @@ from tircal_stream.flags import Quality
 from tircal_stream.ground.layers import Layers
 from tircal_stream.text.documents import convert, read_toml
 
-EMISSIVITIES = (0.5, 1.0)  # the least and the most that are believed
-WATER_VAPOUR = (0.0, 10.0)  # g/cm²
-
 Coefficient = Annotated[float, Meta(ge=-1e6, le=1e6)]
 
 

@@ -22,9 +22,9 @@ from tircal_stream.ground.scenes import Scene
 from tircal_stream.ground.split_window import Conditions, InputErrors, SplitWindow
 from tircal_stream.product.layout import ATTRIBUTES
 from tircal_stream.product.reader import Product
+from tircal_stream.rasters.opening import TIFF_SUFFIXES
 from tircal_stream.storage import outputs
 from tircal_stream.storage.ownership import SURFACE_MAP, StoreKind
-from tircal_stream.storage.pictures import TIFF_SUFFIXES
 
 _log = logging.getLogger("tircal_stream")
 
@@ -116,7 +116,8 @@ def write_surface(
         "history": provenance.history(f"lst {scene.label}"),
         "split_window": json.dumps({"coefficients": window.coefficients, "bands": bands}),
     }
-    inputs = [*scene.paths, *(each.raster.path for each in conditions if each.raster)]
+    fields = [*scene.fields, *(each.field for each in conditions if each.field)]
+    inputs = [*scene.paths, *(field.path for field in fields)]
     output: AbstractContextManager[map_files.MapWriter | _ZarrWriter]
     if Path(out).suffix.lower() in TIFF_SUFFIXES:
         output = _new_map(out, scene.grid, tags, overwrite, inputs)
@@ -134,6 +135,8 @@ def write_surface(
             writer.write(
                 part, [split_window.surface_temperature(window, first, second, here, errors)]
             )
+        for field in fields:
+            field.account()
     if not scene.has_errors:
         _log.warning(
             "%s has no uncertainty, so the result's leaves out that of the bands. Calibrate with "

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from tircal_stream.errors import InputError, index_spans
 from tircal_stream.ground import earth
 from tircal_stream.instrument import Instrument
+from tircal_stream.rasters.quantities import HEIGHT
 from tircal_stream.spectral.model import Floats
 
 _log = logging.getLogger("tircal_stream")
@@ -28,6 +29,12 @@ class View:
     rotation: Floats  # from the camera's axes to Earth-fixed ones
     focal_pixels: float
     shape: tuple[int, int]
+    level: float = 0.0  # the usual height of the ground that it shows, above the ellipsoid
+    relief: tuple[float, ...] = (0.0,)  # heights between which all that ground lies
+
+    @property
+    def altitude(self) -> float:
+        return float(earth.height_of(self.position))
 
     def rays(self, rows: Any, columns: Any) -> Floats:
         x, y = columns - (self.shape[1] - 1) / 2, rows - (self.shape[0] - 1) / 2
@@ -44,10 +51,10 @@ class View:
     def sees_ground(self, most_zenith: float) -> bool:
         rows, columns = (np.linspace(-0.5, size - 0.5, 9) for size in self.shape)
         rays = self.rays(rows[:, None], columns)
-        return bool(earth.meet_ground(self.position, rays, most_zenith)[1].any())
+        return bool(earth.meet_ground(self.position, rays, most_zenith, self.level)[1].any())
 
     def middle(self, most_zenith: float) -> Floats:
-        return earth.meet_ground(self.position, self.rotation[:, 2], most_zenith)[0]
+        return earth.meet_ground(self.position, self.rotation[:, 2], most_zenith, self.level)[0]
 
     def pixel_metres(self, most_zenith: float) -> float:
         """At the middle of the frame, across the line of sight."""
@@ -55,9 +62,17 @@ class View:
 
 
 def views_of(
-    pose: Mapping[str, Floats], instrument: Instrument, columns: int, label: str, most_zenith: float
+    pose: Mapping[str, Floats],
+    instrument: Instrument,
+    columns: int,
+    label: str,
+    most_zenith: float,
+    level: float = 0.0,
 ) -> dict[int, View]:
-    """By the frame's place in its store. Those that show no ground are left out, with a warning."""
+    """By the frame's place in its store. Those that show no ground are left out, with a warning.
+
+    `level` is the lowest that the ground may be.
+    """
     if lacking := [name for name in ("position", "attitude") if name not in pose]:
         raise InputError(
             f"{label} has no {' or '.join(lacking)}. The raw granule needs both, for each frame."
@@ -74,14 +89,14 @@ def views_of(
     if not known.any():
         raise InputError(f"No frame of {label} has both a position and an attitude.")
     frames = np.flatnonzero(known)
-    _check(positions[known], attitudes[known], frames, label)
+    _check(positions[known], attitudes[known], frames, label, level)
     rotations = Rotation.from_quat(attitudes[known], scalar_first=True).as_matrix()
     focal_pixels, shape = optics.focal_length / optics.pixel_pitch, (instrument.detectors, columns)
     views = {
-        frame: view
+        frame: View(positions[frame], rotation, focal_pixels, shape, level, (level,))
         for frame, rotation in zip(frames.tolist(), rotations, strict=True)
-        if (view := View(positions[frame], rotation, focal_pixels, shape)).sees_ground(most_zenith)
     }
+    views = {frame: view for frame, view in views.items() if view.sees_ground(most_zenith)}
     if not views:
         raise InputError(
             f"The camera of {label} looks at the sky or the horizon in every frame. An attitude "
@@ -97,9 +112,15 @@ def views_of(
     return views
 
 
-def _check(positions: Floats, attitudes: Floats, frames: Any, label: str) -> None:
-    radii = np.linalg.norm(positions / earth.SEMI_AXES, axis=1)
+def _check(positions: Floats, attitudes: Floats, frames: Any, label: str, level: float) -> None:
+    radii = np.linalg.norm(positions / (earth.SEMI_AXES + level), axis=1)
     for index in np.flatnonzero((radii <= 1) | (radii > _MOST_DISTANCE)):
+        if not level and HEIGHT.least < (altitude := earth.height_of(positions[index])) < 1:
+            raise InputError(
+                f"The camera of frame {frames[index]} in {label} is {-altitude:.0f} m below the "
+                "ellipsoid, so its ground must be lower still. Only `tircal map` with --dem can "
+                "place it."
+            )
         looks_like_km = 1 < 1000 * radii[index] < _MOST_DISTANCE
         cause = "looks like km" if looks_like_km else "is not above the ellipsoid, near the Earth"
         raise InputError(
