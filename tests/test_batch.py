@@ -2,6 +2,8 @@
 
 import csv
 import json
+import os
+import re
 import shutil
 
 import numpy as np
@@ -12,8 +14,7 @@ import zarr
 import tircal_stream as tc
 from tests import exact, granules
 from tests.granules import read, snapshot, toy
-from tircal_stream.pipeline.batches import product_names
-from tircal_stream.sources.finding import granules_in
+from tircal_stream.sources.finding import Search
 
 
 @pytest.fixture
@@ -94,21 +95,89 @@ def test_what_a_folder_is_taken_to_hold(tmp_path, ecostress_raw):
     (tmp_path / "empty").mkdir()
     for name in ("cut.nc", "._cut.nc", "picture.png"):
         (tmp_path / name).write_bytes(b"?")
-    expected = ["03/no suffix", "cut.nc", "frames", pixels, "stacks/a.tif", "stacks/b.tif"]
-    assert list(granules_in(str(tmp_path), None, "")) == [str(tmp_path / n) for n in expected]
+    tifffile.imwrite(tmp_path / "beside.tif", np.zeros((5, 8, 9), "u2"))
+    tc.export(tmp_path / "product.zarr", tmp_path / "stacks/export.tif")
+    (tmp_path / "mission/X_L1A_BB_00009_001.h5").write_bytes(b"?")
+    (tmp_path / "03/loop").symlink_to(tmp_path)
+    (tmp_path / "01 latest").symlink_to(tmp_path / "03")
+    deep = tmp_path.joinpath(*"d" * 40, "L1A_BB")
+    shutil.copytree(tmp_path / "frames", deep)
+
+    search = Search(None, "", takes_frames=True)
+    expected = ["03/no suffix", "beside.tif", "cut.nc", deep, "frames", pixels]
+    expected = [str(tmp_path / name) for name in (*expected, "stacks/a.tif", "stacks/b.tif")]
+    assert [each.location for each in search.granules_in(str(tmp_path))] == expected
+    assert {name for names in search.passed_over.values() for name in names} == {
+        *("01 latest", "loop", "empty", "picture.png", "product.zarr"),
+        *("export.tif", "export_quality.tif", "X_L1A_BB_00009_001.h5"),
+    }
 
 
-def test_products_never_share_a_name():
-    given = ["/a/x.zarr", "/b/X.nc", "/a/y.nc", "/a/y.h5", "s3://k/NSS.GHRR.GC.gz"]
-    assert product_names(given) == [
-        "a-x.zarr",
-        "b-X.zarr",
-        "y.nc.zarr",
-        "y.h5.zarr",
-        "NSS.GHRR.GC.zarr",
+def test_what_is_passed_over_is_named_and_what_cannot_be_searched_fails(batch, day, monkeypatch):
+    np.save(day / "dem.npy", np.zeros((9, 9)))
+    (day / "locked").mkdir()
+    listdir = os.listdir
+
+    def refusing(path):
+        if str(path).endswith("locked"):
+            raise PermissionError(13, "Permission denied")
+        return listdir(path)
+
+    monkeypatch.setattr(os, "listdir", refusing)
+    result, lines = batch()
+    assert (result.code, [line["status"] for line in lines]) == (1, ["done"] * 5 + ["error"])
+    assert "locked: Permission denied" in lines[-1]["error"]
+    assert [line.split()[-1] for line in result.err.splitlines()[-2:]] == ["notes.txt", "dem.npy"]
+
+
+@pytest.fixture
+def nights(tmp_path):
+    """Runs a batch after adding granules, and gives each granule's status and product."""
+
+    def run(*new, inputs=("in",), **options):
+        for name in new:
+            granules.write(tmp_path / name, granules.arrays(seed=sum(name.encode())))
+        items = tc.batch(
+            [tmp_path / n for n in inputs], tmp_path / "out", instrument=toy(), **options
+        )
+        return [f"{item.status} {os.path.basename(item.output)}" for item in items]
+
+    return run
+
+
+def test_a_name_does_not_change_as_other_granules_come_and_go(nights, tmp_path):
+    assert nights("in/2/run") == ["done 2-run.zarr"]
+    assert nights("in/1/run", "in/run") == [
+        "done 1-run.zarr",
+        "skipped 2-run.zarr",
+        "done run.zarr",
     ]
-    with pytest.raises(tc.InputError, match="same name"):
-        product_names(["/1/a/x", "/2/a/x"])
+    assert nights(inputs=["in/2"]) == ["skipped 2-run.zarr"]
+    [first] = nights("other/RUN", inputs=["other"], overwrite=True)
+    assert re.fullmatch(r"done RUN-[0-9a-f]{8}\.zarr", first)
+    (tmp_path / "other").rename(tmp_path / "moved")
+    assert nights(inputs=["moved", "in"])[::3] == [
+        first.replace("done", "skipped"),
+        "skipped run.zarr",
+    ]
+    assert len(os.listdir(tmp_path / "out")) == 4
+
+
+def test_names_that_earlier_releases_gave_are_kept(nights, tmp_path):
+    earlier = {"in/a/b/x.zarr": "b-x", "in/a/c/x": "c-x", "in/a/y": "y", "in/z.zarr": "z.zarr"}
+    for seed, (granule, name) in enumerate(earlier.items()):
+        granules.write(tmp_path / granule, granules.arrays(seed=seed))
+        tc.calibrate(tmp_path / granule, tmp_path / "out" / f"{name}.zarr", instrument=toy())
+    kept = [f"skipped {name}.zarr" for name in earlier.values()]
+    assert nights() == kept
+    (tmp_path / "in").rename(tmp_path / "moved")
+    assert nights("moved/d/y", inputs=["moved"]) == [*kept[:3], "done d-y.zarr", kept[3]]
+
+
+def test_a_path_too_long_for_a_name(nights):
+    found = nights(*(f"in/{first}/{'é' * 60}/{'x' * 100}/run" for first in "ab"))
+    assert len(set(found)) == 2
+    assert nights() == [each.replace("done", "skipped") for each in found]
 
 
 @pytest.mark.parametrize(

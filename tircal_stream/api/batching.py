@@ -47,11 +47,13 @@ def batch(
 ) -> list[BatchItem]:
     """Calibrate many granules in turn, and go on after an error. This is `tircal batch`.
 
-    A product that is whole already is skipped, and an unfinished one is resumed.
+    A product that is whole already is skipped, and an unfinished one is resumed. Whatever lies
+    in the folders and is no granule is named in a warning.
 
     Args:
         inputs: Granules, or folders of them: one path or URL, or several.
-        out: The folder for the products. Each is named after its granule, and ends in .zarr.
+        out: The folder for the products. Each is named after its granule's path within its input,
+            and ends in .zarr.
         instrument: As for `calibrate`.
         blackbody: As for `calibrate`.
         calibration: As for `calibrate`.
@@ -84,10 +86,11 @@ def batch(
     # What would be wrong for every granule is refused once.
     if options.instrument is not None:
         options = replace(options, instrument=load_instrument(options.instrument))
+    calibrated = None
     if options.calibration is not None:
-        calibration_store.load(options.calibration, options.storage_options)
+        calibrated = calibration_store.load(options.calibration, options.storage_options).instrument
     items = []
-    for item in run_batch(named_locations(inputs), portable(out), options):
+    for item in run_batch(named_locations(inputs), portable(out), options, calibrated):
         items.append(item)
         if on_item is not None:
             on_item(item)

@@ -74,3 +74,11 @@ def read_again(source: Source, record: journal.Record) -> Reread:
             else:
                 result.changed.append(read)
     return result
+
+
+def is_input_of(source: Source, record: journal.Record) -> bool:
+    """Whether an earlier run read this granule. Another mostly shows in the first block."""
+    if not (record.opening and record.reads and extends(source, record.opening)):
+        return False
+    first = journal.Record(opening=record.opening, reads={min(record.reads)})
+    return not (read_again(source, first).changed or read_again(source, record).changed)

@@ -1,8 +1,6 @@
 """Many granules in turn, in one process."""
 
 import logging
-import os
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,11 +9,12 @@ from typing import Any, Literal
 from msgspec.structs import replace
 
 from tircal_stream.errors import InputError, TircalError
+from tircal_stream.instrument import Instrument, load_instrument
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.product_names import ProductNames
 from tircal_stream.pipeline.summary import NOTHING_WRITTEN, Summary
-from tircal_stream.rasters import opening
-from tircal_stream.sources import finding
+from tircal_stream.sources.finding import Found, Search
 from tircal_stream.sources.opening import before_work
 from tircal_stream.storage import locations
 from tircal_stream.storage.credentials import without_credentials
@@ -24,7 +23,7 @@ _log = logging.getLogger("tircal_stream")
 _granule: ContextVar[str] = ContextVar("granule", default="")
 
 STEPS_TO_A_GRANULE = 1000
-_SUFFIXES = (*finding.SUFFIXES, *opening.SUFFIXES, ".gz", ".csv")
+_MOST_NAMED = 100  # files in one warning
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class BatchItem:
 
     Attributes:
         granule: Its path or URL.
-        output: That of its product.
+        output: That of its product, or "" for a folder that could not be searched.
         status: "done", "skipped" if the product was whole already, or "error".
         summary: The run's `Summary`, or None after an error.
         error: The error's message, or None.
@@ -60,50 +59,40 @@ def _name_the_granule(record: logging.LogRecord) -> bool:
 _log.addFilter(_name_the_granule)
 
 
-def _stem(location: str) -> str:
-    name = locations.split(without_credentials(location).rstrip("/"))[1]
-    while name.lower().endswith(_SUFFIXES) and os.path.splitext(name)[1]:
-        name = os.path.splitext(name)[0]
-    return name
-
-
-def product_names(granules: Sequence[str]) -> list[str]:
-    """Each granule's own name; where two share that, with its folder's, and then its suffix."""
-
-    def choices(granule: str) -> list[str]:
-        folder, name = locations.split(without_credentials(granule).rstrip("/"))
-        parent = locations.split(folder)[1].replace(":", "")
-        return [_stem(granule), f"{parent}-{_stem(granule)}", name, f"{parent}-{name}"]
-
-    candidates = [choices(granule) for granule in granules]
-    # Disks may ignore case.
-    uses = Counter(name.casefold() for each in candidates for name in set(each))
-    names = []
-    for granule, each in zip(granules, candidates, strict=True):
-        if not (unique := [name for name in each if uses[name.casefold()] == 1]):
-            raise InputError(
-                f"The product of {without_credentials(granule)} would have the same name as "
-                "another's. Calibrate them into separate folders."
-            )
-        names.append(f"{unique[0]}.zarr")
-    return names
-
-
-def run_batch(inputs: Sequence[str], out: str, options: Options) -> Iterator[BatchItem]:
-    with before_work():
-        found = [finding.granules_in(each, options.storage_options, out) for each in inputs]
-        granules = list(dict.fromkeys(granule for each in found for granule in each))
-    if not granules:
-        raise InputError(f"There is no granule in {', '.join(map(without_credentials, inputs))}.")
+def run_batch(
+    inputs: Sequence[str], out: str, options: Options, calibrated: Instrument | None
+) -> Iterator[BatchItem]:
+    """`calibrated` is the instrument of the options' calibration."""
     if locations.is_file(out):
         raise InputError(f"The output {out} is a file. Name a folder for the products.")
-    report, total = options.progress or (lambda done, total: None), len(granules)
-    for number, (granule, name) in enumerate(zip(granules, product_names(granules), strict=True)):
-        progress = _share_of(report, number, total)
+    instrument = load_instrument(options.instrument) if options.instrument else calibrated
+    search = Search(
+        options.storage_options, out, instrument is not None and _takes_frames(instrument)
+    )
+    granules: dict[str, Found] = {}
+    with before_work():
+        for each in inputs:
+            for granule in search.granules_in(each):
+                granules.setdefault(granule.location, granule)
+        names = ProductNames(out, granules.values(), options, calibrated)
+    report = options.progress or (lambda done, total: None)
+    for number, granule in enumerate(granules.values()):
+        progress = _share_of(report, number, len(granules))
         own = replace(options, resume=not options.overwrite, progress=progress)
-        item = _calibrate(granule, locations.join(out, name), own)
+        item = _calibrate(granule, names, out, own)
         progress(1, 1)
         yield item
+    # Last, so that they are not lost among the granules' lines.
+    for (folder, reason), passed in search.passed_over.items():
+        more = f" and {len(passed) - _MOST_NAMED:,} more" * (len(passed) > _MOST_NAMED)
+        listed = ", ".join(passed[:_MOST_NAMED]) + more
+        _log.warning("Passed over in %s, as %s: %s", without_credentials(folder), reason, listed)
+    if not granules:
+        raise InputError(f"There is no granule in {', '.join(map(without_credentials, inputs))}.")
+
+
+def _takes_frames(instrument: Instrument) -> bool:
+    return instrument.kind == "frame" or all(band.fixed_calibration for band in instrument.bands)
 
 
 def _share_of(
@@ -116,11 +105,15 @@ def _share_of(
     return progress
 
 
-def _calibrate(granule: str, out: str, options: Options) -> BatchItem:
-    label, output = without_credentials(granule), without_credentials(out)
-    token = _granule.set(locations.split(label.rstrip("/"))[1])
+def _calibrate(granule: Found, names: ProductNames, folder: str, options: Options) -> BatchItem:
+    label, output = without_credentials(granule.location), ""
+    if granule.error:
+        return BatchItem(label, output, "error", error=granule.error)
+    token = _granule.set("/".join(granule.parts) or locations.split(label.rstrip("/"))[1])
     try:
-        summary = run.calibrate(granule, out, options)
+        out = locations.join(folder, names.choose(granule))
+        output = without_credentials(out)
+        summary = run.calibrate(granule.location, out, options)
     except Exception as error:  # not even a fault of ours may cost the other granules
         cause = str(error) if isinstance(error, TircalError) else repr(error)
         _log.debug("It has failed.", exc_info=True)

@@ -1,0 +1,117 @@
+"""The name of each granule's product in a batch's folder.
+
+A new product is named after its granule's own path, so other granules may come and go. A product
+that is there already keeps its name, which earlier releases chose by what else was in the batch.
+"""
+
+import os
+import re
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from functools import cache
+
+import xxhash
+
+from tircal_stream.errors import TircalError
+from tircal_stream.instrument import Instrument
+from tircal_stream.pipeline import arrivals
+from tircal_stream.pipeline.options import Options
+from tircal_stream.product import journal
+from tircal_stream.rasters import opening
+from tircal_stream.sources import finding
+from tircal_stream.sources.finding import Found
+from tircal_stream.sources.opening import open_source
+from tircal_stream.storage import locations, zarr_metadata
+from tircal_stream.storage.credentials import without_credentials
+from tircal_stream.storage.store import Store
+
+_SUFFIXES = (*finding.SUFFIXES, *opening.SUFFIXES, ".gz", ".csv")
+_LONGEST_NAME = 200  # bytes; disks allow 255
+_MOST_STEPS = 12  # folders above a granule, any of which an earlier batch may have been given
+_DIGEST = re.compile(r"-[0-9a-f]{8}(?=\.zarr$)")
+
+
+def _stem(name: str) -> str:
+    while name.lower().endswith(_SUFFIXES) and os.path.splitext(name)[1]:
+        name = os.path.splitext(name)[0]
+    return name
+
+
+def _label(granule: Found) -> str:
+    """What a product of it records as its source."""
+    return without_credentials(granule.location).rstrip("/")
+
+
+class ProductNames:
+    def __init__(
+        self, out: str, granules: Iterable[Found], options: Options, calibrated: Instrument | None
+    ) -> None:
+        """`calibrated` is the instrument of the options' calibration."""
+        self._out, self._options, self._calibrated = out, options, calibrated
+        self._labels = {_label(granule) for granule in granules}
+        self._given: set[str] = set()  # in lower case, since disks may ignore case
+        self._source_of = cache(self._read_source)
+        with closing(self._open(out)) as folder:
+            self._can_list, present = folder.can_list, folder.names()
+        self._present: dict[str, list[str]] = {}  # by their name without a digest
+        for name in present:
+            for key in {name, _DIGEST.sub("", name)}:
+                self._present.setdefault(key.casefold(), []).append(name)
+
+    def choose(self, granule: Found) -> str:
+        label = _label(granule)
+        folder, file = locations.split(label)
+        parts = [*granule.parts[:-1], _stem(file)]
+        stem = os.fsencode("-".join(parts))[-_LONGEST_NAME:].decode(errors="ignore")
+        own, digest = f"{stem}.zarr", xxhash.xxh32_hexdigest(os.fsencode(label))
+        spare = f"{stem}-{digest}.zarr"  # for when another granule has the same path in its input
+
+        parent = locations.split(folder)[1].replace(":", "")
+        earlier = [_stem(file), f"{parent}-{_stem(file)}", file, f"{parent}-{file}"]
+        steps = [*re.split(r"[\\/]", folder)[-_MOST_STEPS:], _stem(file)]
+        from_other_inputs = ["-".join(steps[start:]) for start in range(len(steps))]
+        stems = dict.fromkeys([stem, *earlier, *from_other_inputs])
+        names = [f"{each}.zarr" for each in stems] + [spare]
+        if self._can_list:
+            names = [there for name in names for there in self._present.get(name.casefold(), ())]
+        sources = {n: self._source_of(n) for n in names if n.casefold() not in self._given}
+
+        name = next((n for n, source in sources.items() if source == label), None)
+        if name is None:
+            elsewhere = [
+                n for n, source in sources.items() if source and source not in self._labels
+            ]
+            name = self._moved_here(granule, elsewhere)
+        if name is None:
+            taken = self._given | {n.casefold() for n, source in sources.items() if source}
+            name = spare if own.casefold() in taken else own
+        self._given.add(name.casefold())
+        return name
+
+    def _open(self, location: str) -> Store:
+        options = self._options
+        return locations.open_store(
+            location, options.output_storage_options or options.storage_options
+        )
+
+    def _read_source(self, name: str) -> str | None:
+        with suppress(TircalError), closing(self._open(locations.join(self._out, name))) as store:
+            _, attributes = zarr_metadata.read_root(store) or (0, {})
+            return str(attributes.get("source", "")).rstrip("/") or None
+        return None
+
+    def _moved_here(self, granule: Found, names: list[str]) -> str | None:
+        """The one of these products that was made from this granule when it lay elsewhere."""
+        if not names:
+            return None
+        options = self._options
+        given = options.instrument, options.blackbody, options.storage_options
+        with (
+            suppress(TircalError),
+            open_source(granule.location, *given, True, self._calibrated) as source,
+        ):
+            for name in names:
+                with closing(self._open(locations.join(self._out, name))) as store:
+                    if arrivals.is_input_of(source, journal.replay(store)):
+                        return name
+        return None
