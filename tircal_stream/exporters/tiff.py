@@ -1,22 +1,34 @@
 """Brightness temperature as a float32 TIFF with a page for each band of each frame."""
 
+import logging
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tircal_stream import provenance
 from tircal_stream.errors import InputError
+from tircal_stream.exporters.control_points import GOOD_FIT_PIXELS, ControlPoints, control_points
 from tircal_stream.extras import require
 from tircal_stream.product.reader import Product
 
 _CLASSIC_BYTES = 2**32 - 2**26  # a larger file has to be BigTIFF
 _STRIP_BYTES = 1 << 16
-_TIE_POINTS = 24  # along each side
-# Tags, and GeoTIFF's keys for degrees on WGS 84 with a pixel as an area.
-_GDAL_NODATA, _MODEL_TIE_POINTS, _GEO_KEYS = 42113, 33922, 34735
-_WGS84 = (1, 1, 0, 3, 1024, 0, 1, 2, 1025, 0, 1, 1, 2048, 0, 1, 4326)
+_GDAL_NODATA, _MODEL_TIE_POINTS, _GEO_KEYS, _GEO_DOUBLES = 42113, 33922, 34735, 34736  # tags
+_GEOTIFF_VERSION = (1, 1, 0)
+
+_log = logging.getLogger("tircal_stream")
+
+
+class _Tag(NamedTuple):
+    """As tifffile takes it."""
+
+    code: int
+    dtype: str
+    length: int
+    value: Any
+    first_page_only: bool = False
 
 
 def write_temperature(product: Product, path: Path) -> None:
@@ -25,22 +37,37 @@ def write_temperature(product: Product, path: Path) -> None:
             f"A TIFF holds kelvin, and {product.label} has no brightness temperature. Calibrate "
             "with --products temperature, or use --format netcdf."
         )
-    _write(product, "brightness_temperature", np.dtype("<f4"), path)
+    points = control_points(product)
+    _write(product, "brightness_temperature", np.dtype("<f4"), points, path)
+    if points is None and product.has("latitude"):
+        _log.warning(
+            "The positions in %s span no area of its images, so the TIFF has no control points.",
+            product.label,
+        )
+    elif points is not None and points.misfit > GOOD_FIT_PIXELS:
+        _log.warning(
+            "Between its control points, GDAL may misplace the TIFF by %.0f pixels. A NetCDF "
+            "export has every pixel's position, and a shorter swath (--scans) fits better.",
+            points.misfit,
+        )
 
 
 def write_flags(product: Product, path: Path) -> None:
-    _write(product, "quality", np.dtype("u1"), path)
+    _write(product, "quality", np.dtype("u1"), control_points(product), path)
 
 
-def _write(product: Product, name: str, dtype: np.dtype[Any], path: Path) -> None:
+def _write(
+    product: Product, name: str, dtype: np.dtype[Any], points: ControlPoints | None, path: Path
+) -> None:
     """tifffile lays out an empty file, whose pages lie end to end, and we fill it in."""
     tifffile = require("tifffile", "tiff", "Exporting TIFF")
     bands, *middle, lines, columns = product.group[name].shape
     frames, page_bytes = math.prod(middle), lines * columns * dtype.itemsize
-    tags = _tie_point_tags(product)
+    tags = _geotiff_tags(points) if points else []
     if dtype.kind == "f":
-        tags.append((_GDAL_NODATA, "s", 0, "nan", False))
-    is_large = frames * bands * (page_bytes + 512) > _CLASSIC_BYTES
+        tags.append(_Tag(_GDAL_NODATA, "s", 0, "nan"))
+    tag_bytes = 512 + 8 * sum(tag.length for tag in tags)
+    is_large = frames * bands * (page_bytes + tag_bytes) > _CLASSIC_BYTES
     description: dict[str, Any] = {"axes": "TCYX", "Labels": product.names() * frames}
     start, _ = tifffile.imwrite(
         path,
@@ -68,30 +95,21 @@ def _write(product: Product, name: str, dtype: np.dtype[Any], path: Path) -> Non
                     file.write(piece.astype(dtype).tobytes())
 
 
-def _tie_point_tags(product: Product) -> list[tuple[Any, ...]]:
-    """A grid of ground control points, by which GDAL can lay the swath on a map."""
-    if not product.has("latitude"):
-        return []
-    lines, columns = (
-        np.unique(np.linspace(0, size - 1, _TIE_POINTS).round().astype(int)).tolist()
-        for size in product.group["latitude"].shape
-    )
-    points: list[float] = []
-    for line in lines:
-        north, east = (product.read(n, range(line, line + 1))[0] for n in ("latitude", "longitude"))
-        for column in columns:
-            if np.isfinite(north[column] + east[column]):
-                points += [
-                    column + 0.5,
-                    line + 0.5,
-                    0,
-                    float(east[column]),
-                    float(north[column]),
-                    0,
-                ]
-    if not points:
-        return []
-    return [
-        (_MODEL_TIE_POINTS, "d", len(points), points, True),
-        (_GEO_KEYS, "H", len(_WGS84), _WGS84, True),
+def _geotiff_tags(points: ControlPoints) -> list[_Tag]:
+    """They go on every page, since GDAL places each by its own."""
+    ties = np.zeros((len(points.pixels), 6))  # a pixel and its place, each with a height of 0
+    ties[:, 0:2], ties[:, 3:5] = points.pixels, points.places
+    directory = [*_GEOTIFF_VERSION, len(points.keys)]
+    doubles: list[float] = []
+    for key, value in sorted(points.keys.items()):
+        if isinstance(value, float):
+            directory += [key, _GEO_DOUBLES, 1, len(doubles)]
+            doubles.append(value)
+        else:
+            directory += [key, 0, 1, value]
+    tags = [
+        _Tag(_MODEL_TIE_POINTS, "d", ties.size, ties.ravel().tolist()),
+        _Tag(_GEO_KEYS, "H", len(directory), directory),
+        _Tag(_GEO_DOUBLES, "d", len(doubles), doubles),
     ]
+    return [tag for tag in tags if tag.length]
