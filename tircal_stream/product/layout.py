@@ -32,6 +32,8 @@ _FLAGS = {
     "flag_meanings": " ".join(FLAG_MASKS),
 }
 PARTS = tuple(f"radiance_uncertainty_{part}" for part in ("independent", "structured", "common"))
+_KELVIN = {"units": "K", "units_metadata": "temperature: on_scale"}
+_KELVIN_APART = {"units": "K", "units_metadata": "temperature: difference"}
 _LINE = "linear radiance = offset + gain * summed count"
 
 ATTRIBUTES: dict[str, dict[str, Any]] = {
@@ -39,7 +41,7 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "brightness_temperature": {
         "standard_name": _TEMPERATURE,
         "long_name": "brightness temperature",
-        "units": "K",
+        **_KELVIN,
     },
     "radiance_uncertainty": {
         "standard_name": f"{_RADIANCE} standard_error",
@@ -47,7 +49,7 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     },
     "brightness_temperature_uncertainty": {
         "standard_name": f"{_TEMPERATURE} standard_error",
-        "units": "K",
+        **_KELVIN_APART,
     },
     **{
         name: {
@@ -67,12 +69,12 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "offset": {"long_name": "radiance at zero counts", "units": RADIANCE_UNITS, "comment": _LINE},
     "nedt": {
         "long_name": "noise-equivalent temperature difference",
-        "units": "K",
+        **_KELVIN_APART,
         "reference_temperature": NEDT_KELVIN,
     },
-    "cold_temperature": {"long_name": "cold blackbody temperature used", "units": "K"},
-    "hot_temperature": {"long_name": "hot blackbody temperature used", "units": "K"},
-    "housing_temperature": {"long_name": "temperature of the housing or the mirror", "units": "K"},
+    "cold_temperature": {"long_name": "cold blackbody temperature used", **_KELVIN},
+    "hot_temperature": {"long_name": "hot blackbody temperature used", **_KELVIN},
+    "housing_temperature": {"long_name": "temperature of the housing or the mirror", **_KELVIN},
     "encoder_value": {"long_name": "position of the scan mirror, as in the source"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
