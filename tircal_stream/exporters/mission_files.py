@@ -3,14 +3,18 @@
 import math
 from typing import Any
 
-from tircal_stream import provenance
+import numpy as np
+from numpy.typing import NDArray
+
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import mission_layouts as layouts
-from tircal_stream.storage.arrays import consecutive_runs
+from tircal_stream.storage.arrays import Index, consecutive_runs
 
 BAD_OR_MISSING, STRIPE, NOT_SEEN = -9999, -9998, -9997
+RADIANCE_ATTRIBUTES = {"Units": "W/m^2/sr/um", "_FillValue": np.float32(BAD_OR_MISSING)}
+COUNT_ATTRIBUTES = {"Units": "dimensionless", "_FillValue": np.int16(BAD_OR_MISSING)}
 WAVELENGTHS = layouts.USUAL_WAVELENGTHS[5]
 _STRIPE_LINES = 16
 _WAVELENGTH_TOLERANCE = 0.01
@@ -42,11 +46,23 @@ def stripes(band: Band) -> list[range]:
     return [run for _, run in found if len(run) >= _STRIPE_LINES]
 
 
-def write_metadata(product: Product, file: Any, **changes: Any) -> None:
-    """Our signature, and the input's standard metadata with `changes`."""
-    file.attrs["creator"] = provenance.SIGNATURE
-    history = product.attributes["history"]
-    file.attrs["history"] = provenance.history(f"export {product.label}", history)
-    keys = product.document("source_metadata_keys", list[str])
-    for key, value in ({key: product.attributes[key] for key in keys} | changes).items():
-        file[f"{layouts.STANDARD_METADATA}/{key}"] = value
+def image_dataset(
+    file: Any, name: str, shape: Index, scan_lines: int, dtype: str, fill: int, **attributes: Any
+) -> Any:
+    """With a chunk for each scan. What is never written reads as `fill`."""
+    dataset = file.create_dataset(
+        name,
+        shape,
+        dtype,
+        chunks=(scan_lines, shape[1]),
+        compression="gzip",
+        compression_opts=1,
+        fillvalue=fill,
+    )
+    dataset.attrs.update(attributes)
+    return dataset
+
+
+def whole_counts(counts: NDArray[Any]) -> NDArray[Any]:
+    """Rounded, and kept within 16 bits and clear of the fill codes."""
+    return np.asarray(np.clip(np.rint(counts), NOT_SEEN + 1, np.iinfo(np.int16).max))

@@ -10,8 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
-from tircal_stream.exporters import mission_files
-from tircal_stream.exporters.mission_files import BAD_OR_MISSING, NOT_SEEN, STRIPE, WAVELENGTHS
+from tircal_stream.exporters import mission_files, mission_metadata
+from tircal_stream.exporters.mission_files import (
+    BAD_OR_MISSING,
+    COUNT_ATTRIBUTES,
+    NOT_SEEN,
+    RADIANCE_ATTRIBUTES,
+    STRIPE,
+    WAVELENGTHS,
+)
 from tircal_stream.flags import Quality
 from tircal_stream.instrument import Band
 from tircal_stream.product.reader import Product
@@ -24,7 +31,7 @@ _log = logging.getLogger("tircal_stream")
 _GOOD, _INTERPOLATED, _STRIPE, _BAD, _NOT_SEEN = range(5)
 _FILL_OF_CODE = np.array([0, 0, STRIPE, BAD_OR_MISSING, NOT_SEEN], np.int16)
 _AVERAGED_LINES = 2
-_UNITS = "W/m^2/sr/um"
+_NO_ENCODER_VALUE = np.uint32(0xFFFFFFFF)
 _IN_DOUBT = np.uint8(Quality.SATURATED | Quality.FALLBACK_CALIBRATION)
 _METADATA = "L1B_RADMetadata"
 
@@ -37,19 +44,9 @@ class _File:
         self.lacks_errors = False
 
     def _dataset(self, name: str, dtype: str, fill: int, **attributes: Any) -> Any:
-        """What is never written reads as `fill`."""
-        chunks = self.scan_lines, self.shape[1]
-        dataset = self._file.create_dataset(
-            name,
-            self.shape,
-            dtype,
-            chunks=chunks,
-            compression="gzip",
-            compression_opts=1,
-            fillvalue=fill,
+        return mission_files.image_dataset(
+            self._file, name, self.shape, self.scan_lines, dtype, fill, **attributes
         )
-        dataset.attrs.update(attributes)
-        return dataset
 
     def _put(self, dataset: Any, lines: range, values: NDArray[Any]) -> None:
         by_scan = values.reshape(-1, self.scan_lines, self.shape[1])[:, :: self._step]
@@ -67,7 +64,7 @@ class _File:
 
     def write_thermal(self, number: int, band: Band | None) -> int:
         """Returns the number of its pixels that are bad or missing."""
-        product, units = self._product, {"Units": _UNITS, "_FillValue": np.float32(BAD_OR_MISSING)}
+        product, units = self._product, RADIANCE_ATTRIBUTES
         radiance = self._dataset(f"Radiance/radiance_{number}", "f4", BAD_OR_MISSING, **units)
         quality = self._dataset(f"Radiance/data_quality_{number}", "i1", _BAD)
         errors = self._dataset(f"Radiance/interpolation_uncertainty_{number}", "f4", 0, **units)
@@ -88,16 +85,16 @@ class _File:
         return missing
 
     def write_swir(self) -> Band | None:
-        dataset = self._dataset(
-            "SWIR/swir_dn", "i2", BAD_OR_MISSING, _FillValue=np.int16(BAD_OR_MISSING)
-        )
+        """Returns the band, unless none of it arrived."""
+        dataset = self._dataset("SWIR/swir_dn", "i2", BAD_OR_MISSING, **COUNT_ATTRIBUTES)
         if not (names := self._product.names("reflective_band")):
             return None
-        band = self._product.instrument.band(names[0])
+        band, arrived = self._product.instrument.band(names[0]), False
         for lines, values, codes in self._rows(band, "corrected_counts", "reflective_quality", 0):
-            counts = np.clip(np.rint(values), NOT_SEEN + 1, np.iinfo(np.int16).max)
+            counts = mission_files.whole_counts(values)
             self._put(dataset, lines, np.where(codes > _INTERPOLATED, values, counts))
-        return band
+            arrived |= bool((codes != _BAD).any())
+        return band if arrived else None
 
 
 def _in_stripe(product: Product, band: Band) -> NDArray[np.bool_]:
@@ -136,6 +133,12 @@ def _j2000_seconds(product: Product) -> NDArray[Any]:
     return np.asarray(np.nan_to_num(seconds))
 
 
+def _encoder_values(product: Product, columns: int) -> NDArray[Any]:
+    if product.has("encoder_value"):
+        return product.read("encoder_value")
+    return np.full((len(product.read("scan")), columns), _NO_ENCODER_VALUE)
+
+
 def write_radiance(product: Product, path: Path, reverse_lines: bool = False) -> None:
     numbered, options = mission_files.numbered_bands(product, "ecostress-rad"), product.options
     if not (
@@ -149,9 +152,7 @@ def write_radiance(product: Product, path: Path, reverse_lines: bool = False) ->
     with new_hdf5(path) as file:
         output = _File(product, file, reverse_lines)
         lines, columns = output.shape
-        mission_files.write_metadata(
-            product, file, ImageLines=np.int32(lines), ImagePixels=np.int32(columns)
-        )
+        mission_metadata.write(product, file, mission_metadata.RADIANCE, output.shape)
         missing = [output.write_thermal(number, band) for number, band in enumerate(bands, 1)]
         # A band that the mission had switched off is not missing data.
         sent = [
@@ -162,8 +163,7 @@ def write_radiance(product: Product, path: Path, reverse_lines: bool = False) ->
         wavelengths = [band.wavelength if band else 0 for band in (output.write_swir(), *sent)]
         corrections = np.array([band.correction[:2] if band else (0, 1) for band in bands], "f4")
         file[layouts.LINE_TIMES] = np.repeat(_j2000_seconds(product), output.scan_lines)
-        if product.has("encoder_value"):
-            file[layouts.ENCODER] = product.read("encoder_value")
+        file[layouts.ENCODER] = _encoder_values(product, columns)
         for name, value in {
             "BandSpecification": np.array(wavelengths, "f4"),
             "QAPercentMissingData": np.float32(100 * np.mean(counted) / (lines * columns)),
@@ -172,6 +172,14 @@ def write_radiance(product: Product, path: Path, reverse_lines: bool = False) ->
             "CalibrationOffsetCorrection": corrections[:, 0],
         }.items():
             file[f"{_METADATA}/{name}"] = value
+    lacking = [key for key in ("StartOrbitNumber", "SceneID") if key not in product.attributes]
+    if not product.has("encoder_value"):
+        lacking.append(layouts.ENCODER)
+    if lacking:
+        _log.warning(
+            "The mission cannot geolocate this export, since its granule had no %s.",
+            " or ".join(lacking),
+        )
     if output.lacks_errors:
         _log.warning(
             "%s has no uncertainty, so that of its interpolated pixels is written as %d. Calibrate "
