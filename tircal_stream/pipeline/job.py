@@ -177,6 +177,17 @@ class Job:
         known = self.first_pass.histories
         return {band.name: known[band.name] for band in self.layout.bands if band.name in known}
 
+    def switched_off(self) -> dict[str, int]:
+        """How many of each band's pixels are missing by design; without images, of its lines."""
+        layout, scans = self.layout, self.layout.scans
+        of_a_scan = layout.lines
+        if layout.rows:
+            of_a_scan = layout.lines // layout.average_lines * layout.columns
+        return {
+            name: int(is_off[scans.start : scans.stop].sum()) * of_a_scan
+            for name, is_off in self.source.switched_off.items()
+        }
+
     def input_warnings(self) -> list[str]:
         return [*self.source.warnings, *self.first_pass.warnings]
 

@@ -265,6 +265,7 @@ class _Run:
             input_warnings=job.input_warnings() + summary.input_warnings(self._writer.record),
             advice=job.advice(),
             unit="pixel" if layout.rows else "line",
+            switched_off=job.switched_off(),
         )
 
     def _summarise(

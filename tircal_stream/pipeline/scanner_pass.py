@@ -92,6 +92,9 @@ class ScannerPass(FirstPass):
             if band.thermal and band.scan_response:
                 lines = coefficients[band.name]
                 coefficients[band.name] = self._mirror.applied_to(lines, scans, self._planck)
+            if band.name in source.switched_off:
+                is_off = source.switched_off[band.name][scans.start : scans.stop]
+                coefficients[band.name] = coefficients[band.name].missing_in(is_off)
         return Segment(scans, {band.name: coefficients[band.name] for band in bands})
 
     def _from_views(
@@ -128,6 +131,7 @@ class ScannerPass(FirstPass):
                 self._thermal,
                 self._temperatures,
                 self._follows_gap,
+                self._source.suspect_gain,
                 self._sides,
                 record,
             )
@@ -161,6 +165,8 @@ class ScannerPass(FirstPass):
         seen = np.any([history.seen for history in histories], axis=0)[:, part]
         # A scan with nothing in it, such as pads a short scene, says nothing of the blackbodies.
         sent = seen.any(axis=0) | counts_arrived
+        if all(band.name in self._source.switched_off for band in bands):
+            sent &= ~np.all([self._source.switched_off[b.name][part] for b in bands], axis=0)
         return {
             name: BlackbodyEvidence(known.kelvin[part], known.measured, int((sent & ~own).sum()))
             for name, known, own in zip(("cold", "hot"), self._temperatures, seen, strict=True)

@@ -41,6 +41,7 @@ def survey(
     thermal: Mapping[str, ThermalBands],
     temperatures: tuple[Temperatures, Temperatures],
     follows_gap: Mask,
+    suspect_gain: Mapping[str, Mask],
     sides: Sequence[Side],
     record: journal.Record,
 ) -> dict[str, BandHistory]:
@@ -80,12 +81,14 @@ def survey(
             screening.refuse_swapped(instrument, band, own.backwards_lines, own.measured_lines)
             assert own.usual is not None
             series = BandSeries.join(own.series)
+            suspect = suspect_gain.get(name, np.zeros(len(scans), bool))
             by_side = [
                 gain_history(
                     series[side.scans],
                     own.usual,
                     (temperatures[0][side.scans], temperatures[1][side.scans]),
                     side.follows_gap(follows_gap),
+                    suspect[side.scans],
                     instrument.gain_tolerance,
                 )
                 for side in sides

@@ -58,6 +58,7 @@ class Evidence(Struct, frozen=True):
     input_warnings: Sequence[str] = ()
     advice: Sequence[str] = ()  # about the call, and not the granule
     unit: str = "pixel"
+    switched_off: Mapping[str, int] = {}  # how many of a band's are missing by design
 
 
 def worst(findings: Sequence[Finding]) -> Verdict:
@@ -96,12 +97,19 @@ def _count(tally: Tally, having: int = 0, without: int = 0) -> int:
     )
 
 
+def _seen(tally: Tally, switched_off: int) -> Tally:
+    """Without the ground that a band was never meant to see, which is no cause for alarm."""
+    seen = {flags: count for flags, count in tally.items() if flags != Quality.NOT_SEEN}
+    if switched_off and (missing := seen.pop(Quality.MISSING, 0)) > switched_off:
+        seen[Quality.MISSING] = missing - switched_off
+    return seen
+
+
 def _pixel_findings(evidence: Evidence) -> Iterator[Finding]:
     """A band that was never sent is no cause for alarm, and is left out."""
     unit = evidence.unit
-    # Nor is ground that a band never saw.
     seen = {
-        name: {flags: count for flags, count in tally.items() if flags != Quality.NOT_SEEN}
+        name: _seen(tally, evidence.switched_off.get(name, 0))
         for name, tally in evidence.tallies.items()
     }
     sent = {n: t for n, t in seen.items() if _count(t, without=Quality.MISSING)}

@@ -65,6 +65,13 @@ class Coefficients(Struct, frozen=True):
     def working(self) -> NDArray[np.bool_]:
         return is_working(self.flags)
 
+    def missing_in(self, scans: NDArray[np.bool_]) -> "Coefficients":
+        """For scans in which the band measured nothing, so that no calibration is lacking."""
+        lines = scans[:, None]
+        gain, offset = np.where(lines, np.nan, [self.gain, self.offset])
+        flags = np.where(lines, np.uint8(Quality.MISSING), self.flags)
+        return replace(self, gain=gain, offset=offset, flags=flags)
+
     def for_linear_radiance(self) -> "Coefficients":
         """For values that a laboratory's response has turned into linear radiance already."""
         return replace(self, gain=np.ones(self.gain.shape), offset=np.zeros(self.gain.shape))

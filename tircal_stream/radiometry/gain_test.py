@@ -76,13 +76,15 @@ class GainTest(Struct, frozen=True, dict=True):
             Doubt(_by_line(each.flagged), _by_line(each.excess), _by_line(each.error))
             for each in self.history.doubts
         )
+        usual, suspect = self.history.usual_responsivity, _by_line(self.history.suspect)
         if gain_tolerance is not None:
-            usual = self.history.usual_responsivity
             _, too_far = gain_departure(
                 compared.expected, compared.expected_error, usual, gain_tolerance
             )
+            suspect = suspect | too_far
+        if suspect.any():
             # Stray light on the hot blackbody is the usual cause, but not the only one.
-            excursion = Doubt.where(too_far, compared.expected / usual)
+            excursion = Doubt.where(suspect, compared.expected / usual)
             cold, hot = cold | excursion.without_correction(), hot | excursion
         if self.failed.any():
             excess = self.telemetry.responsivity / compared.expected

@@ -44,6 +44,7 @@ class GainHistory(Struct, frozen=True):
     setting: Indices  # numbers the stretches between changes of gain
     stretch: Indices  # numbers those between changes and gaps in time
     faulty: Mask  # the band as a whole leaves its neighbours
+    suspect: Mask  # the file itself says that the gain is not to be trusted
     near_an_end: Mask  # too near for a change to be seen to last
     doubts: tuple[Doubt, Doubt]  # against the cold and the hot temperature
     denied: Mask  # the gain is measured, and speaks against a temperature
@@ -58,6 +59,7 @@ class GainHistory(Struct, frozen=True):
             self.setting[scans],
             self.stretch[scans],
             self.faulty[scans],
+            self.suspect[scans],
             self.near_an_end[scans],
             (cold, hot),
             self.denied[scans],
@@ -71,12 +73,15 @@ def gain_history(
     usual: UsualLine,
     temperatures: tuple[Temperatures, Temperatures],
     follows_gap: Mask,
+    suspect: Mask,
     gain_tolerance: float | None,
 ) -> GainHistory:
     changes = find_gain_changes(series, follows_gap)
     cold, hot = doubt_readings(series, changes, temperatures, max(MOST_DRIFT, gain_tolerance or 0))
     measured = np.isfinite(series.responsivity)
-    level = float(finite_median(np.where(changes.sound, series.responsivity, np.nan), 0))
+    trusted = changes.sound & ~suspect
+    counted = trusted if trusted.any() else changes.sound
+    level = float(finite_median(np.where(counted, series.responsivity, np.nan), 0))
     place = np.cumsum(measured)
     return GainHistory(
         usual_responsivity=level * usual.responsivity,
@@ -84,6 +89,7 @@ def gain_history(
         setting=changes.setting,
         stretch=changes.setting + np.cumsum(follows_gap),
         faulty=measured & ~changes.sound,
+        suspect=suspect,
         near_an_end=(place <= LONGEST_FAULT) | (place > place[-1] - LONGEST_FAULT),
         doubts=(cold, hot),
         excursions=_excursions(changes, level, gain_tolerance or _REPORTED_EXCURSION),

@@ -1,7 +1,7 @@
 """A raw granule, whatever file it came from, matched to its instrument."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -10,6 +10,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.radiometry.thermometers import Readings
@@ -41,6 +42,9 @@ class Source:
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)  # about the file
     advice: list[str] = field(default_factory=list)  # warnings that say nothing of its health
+    # The scans that the file marks, by band. A band with none is left out.
+    switched_off: Mapping[str, Mask] = field(default_factory=dict)  # by design: all fill
+    suspect_gain: Mapping[str, Mask] = field(default_factory=dict)  # as from a sunlit blackbody
     resident_bytes: int = 0  # that its reader keeps in memory
     how_to_name: Callable[[Sequence[str]], str] = lambda lacking: ""  # members that were not found
     read_encoder: Callable[[], NDArray[Any] | None] = lambda: None  # the mirror's, by scan
@@ -105,6 +109,7 @@ class Source:
         for name, readings in zip(("cold", "hot"), self.readings, strict=True):
             if readings is not None:
                 found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
+        found |= {f"{name} suspect gain": 1.0 + scans for name, scans in self.suspect_gain.items()}
         return {name: values for name, values in found.items() if values is not None}
 
     def cubes(self) -> dict[str, Cube]:
@@ -127,6 +132,8 @@ class Source:
             digest.update(b"-" if values is None else np.ascontiguousarray(values).tobytes())
         for values in (self.housing_temperatures, *self.pose.values()):
             digest.update(b"" if values is None else values.tobytes())
+        for name, scans in self.suspect_gain.items():
+            digest.update(name.encode() + scans.tobytes())
         return digest.hexdigest()
 
     def close(self) -> None:

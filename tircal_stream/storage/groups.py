@@ -1,12 +1,13 @@
 """Named arrays with attributes, in any file format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
 from tircal_stream.storage.arrays import ChunkedArray, ReadLog
@@ -24,6 +25,9 @@ class Group(ABC):
     instrument: Instrument | None = None
     metadata: Mapping[str, Any] = MappingProxyType({})  # for the product's attributes
     warnings: Sequence[str] = ()
+    advice: Sequence[str] = ()
+    switched_off: Mapping[str, Mask] = MappingProxyType({})  # these two as in a `Source`
+    suspect_gain: Mapping[str, Mask] = MappingProxyType({})
     resident_bytes = 0  # that it, and the libraries that read it, keep in memory
     has_our_names = False  # so that an instrument's [input] does not apply
 
@@ -53,6 +57,7 @@ class AssembledGroup(Group):
     paths: Sequence[Path] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
     log: ReadLog = field(default_factory=ReadLog)
+    closer: Callable[[], object] = lambda: None
     has_our_names = True
 
     def get(self, name: str) -> ChunkedArray | None:
@@ -60,3 +65,6 @@ class AssembledGroup(Group):
 
     def array_names(self) -> list[str]:
         return [array.name for array in self.arrays]
+
+    def close(self) -> None:
+        self.closer()
