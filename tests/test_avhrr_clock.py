@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tircal_stream.sources.avhrr_clock import Clock, Stamps, thermometer_readings
+from tircal_stream.sources.avhrr_clock import Clock, Stamps, are_in_step, thermometer_readings
 
 DAY = 86_400_000
 LINES = np.r_[1:100, 103:200, 900:1000]
@@ -57,6 +57,14 @@ def test_a_long_run_of_wrong_times_is_mended(period, scans, error):
     times[scans] += error
     found = Clock.of(Stamps(LINES, times), period).milliseconds
     np.testing.assert_allclose(found, truth, rtol=0, atol=1)
+
+
+def test_scans_are_told_from_quiet_counts_even_after_a_noisy_start(period):
+    counts = np.random.default_rng(0).integers(200, 202, len(LINES))
+    numbers, times = counts.copy(), 15_000 * DAY + counts * 65_537.0
+    assert not are_in_step(Stamps(numbers, times), period)
+    numbers[-20:], times[-20:] = LINES[-20:], times_of(LINES[-20:], period)
+    assert are_in_step(Stamps(numbers, times), period)
 
 
 def test_midnight_at_the_end_of_a_leap_year():

@@ -18,6 +18,7 @@ _YEARS = (1978, 2075)
 _MOST_DAYS_APART = 3  # a scan from the file's median
 _JITTER_MS = 20
 _LEAST_RUN = 3  # scans that vouch for each other
+_CONVINCING_RUN = 12  # scans
 _LINE_NUMBERS = 2**16
 
 _THERMOMETERS = 4
@@ -53,7 +54,9 @@ def are_in_step(stamps: Stamps, period_ms: float) -> bool:
     follows_in_time = (intervals > _JITTER_MS) & _is_whole(intervals, period_ms)
     follows_in_time &= intervals < _CYCLE * period_ms
     follows_in_number = (np.diff(stamps.numbers) == 1) & dated[1:]
-    return bool(np.mean(follows_in_time | follows_in_number) >= 0.25)
+    # Quiet counts can pass for the next line number now and then, but not many times in a row.
+    in_a_row = run_lengths(np.cumsum(~(follows_in_time | follows_in_number))).max() - 1
+    return bool(in_a_row >= min(len(dated) // 4, _CONVINCING_RUN))
 
 
 class Clock(NamedTuple):

@@ -109,7 +109,8 @@ class Source:
         for name, readings in zip(("cold", "hot"), self.readings, strict=True):
             if readings is not None:
                 found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
-        found |= {f"{name} suspect gain": 1.0 + scans for name, scans in self.suspect_gain.items()}
+        for name, scans in self.suspect_gain.items():
+            found[f"{name} suspect gain"] = np.where(scans, 1.0, -1.0)  # 0 has yet to arrive
         return {name: values for name, values in found.items() if values is not None}
 
     def cubes(self) -> dict[str, Cube]:
