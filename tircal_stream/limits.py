@@ -30,6 +30,7 @@ TITLE_ROWS = 10_000  # above a header whose columns are found by name
 TABLE_COLUMNS = 16_384  # this and the next are as in Excel
 CELL_CHARACTERS = 32_767
 METADATA_BYTES = 16_000_000
+AVHRR_SCANS = 400_000  # in one level-1b file: thirty GAC orbits
 WINDOW_SCANS = 1001  # smooth_scans and max_gap_scans
 
 
