@@ -1,21 +1,23 @@
-"""AVHRR level-1b files, GAC or LAC. pygac parses them, and has each satellite's constants."""
+"""AVHRR level-1b files, GAC or LAC, in the raw layout. pygac has each satellite's constants."""
 
-import copy
-import gzip
-import io
 import re
 import threading
 import warnings
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.errors import InputError
-from tircal_stream.extras import require
+from tircal_stream.arraymath import Mask
+from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.sources.avhrr_clock import Clock, Stamps, thermometer_readings
+from tircal_stream.sources.avhrr_file import GZIP, Level1bFile
+from tircal_stream.sources.avhrr_flags import ScanFlags
+from tircal_stream.sources.avhrr_motor import MotorNoise, in_motor_period
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
 from tircal_stream.spectral.model import Floats
@@ -27,21 +29,14 @@ from tircal_stream.storage.sliced import Region, SlicedArray
 # Such as NSS.GHRR.TN.D80003.S1147.E1332.B0630506.GC
 _DATA_SET_NAME = re.compile(r"\w{3}\.\w{4}\.\w{2}\.D\d{5}\.S\d{4}\.E\d{4}\.B\d{7}\.\w{2}")
 _HEADER_BYTES = 1024
-_GZIP = b"\x1f\x8b"
 _BANDS = ("ch3", "ch4", "ch5")
-_VIEWS, _THERMOMETERS = 10, 4
-_CYCLE = _THERMOMETERS + 1  # lines: each thermometer in turn, and then a line of zeros
-_LEAST_READING = 50  # counts
+_FIRST_THERMAL_CHANNEL = 3
+_VIEWS = 10
 _FILL = np.uint16(65535)
 _PIXELS_TO_A_CHUNK = 100_000
 _LIBRARY_BYTES = 170_000_000  # pygac's imports, and the interpolation of one chunk's positions
+_SCAN_BYTES = 100  # a scan's time, flags and reading
 _SMOOTHED_SCANS, _SMOOTHED_IF_SHORT = 51, 3
-
-
-class _Telemetry(NamedTuple):
-    thermometer: NDArray[Any]  # (scan, repeat)
-    blackbody: NDArray[Any]  # (scan, view, band)
-    space: NDArray[Any]
 
 
 def _can_read(request: Request) -> bool:
@@ -56,37 +51,13 @@ def _can_read(request: Request) -> bool:
     header = locations.leading_bytes(request.raw, 4 * _HEADER_BYTES)
     if header.startswith((b"PK", b"\x89HDF", b"CDF")):
         return False
-    if header.startswith(_GZIP):
+    if header.startswith(GZIP):
         try:
             header = zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(header, _HEADER_BYTES)
         except zlib.error:
             header = b""
     texts = (header[:_HEADER_BYTES].decode(code) for code in ("latin-1", "cp500"))  # or EBCDIC
     return bool(named) or (b"\0" in header and any(map(_DATA_SET_NAME.search, texts)))
-
-
-def _parse(request: Request) -> tuple[Any, Any, str]:
-    """pygac's reader, the satellite's constants, and the file's name in messages."""
-    folder, name = locations.split(request.raw)
-    pygac = require("pygac", "avhrr", f"Reading {name}")
-    calibration = require("pygac.calibration.noaa", "avhrr", f"Reading {name}")
-    store = locations.open_store(folder, request.storage_options)
-    label = str(store.path / name) if store.path else f"{store.label}/{name}"
-    if (data := store.read(name, 1 << 32)) is None:
-        raise InputError(f"No such file: {label} does not exist.")
-    try:
-        file = io.BytesIO(gzip.decompress(data) if bytes(data[:2]) == _GZIP else data)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # we say ourselves what is lacking
-            reader = pygac.get_reader_class(name, fileobj=file)(adjust_clock_drift=False)
-            reader.read(name, fileobj=file)
-            reader.get_times()
-            return reader, calibration.Calibrator(reader.spacecraft_name), label
-    except Exception as error:  # it trusts the file, and so fails in all sorts of ways
-        raise InputError(
-            f"Cannot read {label} as AVHRR level-1b of packed 10-bit counts; it may be truncated "
-            f"or damaged: {error}"
-        ) from error
 
 
 def _instrument(constants: Any, scans: int) -> Instrument:
@@ -128,61 +99,68 @@ def _instrument(constants: Any, scans: int) -> Instrument:
     )
 
 
-def _is_klm(reader: Any) -> bool:
-    """NOAA-15 and later, whose channel 3 is at times switched to 1.6 µm."""
-    return hasattr(reader, "get_ch3_switch")
+class _Orbit:
+    """A few numbers are kept for each scan. The views and the positions stay in the file."""
 
-
-def _telemetry(reader: Any) -> _Telemetry:
-    """Each single view: pygac gives only their means, which show neither noise nor hits."""
-    scans = reader.scans
-    if _is_klm(reader):
-        thermometer, blackbody, space = (
-            scans["telemetry"]["PRT"],
-            scans["back_scan"],
-            scans["space_data"],
-        )
-    else:
-        packed = scans["telemetry"][..., None]
-        words = ((packed >> np.array([20, 10, 0], np.uint32)) & 1023).reshape(len(scans), -1)
-        thermometer, blackbody, space = words[:, 17:20], words[:, 22:52], words[:, 52:102]
-    by_view = (len(scans), _VIEWS, -1)
-    return _Telemetry(thermometer, blackbody.reshape(by_view), space.reshape(by_view)[..., 2:])
-
-
-def _readings(thermometer: NDArray[Any], line_numbers: NDArray[Any]) -> Floats:
-    """(scan, sensor) counts, NaN where it was not that sensor's turn."""
-    counts, place = thermometer.mean(axis=1), line_numbers.astype(np.int64) % _CYCLE
-    is_zero = counts < _LEAST_READING
-    readings = np.full((len(counts), _THERMOMETERS), np.nan)
-    if is_zero.any():
-        sensor = (place - np.bincount(place[is_zero]).argmax()) % _CYCLE - 1
-        scans = np.flatnonzero((sensor >= 0) & ~is_zero)
-        readings[scans, sensor[scans]] = counts[scans]
-    return readings
-
-
-class _Swath:
-    """The Earth views, which are unpacked only as they are read."""
-
-    def __init__(self, reader: Any, bands: int) -> None:
-        self._reader, self._bands = reader, bands
+    def __init__(self, file: Level1bFile, constants: Any, instrument: Instrument) -> None:
+        self.file = file
+        self.bands = _bands_in(file, instrument)
+        self._thermal = [_BANDS.index(name) for name in self.bands]
         self._lock = threading.Lock()
         self._last: tuple[slice, list[Floats]] | None = None
-        self.is_lost = np.tile(self.flagged("FATAL_FLAG")[:, None], bands)  # (scan, band)
-        if _is_klm(reader):
-            self.is_lost[:, 0] |= reader.get_ch3_switch() != 0
 
-    def flagged(self, *names: str) -> NDArray[np.bool_]:
-        field = "quality_indicator_bit_field" if _is_klm(self._reader) else "quality_indicators"
-        mask = sum(int(self._reader.QFlag[name]) for name in names)
-        return np.asarray(self._reader.scans[field] & mask != 0)
+        stamps, flags, thermometer = [], [], []
+        for records in file.blocks():
+            stamps.append(file.stamps(records))
+            flags.append(ScanFlags.of(file, records))
+            thermometer.append(file.telemetry(records).thermometer.mean(axis=1))
+        self.flags = ScanFlags(*_joined(flags))
+        self.clock = Clock.of(Stamps(*_joined(stamps)), file.period_ms)
+        self.times = np.rint(self.clock.milliseconds).astype("M8[ms]")
+        # With neither its number nor its time right, nothing else in a record is to be believed.
+        self.garbled = self.flags.garbled | np.isnat(self.times)
+        unread = self.garbled | self.flags.no_thermometer
+        self.readings = thermometer_readings(
+            np.where(unread, np.nan, np.concatenate(thermometer)),
+            self.clock.milliseconds,
+            file.period_ms,
+            file.is_gac,
+        )
+        self.in_motor_period = in_motor_period(file, self.times)
+        if self.in_motor_period.any():
+            date = self.times[self.in_motor_period][0].item()
+            self._motor_noise = MotorNoise(file, constants, date, self.readings, ~self.garbled)
 
-    def counts(self, region: Region) -> NDArray[np.uint16]:
-        part = copy.copy(self._reader)
-        part.scans = part.scans[region[0]]
-        thermal = part.get_counts()[..., -len(_BANDS) :][..., : self._bands].astype(np.uint16)
-        return np.where(self.is_lost[region[0], None], _FILL, thermal)
+    def by_band(self, marks: Mask) -> dict[str, Mask]:
+        """From (scan, channel 3 to 5), for the bands that have any."""
+        named = zip(self.bands, marks.T[self._thermal], strict=True)
+        return {name: scans for name, scans in named if scans.any()}
+
+    def _filled(self, counts: NDArray[Any], scans: slice, unusable: Mask | bool = False) -> Any:
+        """(scan, column or view, band) counts. What is `unusable` is (scan, channel 3 to 5)."""
+        lost = self.garbled[scans, None] | self.flags.switched_off[scans] | unusable
+        return np.where(lost[:, None, self._thermal], _FILL, counts)
+
+    def earth(self, region: Region) -> Any:
+        scans, file = region[0], self.file
+        # The test for the motor's noise looks at the scan on either side.
+        around = slice(max(scans.start - 1, 0), scans.stop + 1)
+        own = slice(scans.start - around.start, scans.stop - around.start)
+        counts = file.earth_counts(file.records(around))
+        places = [file.channels.index(_FIRST_THERMAL_CHANNEL + index) for index in self._thermal]
+        thermal = self._filled(counts[own][..., places], scans)
+        if self.in_motor_period[scans].any():
+            spoilt = self._motor_noise.find(counts, self.garbled[around])[own]
+            thermal[spoilt & self.in_motor_period[scans, None]] = _FILL
+        return thermal
+
+    def space(self, region: Region) -> Any:
+        views = self.file.telemetry(self.file.records(scans := region[0])).space
+        return self._filled(views[..., self._thermal], scans, self.flags.no_space[scans])
+
+    def blackbody(self, region: Region) -> Any:
+        views = self.file.telemetry(self.file.records(scans := region[0])).blackbody
+        return self._filled(views[..., self._thermal], scans, self.flags.no_blackbody[scans])
 
     def degrees(self, scans: slice) -> list[Floats]:
         """Longitude and latitude, interpolated along each line from the file's 51 points."""
@@ -192,71 +170,122 @@ class _Swath:
             return self._last[1]
 
     def _interpolate(self, scans: slice) -> list[Floats]:
-        points = self._reader.scans["earth_location"][scans]
-        per_degree = 10_000 if _is_klm(self._reader) else 128
+        points = self.file.records(scans)["earth_location"]
+        per_degree = 10_000 if self.file.is_klm else 128
         east, north = points["lons"] / per_degree, points["lats"] / per_degree
-        unknown = self.flagged("FATAL_FLAG", "NO_EARTH_LOCATION")[scans]
+        unknown = self.garbled[scans] | self.flags.no_location[scans]
+        # NOAA located the scan by the very time that it found wrong.
+        unknown |= self.flags.time_error[scans] & self.clock.wrong_time[scans]
         unknown |= ((np.abs(north) > 90) | (np.abs(east) > 180)).any(axis=1)
+        unknown |= ~(east.any(axis=1) | north.any(axis=1))
         # The last line is given twice, since the interpolator needs two or more.
         padded = (np.vstack([each, each[-1:]]) for each in (east, north))
         with np.errstate(invalid="ignore"):  # in the one of two formulas that it does not take
-            interpolated = self._reader.lonlat_interpolator(*padded)
+            interpolated = self.file.reader.lonlat_interpolator(*padded)
         return [np.where(unknown[:, None], np.nan, each[:-1]) for each in interpolated]
 
 
-def _open_group(request: Request) -> Group:
-    reader, constants, label = _parse(request)
-    scans, columns = len(reader.scans), reader.scan_width
-    instrument, telemetry = _instrument(constants, scans), _telemetry(reader)
-    bands = len(instrument.bands)
-    swath, step = _Swath(reader, bands), min(_PIXELS_TO_A_CHUNK // columns, scans)
-    unusable = (swath.is_lost | swath.flagged("CALIBRATION")[:, None])[:, None]
+def _bands_in(file: Level1bFile, instrument: Instrument) -> list[str]:
+    names = [f"ch{channel}" for channel in file.channels]
+    if bands := [band.name for band in instrument.bands if band.name in names]:
+        return bands
+    raise InputError(f"{file.label} has no thermal channel that {file.spacecraft} carries.")
 
-    def views(name: str, counts: NDArray[Any]) -> SlicedArray:
-        usable = np.where(unusable, _FILL, counts[..., :bands].astype(np.uint16))
-        return SlicedArray.of(name, label, usable, ("scan", "view", "band"), _FillValue=int(_FILL))
+
+def _joined(blocks: Sequence[Sequence[NDArray[Any]]]) -> Iterator[NDArray[Any]]:
+    return map(np.concatenate, zip(*blocks, strict=True))
+
+
+def _arrays(orbit: _Orbit) -> list[ChunkedArray]:
+    file, label, bands = orbit.file, orbit.file.label, len(orbit.bands)
+    step = min(_PIXELS_TO_A_CHUNK // file.columns, file.scans)
+
+    def counts(name: str, read: Any, along: str, size: int) -> SlicedArray:
+        shape, chunks, fill = (file.scans, size, bands), (step, size, bands), int(_FILL)
+        dimensions = ("scan", along, "band")
+        return SlicedArray(
+            name, label, read, shape, np.uint16, dimensions, {"_FillValue": fill}, chunks
+        )
 
     def coordinate(name: str, index: int) -> SlicedArray:
         return SlicedArray(
             name,
             label,
-            lambda region: swath.degrees(region[0])[index],
-            (scans, columns),
+            lambda region: orbit.degrees(region[0])[index],
+            (file.scans, file.columns),
             np.float32,
             ("scan", "column"),
-            chunks=(step, columns),
+            chunks=(step, file.columns),
         )
 
-    readings = _readings(telemetry.thermometer, reader.scans["scan_line_number"])
-    readings[swath.flagged("FATAL_FLAG")] = np.nan
-    arrays: list[ChunkedArray] = [
-        SlicedArray(
-            "counts",
-            label,
-            swath.counts,
-            (scans, columns, bands),
-            np.uint16,
-            ("scan", "column", "band"),
-            {"_FillValue": int(_FILL)},
-            (step, columns, bands),
+    return [
+        counts("counts", orbit.earth, "column", file.columns),
+        counts("cold_counts", orbit.space, "view", _VIEWS),
+        counts("hot_counts", orbit.blackbody, "view", _VIEWS),
+        SlicedArray.of(
+            "hot_temperature", label, orbit.readings, ("scan", "sensor"), units="counts"
         ),
-        views("cold_counts", telemetry.space),
-        views("hot_counts", telemetry.blackbody),
-        SlicedArray.of("hot_temperature", label, readings, ("scan", "sensor"), units="counts"),
-        SlicedArray.of("scan_time", label, reader.get_times(), ("scan",)),
-        SlicedArray.of("band", label, np.array(_BANDS[:bands]), ("band",)),
+        SlicedArray.of("scan_time", label, orbit.times, ("scan",)),
+        SlicedArray.of("band", label, np.array(orbit.bands), ("band",)),
         coordinate("longitude", 0),
         coordinate("latitude", 1),
     ]
-    group = AssembledGroup(label, "AVHRR level-1b", arrays, locations.local_paths(request.raw))
-    group.instrument, group.resident_bytes = instrument, _LIBRARY_BYTES + 3 * reader.scans.nbytes
+
+
+def _warnings(orbit: _Orbit) -> Iterator[str]:
+    file = orbit.file
+    if file.scans < file.stated_scans:
+        yield (
+            f"{file.label} has {file.scans:,} usable scans of the {file.stated_scans:,} that its "
+            "header states: it is truncated or damaged."
+        )
+    if orbit.in_motor_period.any():
+        yield (
+            f"The scan motor of {file.spacecraft} was failing at this time. Pixels that show its "
+            "noise are treated as missing, but weaker noise may remain."
+        )
+
+
+def _advice(orbit: _Orbit) -> Iterator[str]:
+    """Causes that the flags do not tell. The verdict goes by the flags themselves."""
+    clock, kept = orbit.clock, ~orbit.garbled
+    goes_back = np.diff(orbit.times[kept], prepend=orbit.times[kept][:1] - 1).astype(np.int64) <= 0
+    suspect = orbit.flags.suspect_gain & ~orbit.flags.switched_off
+    for scans, sentence in (
+        (orbit.flags.garbled, "The file marks {} as unusable or out of sync: treated as missing."),
+        (np.isnat(orbit.times), "Treated {} as missing: both line number and time are corrupt."),
+        (kept & clock.wrong_time, "Took the time of {} from the line number: it was corrupt."),
+        (kept & clock.wrong_number, "Ignored a corrupt line number in {}."),
+        (goes_back, "The time goes back or stands still at {}. The file's order is kept."),
+        (
+            kept & np.any([*orbit.by_band(suspect).values()], axis=0),
+            "The file marks {} for sunlight on the blackbody or a questionable calibration.",
+        ),
+    ):
+        if scans.any():
+            yield sentence.format(counted(int(scans.sum()), "scan"))
+
+
+def _open_group(request: Request) -> Group:
+    file = Level1bFile(request.raw, request.storage_options)
+    try:
+        from pygac.calibration.noaa import Calibrator
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the constants' version is in the product
+            constants = Calibrator(file.spacecraft)
+        instrument = _instrument(constants, file.scans)
+        orbit = _Orbit(file, constants, instrument)
+    except BaseException:
+        file.close()
+        raise
+    paths = locations.local_paths(request.raw)
+    group = AssembledGroup(file.label, "AVHRR level-1b", _arrays(orbit), paths, closer=file.close)
+    group.instrument, group.resident_bytes = instrument, _LIBRARY_BYTES + file.scans * _SCAN_BYTES
     group.metadata = {"platform": constants.spacecraft, "constants": f"pygac: {constants.version}"}
-    stated = int(reader.head["count_of_data_records" if _is_klm(reader) else "number_of_scans"])
-    if scans < stated:
-        group.warnings = [
-            f"{label} has {scans:,} usable scans of the {stated:,} that its header states: it is "
-            "truncated or damaged."
-        ]
+    group.warnings, group.advice = list(_warnings(orbit)), list(_advice(orbit))
+    group.switched_off = orbit.by_band(orbit.flags.switched_off)
+    group.suspect_gain = orbit.by_band(orbit.flags.suspect_gain)
     return group
 
 
