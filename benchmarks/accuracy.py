@@ -110,15 +110,28 @@ def simulated(work):
             )
 
 
+def tiros_n(folder):
+    """Each band's distances from pygac in kelvin, wherever pygac gives a temperature."""
+    ours = tc.open_dataset(next(folder.glob("NSS.GHRR.*"))).brightness_temperature
+    theirs = np.load(folder / "pygac_temperature.npy")
+    return {
+        str(band): np.abs(own - other)[np.isfinite(other)]
+        for band, own, other in zip(ours.band.values, ours.values, theirs, strict=True)
+    }
+
+
 def real(work):
     header("Real data", "Against", "Largest difference")
     folder = data.REAL_DATA / "avhrr_tirosn"
+    for band, difference in tiros_n(folder).items():
+        title = f"TIROS-N's level-1b file as it is read, {band}, {difference.size:,} pixels"
+        row(title, "pygac 1.8.0", f"{difference.max():.2f} K")
     scans = tc.iter_scans(folder / "granule.zarr", folder / "instrument.toml")
     ours = np.hstack([scan.brightness_temperature for scan in scans])
     theirs = np.load(folder / "pygac_temperature.npy")
     difference = np.abs(ours - theirs)[np.isfinite(theirs)]
     row(
-        f"TIROS-N AVHRR channels 3 and 4, {difference.size:,} pixels",
+        f"The same counts repacked, with one series of readings, {difference.size:,} pixels",
         "pygac 1.8.0",
         f"{difference.max() * 1e3:.2f} mK",
     )
@@ -128,13 +141,6 @@ def real(work):
     difference = np.abs(ours - np.load(folder / "pygac_temperature.npy")[100:9001])
     title = "NOAA-16 AVHRR channel 3b, scans 100 to 9,000"
     row(title, "pygac 1.8.0", f"{difference.max() * 1e3:.0f} mK")
-    folder = data.REAL_DATA / "avhrr_tirosn"
-    ours = tc.open_dataset(next(folder.glob("NSS.*"))).brightness_temperature.sel(band="ch4")
-    row(
-        "TIROS-N channel 4 from its level-1b file",
-        "pygac 1.8.0",
-        f"{np.abs(ours - theirs[1]).max():.2f} K",
-    )
     difference = np.abs(real_cameras.landsat(data.REAL_DATA, work))
     title = f"Landsat 8 bands 10 and 11, {difference.size:,} pixels"
     row(title, "The USGS formula", f"{difference.max() * 1e3:.2f} mK")

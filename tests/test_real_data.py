@@ -6,7 +6,7 @@ import pytest
 import zarr
 
 import tircal_stream as tc
-from benchmarks import real_cameras
+from benchmarks import accuracy, real_cameras
 from tests import granules
 
 NAMES = ["tir1", "tir2", "tir3", "tir4", "tir5"]
@@ -27,6 +27,13 @@ def test_avhrr_agrees_with_pygac(real_data, tircal, tmp_path):
     assert np.abs(product["brightness_temperature"] - pygac)[known].max() < 5e-4
     assert not product["quality"][known].any()
     np.testing.assert_array_equal(product["quality"] == 32, product["radiance"] <= 0)
+
+
+def test_the_figures_for_tiros_ns_level_1b_file(real_data):
+    """pygac averages three thermometers at a time in so short a file, and we all four."""
+    found = accuracy.tiros_n(real_data / "avhrr_tirosn")
+    largest = {band: f"{difference.max():.2f}" for band, difference in found.items()}
+    assert largest == {"ch3": "0.19", "ch4": "0.14"}
 
 
 def calibrate_avhrr(folder, out, raw=None, **keys):
