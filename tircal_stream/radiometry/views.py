@@ -112,12 +112,16 @@ def _judge_clipped(
     valid = np.isfinite(views).sum(axis=1)
     unknown = 2 * clipped.sum(axis=1) >= valid
     hits = clipped & far_from_the_rest(clipped, statistic)
-    far = far_from_the_rest(hits, statistic)
-    bursts = far[:, 0] + (far[:, 1:] & ~far[:, :-1]).sum(axis=1)
-    has_interference = (4 * far.sum(axis=1) >= valid) & (bursts > 1)
+    # Noise alone can leave a few views far from the rest, but does not gather them at the end.
+    end = np.take_along_axis(views, clipped.argmax(axis=1)[:, None], axis=1)
+    from_end = np.abs(views - end)
+    at_the_end = from_end <= np.fmax.reduce(from_end, axis=1, keepdims=True) / 4
+    bursts = at_the_end[:, 0] + (at_the_end[:, 1:] & ~at_the_end[:, :-1]).sum(axis=1)
+    in_a_phase = np.minimum(at_the_end.sum(axis=1), far_from_the_rest(hits, statistic).sum(axis=1))
+    has_interference = (4 * in_a_phase >= valid) & (bursts > 1)
     if has_interference.any():
         hits[has_interference] = False
-        grazes = (far & ~clipped).any(axis=1)
+        grazes = (at_the_end & ~clipped).any(axis=1)
         balances = ~far_from_the_rest(hits, "robust").any(axis=1)
         unknown |= has_interference & ~(grazes & balances)
     return np.where(hits | unknown[:, None], np.nan, views)
