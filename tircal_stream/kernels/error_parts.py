@@ -18,11 +18,15 @@ _TINY = f32(1e-30)
 
 
 def tabulate_parts(gain: Floats, offset: Floats, parts: Floats) -> Plane:
-    """A row of `Coefficients.parts` for each line, in counts and not in radiance."""
-    gain, offset, table = gain[..., None], offset[..., None], parts.copy()
+    """A row of `Coefficients.parts` for each line, in counts and not in radiance.
+
+    A camera's rows end in the growth and the centre of the independent part. Others get none.
+    """
+    gain, offset, table = gain[..., None], offset[..., None], np.zeros((*parts.shape[:-1], 9))
+    table[..., : parts.shape[-1]] = parts
     with np.errstate(all="ignore"):
         table[..., [0, 1, 4]] /= gain * gain
-        table[..., [3, 6]] = (table[..., [3, 6]] - offset) / gain
+        table[..., [3, 6, 8]] = (table[..., [3, 6, 8]] - offset) / gain
         return table.astype(f32).reshape(-1, table.shape[-1])
 
 
@@ -44,10 +48,13 @@ def split_errors(
             parts[1][row],
             parts[2][row],
         )
-        of_pixel, line_least, line_growth, line_centre = own[0], own[1], own[2], own[3]
+        pixel_least, pixel_growth, pixel_centre = own[0], own[7], own[8]
+        line_least, line_growth, line_centre = own[1], own[2], own[3]
         granule_least, granule_growth, granule_centre = own[4], own[5], own[6]
         for column in range(line.size):
             count = exact_float(line[column])
+            distance = f32(count - pixel_centre)
+            of_pixel = multiply_add(pixel_growth * distance, distance, pixel_least)
             distance = f32(count - line_centre)
             of_line = multiply_add(line_growth * distance, distance, line_least)
             distance = f32(count - granule_centre)
