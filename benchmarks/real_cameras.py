@@ -1,5 +1,6 @@
 """The real Jade camera and Landsat 8, calibrated as a user would. The tests use these too."""
 
+import itertools
 import re
 
 import numpy as np
@@ -70,3 +71,41 @@ def landsat(data, work):
     (work / "landsat.toml").write_text("\n".join(lines))
     product = tc.open_dataset(folder, work / "landsat.toml")
     return product.brightness_temperature.where(product.quality == 0).values - expected
+
+
+def jade_subsets(data, work, size, every=1):
+    """Errors over their stated ones, after fits to `size` of the sweep's nine temperatures.
+
+    Each fit, at one housing temperature, is judged at the temperatures that it did not see. The
+    first result is of those within its range, and the second of those outside.
+    """
+    folder, instrument = data / "jade", work / "small-jade.toml"
+    response = (folder / "response.csv").resolve().as_posix()
+    instrument.write_text(
+        f'name="jade"\nkind="frame"\ndetectors=2\nvalid_counts=[0, 16383]\n'
+        f'[[bands]]\nname="lwir"\nresponse="{response}"'
+    )
+    instrument, within, outside = tc.load_instrument(instrument), [], []
+    sweeps = np.loadtxt(folder / "sweep.csv", delimiter=",", skiprows=1).reshape(2, 9, 3)
+    fits = itertools.product(sweeps, itertools.combinations(range(9), size))
+    for sweep, chosen in itertools.islice(fits, 0, None, every):
+        kelvin, seen = sweep[:, 1] + 273.15, np.isin(range(9), chosen)
+        counts = np.broadcast_to(sweep[:, 2, None, None], (9, 2, 2)).astype("u2")
+        series = xr.Dataset(
+            {
+                "counts": (("setpoint", "frame", "y", "x"), counts[seen, None]),
+                "temperature": ("setpoint", kelvin[seen]),
+            }
+        )
+        tc.lab.fit(series, work / "subset", instrument=instrument, overwrite=True)
+        frames = xr.Dataset({"counts": (("frame", "y", "x"), counts)})
+        scans = tc.iter_scans(frames, calibration=work / "subset", products="uncertainty")
+        found, stated = np.transpose(
+            [(scan.radiance[0, 0, 0], scan.radiance_uncertainty[0, 0, 0]) for scan in scans]
+        )
+        with np.errstate(divide="ignore"):
+            ratios = (found - instrument.bands[0].radiance(kelvin)) / stated
+        inside = (kelvin >= kelvin[seen].min()) & (kelvin <= kelvin[seen].max())
+        within += list(ratios[inside & ~seen])
+        outside += list(ratios[~inside])
+    return np.array(within), np.array(outside)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping, Sequence
 from enum import IntFlag
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.calibration import residuals
+from tircal_stream.calibration.measured_errors import MeasuredErrors
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
@@ -127,7 +129,7 @@ class Calibration(Struct, frozen=True):
             return None
         if not band.thermal:
             return FlatField(self.arrays["dark"][index], self.arrays["flat"][index])
-        error = residuals.table_error(self._setpoints(band), band.model(self.facts.planck))
+        error = self._residuals(band).table_error(self._source_kelvin)
         table = Table.of(self.arrays["counts"][index], self.arrays["radiance"][index], error)
         return table if table.known.any() else None
 
@@ -143,26 +145,78 @@ class Calibration(Struct, frozen=True):
     def _exposure(self, band: Band, place: tuple[int, int], bad: NDArray[np.bool_]) -> Exposure:
         """`place` is that of the band and the integration time."""
         arrays, model = self.arrays, band.model(self.facts.planck)
-        slope, seconds = arrays["slope"][place], arrays["integration_time"][place[1]]
+        slope, time = arrays["slope"][place], place[1]
         gain = np.where(bad, np.nan, slope * arrays["gain_map"][place])
         offset = arrays["intercept"][place] + slope * arrays["offset_map"][place]
-        points = [each for each in self._setpoints(band) if each["integration_time"] == seconds]
         exposure = Exposure(
             gain,
             np.where(bad, np.nan, offset),
             np.abs(gain) * arrays["noise"][place],
             arrays["nonlinearity"][place],
-            pattern_variance=residuals.pattern_variance(points, model),
-            fit_variance=residuals.fit_variance(points, model),
+        )
+        exposure = self.measured_errors(band)[time].stated_in(
+            exposure,
+            self._residuals(band, time),
+            residuals.pattern_variance(self._setpoints(band, time), model),
+            self._source_kelvin,
         )
         if "housing_share" not in arrays:
             return exposure
         pattern, share = arrays["housing_pattern"][place], float(arrays["housing_share"][place])
         return replace(exposure, housing_pattern=pattern, housing_share=share)
 
-    def _setpoints(self, band: Band) -> residuals.SetPoints:
+    def _setpoints(self, band: Band, time: int | None) -> residuals.SetPoints:
+        """`time` is the place of a camera's integration time."""
         judged = self.assessment.get("bands", {}).get(self.instrument.band(band.name).name, {})
-        return list(judged.get("setpoints", ()))
+        points = list(judged.get("setpoints", ()))
+        if time is None:
+            return points
+        seconds = self.arrays["integration_time"][time]
+        return [point for point in points if point["integration_time"] == seconds]
+
+    def _residuals(self, band: Band, time: int | None = None) -> residuals.Residuals:
+        points, model = self._setpoints(band, time), band.model(self.facts.planck)
+        if time is None:
+            return residuals.Residuals.of(points, model)
+        housing = None
+        if self.facts.housing_range and "housing_share" in self.arrays:
+            housing = HousingRange(*self.facts.housing_range)
+        is_curved = bool(self.arrays["nonlinearity"][self.index(band), time, 2])
+        return residuals.Residuals.of(points, model, housing, is_curved)
+
+    @property
+    def _source_kelvin(self) -> float | None:
+        return self.assessment.get("source_uncertainty")
+
+    def unknown_errors(self, bands: Sequence[Band]) -> list[str]:
+        """Warnings of the bands whose set points are too few to show their fit's error."""
+        times: Sequence[int | None] = [None]
+        if self.instrument.kind == "frame":
+            times = range(len(self.arrays["integration_time"]))
+        names: dict[str, list[str]] = {}
+        for band in bands:
+            if band.thermal and self.index(band) is not None:
+                each = (self._residuals(band, time).warning(self._source_kelvin) for time in times)
+                if warning := next(filter(None, each), None):
+                    names.setdefault(warning, []).append(band.name)
+        return [f"{', '.join(own)}: {warning}" for warning, own in names.items()]
+
+    @property
+    def has_measured_errors(self) -> bool:
+        """Whether the fit split a camera's noise into parts, as early releases did not."""
+        return "source_uncertainty" in self.assessment
+
+    def measured_errors(self, band: Band) -> list[MeasuredErrors]:
+        """A camera band's, at each integration time."""
+        stored = self.assessment.get("errors", {}).get(self.instrument.band(band.name).name)
+        return msgspec.convert(
+            stored or [{}] * len(self.arrays["integration_time"]), list[MeasuredErrors]
+        )
+
+    def with_errors(self, by_band: Mapping[str, Sequence[MeasuredErrors]]) -> "Calibration":
+        own = {self.instrument.band(name).name: errors for name, errors in by_band.items()}
+        errors = self.assessment.get("errors", {}) | msgspec.to_builtins(own)
+        return replace(self, assessment=self.assessment | {"errors": errors})
 
     def check_fits(
         self, instrument: Instrument, columns: int, stages: int | None, planck: Planck

@@ -33,6 +33,9 @@ def lab() -> None:
 @click.option(
     "--surround", type=float, metavar="K", help="What the source reflects, if it is grey."
 )
+@click.option(
+    "--source-uncertainty", type=float, metavar="K", help="The standard error of the source."
+)
 @common.planck_option
 @common.memory_option
 @common.storage_option

@@ -2,20 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import finite_median
+from tircal_stream.calibration.measured_errors import Level, MeasuredErrors
+from tircal_stream.calibration.residuals import is_separable
 from tircal_stream.calibration.store import BadPixel
 from tircal_stream.errors import InputError
-from tircal_stream.lab import measuring
+from tircal_stream.lab import measuring, shared_noise
 from tircal_stream.lab.absolute_fit import fit_absolute
 from tircal_stream.lab.assessment import BandAssessment, SetPoint, robust_sigma
-from tircal_stream.lab.housing_fit import housing_pattern, is_separable
+from tircal_stream.lab.housing_fit import housing_pattern
 from tircal_stream.radiometry.counts import Clips
 from tircal_stream.spectral.model import BandModel, Floats
 
@@ -42,6 +45,7 @@ class SetPointImages:
     radiance: Floats  # the source's
     housing_kelvin: Floats  # NaN if the series does not state it
     housing_excess: Floats  # see `HousingRange.excess`
+    noises: list[shared_noise.Noise]
 
     @property
     def saturated(self) -> NDArray[np.bool_]:
@@ -171,6 +175,35 @@ def _bad_pixels(images: SetPointImages, wanted: tuple[float, float]) -> NDArray[
     return np.where(erratic, np.uint8(BadPixel.NOISY), bad)
 
 
+def _measured_errors(
+    images: SetPointImages, wanted: tuple[float, float], corrected: Floats, per_count: float
+) -> MeasuredErrors:
+    """`corrected` are the kept set points after the maps, and `per_count` is a typical gain."""
+    kept, points = images.kept, images.map_points(wanted)
+    noises = shared_noise.pooled([images.noises[index] for index in kept])
+    variances = np.array([noise.left_in_median(per_count, images.quantum) for noise in noises])
+
+    def level(own: NDArray[np.intp]) -> Level:
+        pixel, stripes, flicker = variances[np.isin(kept, own)].mean(axis=0) / len(own)
+        return Level(float(images.radiance[own[0]]), (float(pixel), float(stripes), float(flicker)))
+
+    median_noise = finite_median(_noise(images).ravel(), 0)
+    errors = MeasuredErrors(
+        shared_noise.noise_factors(noises, float(median_noise) ** 2),
+        tuple(variances.mean(axis=0).tolist()),
+        (level(points[0]), level(points[1])),
+    )
+    if not (others := ~np.isin(kept, np.concatenate(points))).any():
+        return errors
+    terms = polynomial.polyvander(images.radiance[kept[others]], 1)
+    of_maps = (terms @ errors.map_covariances().sum(axis=0) * terms).sum(axis=1)
+    return msgspec.structs.replace(
+        errors,
+        pattern_noise=float(np.sum(of_maps + variances[others, :2].sum(axis=1)) / (len(kept) - 2)),
+        pattern_stripes=shared_noise.stripe_share(corrected, others),
+    )
+
+
 def _fit_exposure(
     images: SetPointImages,
     good: NDArray[np.bool_],
@@ -179,7 +212,7 @@ def _fit_exposure(
     clips: Clips,
     housing_share: float | None,
     found: BandAssessment,
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], MeasuredErrors]:
     """A `housing_share` of None is to be fitted."""
     low, high = images.map_levels(wanted)
     gain, offset = uniformity_maps(low, high, good)
@@ -226,7 +259,7 @@ def _fit_exposure(
     found.saturation_temperatures.append(
         {"integration_time": images.seconds, "temperature": hottest}
     )
-    return {
+    members = {
         "gain_map": gain,
         "offset_map": offset,
         "noise": _noise(images),
@@ -235,6 +268,8 @@ def _fit_exposure(
         "nonlinearity": curve,
         "housing_share": fit.housing_share,
     }
+    per_count = abs(slope) * float(np.nanmedian(np.abs(gain)))
+    return members, _measured_errors(images, wanted, corrected, per_count)
 
 
 def count_bad(bad: NDArray[np.uint8]) -> dict[str, int]:
@@ -250,10 +285,16 @@ def _without_housing_pattern(images: SetPointImages) -> tuple[SetPointImages, Fl
     return replace(images, levels=levels.astype(images.levels.dtype)), pattern
 
 
+class BandFit(NamedTuple):
+    members: dict[str, NDArray[Any]]  # of the calibration
+    assessment: BandAssessment
+    errors: list[MeasuredErrors]  # at each integration time
+
+
 def fit_band(
     by_time: list[SetPointImages], model: BandModel, wanted: tuple[float, float], clips: Clips
-) -> tuple[dict[str, NDArray[Any]], BandAssessment]:
-    """One band's members of the calibration. A pixel that is bad at any time is bad at all."""
+) -> BandFit:
+    """A pixel that is bad at any integration time is bad at all."""
     with np.errstate(divide="ignore", invalid="ignore"):
         levelled, patterns = zip(*map(_without_housing_pattern, by_time), strict=True)
         bad = np.zeros(by_time[0].levels.shape[1:], np.uint8)
@@ -265,9 +306,11 @@ def fit_band(
 
         # The housing's share of the view is the same at a time that does not show it.
         showing = [images for images in levelled if images.shows_the_housing]
-        shares = [fitted(images, None, BandAssessment())["housing_share"] for images in showing]
+        shares = [fitted(images, None, BandAssessment())[0]["housing_share"] for images in showing]
         usual = float(np.mean(shares)) if shares else 0.0
         found = BandAssessment(bad=count_bad(bad), housing_share=usual if shares else math.nan)
-        exposures = [fitted(e, None if e.shows_the_housing else usual, found) for e in levelled]
+        fits = [fitted(e, None if e.shows_the_housing else usual, found) for e in levelled]
+    exposures, errors = zip(*fits, strict=True)
     members = {name: np.array([each[name] for each in exposures]) for name in exposures[0]}
-    return {"bad_pixels": bad, "housing_pattern": np.array(patterns), **members}, found
+    members = {"bad_pixels": bad, "housing_pattern": np.array(patterns), **members}
+    return BandFit(members, found, list(errors))

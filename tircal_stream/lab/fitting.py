@@ -1,5 +1,6 @@
 """From a laboratory series to a calibration, one set point in memory at a time."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -8,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream import provenance
+from tircal_stream.calibration.measured_errors import MeasuredErrors
 from tircal_stream.calibration.store import Calibration, Facts
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
 from tircal_stream.lab.assessment import BandAssessment
+from tircal_stream.lab.shared_noise import Noise, measure_noise
 from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.reading import count_rules
 from tircal_stream.radiometry.counts import Clips
@@ -23,10 +26,16 @@ from tircal_stream.sources.raw_layout import Series
 from tircal_stream.storage.arrays import ReadLog
 
 Arrays = dict[str, NDArray[Any]]
-Fit = tuple[Arrays, dict[str, BandAssessment], list[str]]
 
 _STEADY_HOUSING_KELVIN = 2.0
 _KEPT_BYTES = 48  # for each pixel of each set point: its level, its noise and the fit's temporaries
+
+
+class _Fit(NamedTuple):
+    arrays: Arrays
+    bands: dict[str, BandAssessment]
+    warnings: list[str]
+    errors: dict[str, list[MeasuredErrors]]  # a camera's
 
 
 class _Settings(NamedTuple):
@@ -57,6 +66,7 @@ def fit_series(
         (2, cube.scans, *shape), np.float32 if source.is_camera else np.float64
     )
     scratch, log = Scratch(), ReadLog()
+    noises: dict[str, list[Noise]] = {band.name: [] for band in source.bands}
     for point in progress(range(cube.scans)):
         frames = range(series.frames[point])
         reads, absent = cube.read(range(point, point + 1), frames, scratch, log)
@@ -65,6 +75,11 @@ def fit_series(
             levels[point], sigmas[point] = measuring.over_frames(
                 reads[:, 0, 0], lost, kept, scratch
             )
+            for each in source.bands:
+                rows = slice(*each.rows or (None,))
+                noises[each.name].append(
+                    measure_noise(reads[:, 0, 0, rows], levels[point, rows], sigmas[point, rows])
+                )
             continue
         for band in range(cube.bands):
             lost = None if absent is None else absent[band]
@@ -82,12 +97,12 @@ def fit_series(
     settings = _Settings(planck, emitter, map_kelvin, _housing_range(series), assumed)
     try:
         if source.is_camera:
-            arrays, bands, warnings = _fit_camera(series, levels, sigmas, clips, settings)
+            fit = _fit_camera(series, levels, sigmas, noises, clips, settings)
         else:
-            arrays, bands, warnings = _fit_scanner(series, levels, sigmas, clips, settings)
+            fit = _fit_scanner(series, levels, sigmas, clips, settings)
     except InputError as error:
         raise InputError(" ".join([*lacking, str(error)])) from error
-    warnings += lacking + assessment.misfit_warnings(bands)
+    warnings = fit.warnings + lacking + assessment.misfit_warnings(fit.bands)
     if is_unlimited:
         outcome = (
             "saturated scenes may go unflagged" if assumed is None else f"{assumed:.0f} is assumed"
@@ -119,8 +134,11 @@ def fit_series(
         housing_range=settings.housing and (settings.housing.lowest, settings.housing.highest),
         band_clips={} if alike else by_band,
     )
-    report = assessment.as_json(bands, warnings)
-    return Calibration(source.instrument, facts, arrays, report)
+    report = assessment.as_json(fit.bands, warnings)
+    report["source_uncertainty"] = emitter.uncertainty
+    calibration = Calibration(source.instrument, facts, fit.arrays, report)
+    report["warnings"] += calibration.unknown_errors(source.bands)
+    return calibration.with_errors(fit.errors)
 
 
 def _housing_range(series: Series) -> HousingRange | None:
@@ -167,9 +185,10 @@ def _fit_camera(
     series: Series,
     levels: NDArray[Any],
     sigmas: NDArray[Any],
+    noises: dict[str, list[Noise]],
     clips: dict[str, Clips],
     settings: _Settings,
-) -> Fit:
+) -> _Fit:
     source, instrument = series.source, series.source.instrument
     seconds = source.integration_times
     if seconds is None:
@@ -199,6 +218,7 @@ def _fit_camera(
             settings.emitter.radiance(model, series.kelvin[chosen]),
             housing[chosen],
             excess,
+            list(itertools.compress(noises[band.name], chosen)),
         )
 
     by_band = [[images(band, group) for group in range(len(times))] for band in source.bands]
@@ -216,7 +236,7 @@ def _fit_camera(
         )
         for band, each in zip(source.bands, by_band, strict=True)
     }
-    members = [fit[0] for fit in fits.values()]
+    members = [fit.members for fit in fits.values()]
     arrays = {name: np.stack([member[name] for member in members]) for name in members[0]}
     arrays |= {"band": np.array(list(fits)), "integration_time": times[usable]}
     warnings = [
@@ -231,7 +251,8 @@ def _fit_camera(
                 "The housing's temperature varies, but not apart from the source's, so its term "
                 "cannot be fitted. Take the same set points at two housing temperatures."
             )
-    return arrays, {name: fit[1] for name, fit in fits.items()}, warnings
+    bands = {name: fit.assessment for name, fit in fits.items()}
+    return _Fit(arrays, bands, warnings, {name: fit.errors for name, fit in fits.items()})
 
 
 def _fit_scanner(
@@ -240,7 +261,7 @@ def _fit_scanner(
     sigmas: NDArray[Any],
     clips: dict[str, Clips],
     settings: _Settings,
-) -> Fit:
+) -> _Fit:
     source = series.source
     kelvin, groups = np.unique(series.kelvin, return_inverse=True)
     levels, sigmas = (
@@ -280,4 +301,4 @@ def _fit_scanner(
     arrays = {name: np.array(values) for name, values in members.items()}
     if "dark" not in arrays and np.isnan(arrays["counts"]).all():
         raise InputError(f"No band of {source.label} has two distinct, unsaturated set points.")
-    return arrays, bands, warnings
+    return _Fit(arrays, bands, warnings, {})

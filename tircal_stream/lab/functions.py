@@ -41,6 +41,7 @@ def fit(
     map_temperatures: tuple[float, float] = camera_fit.MAP_KELVIN,
     emissivity: float = 1.0,
     surround: float | None = None,
+    source_uncertainty: float | None = None,
     planck: Planck = "band",
     max_memory: int | str | None = None,
     overwrite: bool = False,
@@ -58,6 +59,8 @@ def fit(
             points nearest to them.
         emissivity: That of the laboratory's source.
         surround: The temperature in K of what the source reflects, if its emissivity is below 1.
+        source_uncertainty: The standard error of the source's temperature, in K. By default it is
+            judged from the residuals, or assumed if the set points are too few for that.
         planck: "band" or "center". Granules must later be calibrated with the same.
         max_memory: A cap on the peak memory, in bytes or as text such as "600MB".
         overwrite: Replace an earlier calibration at `out`.
@@ -70,7 +73,7 @@ def fit(
     if not LEAST_KELVIN < map_temperatures[0] < map_temperatures[1]:
         raise InputError("--map-temperatures takes a lower and a higher temperature, in kelvin.")
     options = parse_options(planck=planck, max_memory=max_memory)
-    emitter = LaboratorySource(emissivity, surround)
+    emitter = LaboratorySource(emissivity, surround, source_uncertainty)
     opened = open_series(series, instrument, storage_options)
     with opened.source as source:
         store = outputs.open_output(out, storage_options)

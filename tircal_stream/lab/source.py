@@ -11,6 +11,7 @@ from tircal_stream.text.quantities import LEAST_KELVIN
 class LaboratorySource:
     emissivity: float = 1.0
     surround: float | None = None  # K, of what it reflects
+    uncertainty: float | None = None  # K, of its temperature
 
     def __post_init__(self) -> None:
         if not 0 < self.emissivity <= 1:
@@ -22,6 +23,10 @@ class LaboratorySource:
             )
         if self.surround is not None and not LEAST_KELVIN < self.surround < 5000:
             raise InputError(f"--surround of {self.surround:g} looks like Celsius. Give kelvin.")
+        if self.uncertainty is not None and not 0 <= self.uncertainty <= 100:
+            raise InputError(
+                f"--source-uncertainty must lie between 0 and 100 K, not {self.uncertainty:g}."
+            )
 
     def radiance(self, model: BandModel, kelvin: Floats) -> Floats:
         radiance: Floats = model.radiance(kelvin)
@@ -34,8 +39,9 @@ class LaboratorySource:
     @property
     def flags(self) -> str:
         """As the command line has it, for the history."""
-        return (
-            f" --emissivity {self.emissivity:g} --surround {self.surround:g}"
-            if self.surround
-            else ""
-        )
+        flags = ""
+        if self.surround:
+            flags += f" --emissivity {self.emissivity:g} --surround {self.surround:g}"
+        if self.uncertainty is not None:
+            flags += f" --source-uncertainty {self.uncertainty:g}"
+        return flags

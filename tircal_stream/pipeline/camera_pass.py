@@ -12,11 +12,14 @@ from tircal_stream.pipeline.first_pass import CoefficientArrays, FirstPass, Segm
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Small, small
+from tircal_stream.radiometry.camera_errors import with_series_errors
 from tircal_stream.radiometry.coefficients import camera_coefficients
 from tircal_stream.radiometry.fixed import fixed_maps
 from tircal_stream.radiometry.laboratory import CameraBand
 from tircal_stream.sources import Source
 from tircal_stream.spectral.model import Floats
+
+_SAME_HOUSING_KELVIN = 0.5
 
 
 class CameraPass(FirstPass):
@@ -31,6 +34,7 @@ class CameraPass(FirstPass):
         calibration: Calibration | None,
     ) -> None:
         self._planck, self._with_parts = options.planck, options.needs_parts
+        self._with_errors = options.uncertainty
         self.responses = self._maps = {
             band.name: _maps(source, band, calibration) for band in bands
         }
@@ -52,16 +56,16 @@ class CameraPass(FirstPass):
             self._housing = source.housing_temperatures
         housing = self._housing[scans.start : scans.stop]
         self.warnings += _housing_warnings(any_maps, housing, source.housing_problem)
-        if options.uncertainty and np.isnan(any_maps.exposures[0].noise).all() and calibration:
+        if options.uncertainty and calibration:
             self.advice = [
-                "The calibration's series had one frame at each set point, so the uncertainty "
-                "leaves out the noise."
+                *calibration.unknown_errors(bands),
+                *_left_out(calibration, any_maps, housing, options.needs_parts),
             ]
 
     def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
         part, coefficients = slice(scans.start, scans.stop), {}
         for band in bands:
-            coefficients[band.name] = camera_coefficients(
+            frames = camera_coefficients(
                 band,
                 self._maps[band.name],
                 self._seconds[part],
@@ -69,6 +73,9 @@ class CameraPass(FirstPass):
                 band.model(self._planck),
                 self._with_parts,
             )
+            if self._with_errors:
+                frames = with_series_errors(frames, self._maps[band.name])
+            coefficients[band.name] = frames
         return Segment(scans, coefficients)
 
     def members(self, scans: range) -> list[Small]:
@@ -112,6 +119,41 @@ def _maps(source: Source, band: Band, calibration: Calibration | None) -> Camera
             "--calibration. Make one with `tircal lab fit`, or give its bands a fixed_calibration."
         )
     return fixed_maps(source.instrument, band, source.image_shape, source.counts.dtype.kind != "f")
+
+
+def _left_out(
+    calibration: Calibration, maps: CameraBand, housing: Floats, with_parts: bool
+) -> list[str]:
+    """What the uncertainty lacks because the calibration cannot know it."""
+    advice, history = [], calibration.facts.history
+    if np.isnan(maps.exposures[0].noise).all():
+        advice.append(
+            "The calibration's series had one frame at each set point, so the uncertainty "
+            "leaves out the noise."
+        )
+    elif with_parts and not calibration.has_measured_errors:
+        advice.append(
+            "The calibration does not say how much noise a frame, a row or a column shares, so all "
+            "of it counts as independent. Fit it again to measure that."
+        )
+    if maps.housing is not None and not maps.has_housing_term:
+        lowest, highest = maps.housing
+        if (np.abs(housing - housing.clip(lowest, highest)) > _SAME_HOUSING_KELVIN).any():
+            advice.append(
+                "The housing is not at the series' temperature, and the calibration has no term "
+                "for it. The error from that is unknown, and the uncertainty leaves it out."
+            )
+    if "lab renew" in history:
+        advice.append(
+            "The maps were renewed from scenes. Any pattern that those had is unknown, and the "
+            "uncertainty leaves it out."
+        )
+    if "lab crosscal" in history:
+        advice.append(
+            "The line was renewed against a reference. That reference's own error is unknown, and "
+            "the uncertainty leaves it out."
+        )
+    return advice
 
 
 def _housing_warnings(maps: CameraBand, kelvin: Floats, problem: str) -> list[str]:

@@ -58,6 +58,10 @@ class ScannerPass(FirstPass):
         self._temperatures = _blackbody_temperatures(source, needs_thermometers)
         self.warnings = [known.warning for known in self._temperatures if known.warning and thermal]
         self.advice = _lacking_tables([band for band in thermal if band.name not in tables])
+        if options.uncertainty and calibration:
+            self.advice += calibration.unknown_errors(
+                [b for b in bands if b.name in self.responses]
+            )
         if options.uncertainty and thermal:
             _refuse_single_views(source)
         if any(band.thermal and band.scan_response for band in source.bands):

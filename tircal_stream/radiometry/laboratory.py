@@ -119,9 +119,13 @@ class Exposure(Struct, frozen=True):
     curve: Floats  # constant term first
     housing_pattern: Floats = field(default_factory=lambda: np.zeros((1, 1)))
     housing_share: float = 0.0
-    # Of the radiance. These two are interpolated for each frame, and not by `CameraBand.at`.
+    # Of the radiance. These are interpolated for each frame, and not by `CameraBand.at`.
     pattern_variance: float = 0.0  # that the maps leave from pixel to pixel
     fit_variance: Floats = field(default_factory=lambda: np.zeros(3))  # as a `Variance`
+    # The next two are by part: independent, structured and common.
+    noise_factors: tuple[float, float, float] = (1.0, 0.0, 0.0)  # times the square of `noise`
+    # (part, 3, 3): those of further errors of the form a + b * radiance + c * H.
+    covariances: Floats = field(default_factory=lambda: np.zeros((3, 3, 3)))
 
 
 class CameraBand(Struct, frozen=True):
