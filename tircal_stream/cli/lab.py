@@ -115,6 +115,7 @@ def crosscal(product: str, reference: str, as_json: bool, **options: Any) -> Non
         )
         click.echo(f"  before: bias {line.bias_before:+z.3f} K, rms {line.rms_before:.3f} K")
         click.echo(f"  after:  bias {line.bias_after:+z.3f} K, rms {line.rms_after:.3f} K")
+        click.echo(f"  the line's error is {line.bias_error:.3f} K, besides the reference's own")
         if result.output is None:
             terms = ", ".join(f"{term:.7g}" for term in line.radiance_correction)
             click.echo(f"  radiance_correction = [{terms}]")

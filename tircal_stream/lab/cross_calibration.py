@@ -11,6 +11,9 @@ from msgspec.structs import replace
 from numpy.polynomial import Polynomial
 
 from tircal_stream import provenance
+from tircal_stream.arraymath import finite_median
+from tircal_stream.calibration.measured_errors import COMMON
+from tircal_stream.calibration.residuals import widening
 from tircal_stream.calibration.store import Calibration, load
 from tircal_stream.chain.order import transfer_of
 from tircal_stream.chain.radiance_correction import RadianceCorrection
@@ -30,6 +33,7 @@ _TRIAL_LINES, _TRIAL_CELLS = 400, 4000
 _TUKEY = 4.685
 _LEAST_SPREAD = 1.5  # K; below this, small errors of either image would tilt the line
 _GAIN_ERROR = 0.01
+_STRIPS = 10  # of the image, that are left out in turn
 _PLAUSIBLE_GAIN = (0.5, 2.0)
 
 
@@ -49,6 +53,10 @@ class CrossFit:
         bias_after: The mean once the line is applied, in K.
         rms_after: The rms once the line is applied, in K.
         temperature_range: The 1st and the 99th percentile of the reference, in K.
+        mean_radiance: Ours, over the cells that were kept.
+        bias_error: The line's standard error there, in K. It leaves out what the whole of either
+            image shares, such as the reference's own bias, which the fit cannot know.
+        gain_error: The gain's standard error, or None if the gain was not fitted.
     """
 
     gain: float
@@ -62,6 +70,9 @@ class CrossFit:
     bias_after: float
     rms_after: float
     temperature_range: list[float]
+    mean_radiance: float = math.nan
+    bias_error: float = math.nan
+    gain_error: float | None = None
 
 
 def _robust_line(
@@ -100,6 +111,24 @@ def _robust_line(
     return offset, gain, weights
 
 
+def _line_errors(x: Floats, misses: Floats, weights: Floats, fit_gain: bool) -> Floats:
+    """The standard errors of a line at the mean of `x`, and of its gain if that was fitted.
+
+    Cells of one row or frame err alike, and so do neighbours. So the errors come from leaving out
+    whole strips of the image in turn (the jackknife), and not from the number of cells.
+    """
+    kept = weights > 0
+    terms = np.vander(x[kept] - x[kept].mean(), 1 + fit_gain, increasing=True)
+    weights, pulls = weights[kept], (weights * misses)[kept]
+    stiffness = terms.T * (5 * weights - 4 * np.sqrt(weights))  # the slope of a biweight's pull
+    normal, pull = stiffness @ terms, pulls @ terms
+    lines = [
+        np.linalg.pinv(normal - stiffness[:, own] @ terms[own]) @ (pull - pulls[own] @ terms[own])
+        for own in np.array_split(np.arange(len(terms)), _STRIPS)
+    ]
+    return np.asarray(np.std(lines, axis=0) * math.sqrt(_STRIPS - 1) * widening(_STRIPS - 1))
+
+
 def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit:
     """`nedt` is the noise of one of our pixels, or NaN."""
     model, ours, kelvin = band.model(planck), cells.radiance, cells.kelvin
@@ -134,6 +163,8 @@ def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit
             "same time, and less than half cloud."
         )
     before = model.temperature(ours[kept]) - kelvin[kept]
+    errors = _line_errors(ours, theirs - offset - gain * ours, weights, fit_gain)
+    mean_radiance = float(ours[kept].mean())
     return CrossFit(
         gain,
         offset,
@@ -146,6 +177,9 @@ def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit
         float(after.mean()),
         math.sqrt(np.mean(after**2)),
         np.percentile(kelvin[kept], [1, 99]).tolist(),
+        mean_radiance,
+        float(errors[0] / model.slope(model.temperature(mean_radiance))),
+        float(errors[1]) if fit_gain else None,
     )
 
 
@@ -199,10 +233,27 @@ def calibration_of(
     return calibration
 
 
-def updated_calibration(
-    calibration: Calibration, fits: Mapping[Band, CrossFit], reference: str
+def _with_line_error(
+    calibration: Calibration, band: Band, fit: CrossFit, frames: int
 ) -> Calibration:
-    """A camera's calibration with each band's line renewed."""
+    """The line keeps the flicker of the frames that it was fitted to, if they are few."""
+    model, errors = band.model(calibration.facts.planck), []
+    at_mean = (fit.bias_error * model.slope(model.temperature(fit.mean_radiance))) ** 2
+    of_gain = (fit.gain_error or 0.0) ** 2
+    exposures = calibration.for_camera(band).exposures
+    for old, exposure in zip(calibration.measured_errors(band), exposures, strict=True):
+        noise = np.nan_to_num(finite_median(exposure.noise.ravel(), 0))
+        flicker = exposure.noise_factors[COMMON] * noise**2 / frames
+        of_offset = float(max(at_mean, flicker) + of_gain * fit.mean_radiance**2)
+        mixed = -of_gain * fit.mean_radiance
+        errors.append(replace(old, cross_covariance=((of_offset, mixed), (mixed, of_gain))))
+    return calibration.with_errors({band.name: errors})
+
+
+def updated_calibration(
+    calibration: Calibration, fits: Mapping[Band, CrossFit], reference: str, frames: int
+) -> Calibration:
+    """A camera's calibration with each band's line renewed, as fitted to this many `frames`."""
     arrays = {name: values.copy() for name, values in calibration.arrays.items()}
     for band, fit in fits.items():
         transfer = transfer_of(band)
@@ -222,6 +273,7 @@ def updated_calibration(
         for curve in arrays["nonlinearity"][index]:
             moved = offset + gain * Polynomial(curve)(Polynomial([-offset / gain, 1 / gain]))
             curve[:] = np.append(moved.coef, [0, 0])[:3]
+        calibration = _with_line_error(calibration, band, fit, frames)
     history = provenance.history(f"lab crosscal against {reference}", calibration.facts.history)
     return replace(
         calibration,

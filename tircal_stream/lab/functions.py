@@ -178,7 +178,8 @@ def crosscal(
         store = outputs.open_output(output, storage_options)
         with outputs.new_store(store, calibration_store.KIND, overwrite, inputs) as draft:
             fits = cross_calibration.fit_product(opened, image, names)
-            renewed = cross_calibration.updated_calibration(old, fits, image.label)
+            frames = opened.group["quality"].shape[1]
+            renewed = cross_calibration.updated_calibration(old, fits, image.label, frames)
             calibration_store.save(renewed, draft)
     return CrossCalibration(store.label, {band.name: fit for band, fit in fits.items()})
 

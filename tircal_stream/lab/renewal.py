@@ -10,9 +10,11 @@ from msgspec.structs import replace
 
 from tircal_stream import provenance
 from tircal_stream.arraymath import Mask, finite_median
+from tircal_stream.calibration.measured_errors import Level
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
 from tircal_stream.lab import camera_fit, measuring
+from tircal_stream.lab.shared_noise import Noise, measure_noise
 from tircal_stream.pipeline.camera_pass import integration_times
 from tircal_stream.pipeline.reading import band_rules
 from tircal_stream.scratch import Scratch
@@ -50,6 +52,7 @@ class _Scene(NamedTuple):
     clipped: Mask
     frames: int
     housing_kelvin: float
+    noise: dict[str, Noise]  # by band; it includes the ground's texture as that passes
 
 
 def _measure(source: Source, calibration: Calibration) -> _Scene:
@@ -71,10 +74,11 @@ def _measure(source: Source, calibration: Calibration) -> _Scene:
     rules = band_rules(source, cube, calibration)
     kept = rules[source.bands[0].name].keeping_clipped()
     level, sigma = measuring.over_frames(frames, lost, kept, scratch)
-    clipped = np.zeros(level.shape, bool)
+    clipped, noise = np.zeros(level.shape, bool), {}
     for band in source.bands:
         rows, clips = slice(*band.rows or (None,)), rules[band.name].summed_clips(stages=1)
         clipped[rows] = measuring.is_saturated(level[rows], sigma[rows], clips)
+        noise[band.name] = measure_noise(frames[:, rows], level[rows], sigma[rows])
     housing = np.nan
     if source.housing_temperatures is not None:
         housing = float(finite_median(source.housing_temperatures[chosen], 0))
@@ -83,7 +87,7 @@ def _measure(source: Source, calibration: Calibration) -> _Scene:
             f"The calibration needs the housing_temperature of {source.label}, which has none. "
             f"{source.housing_problem}".strip()
         )
-    return _Scene(time, level, sigma, clipped, len(chosen), housing)
+    return _Scene(time, level, sigma, clipped, len(chosen), housing, noise)
 
 
 def renew_maps(
@@ -98,11 +102,13 @@ def renew_maps(
     arrays, figures = {name: values.copy() for name, values in calibration.arrays.items()}, {}
     freedom = sum(scene.frames - 1 for scene in measured)
     quantum = float(scenes[0].counts.dtype.kind != "f")
+    errors = {}
     for band in calibration.instrument.bands:
         index, rows = calibration.index(band), slice(*band.rows or (None,))
         maps, model = calibration.for_camera(band), band.model(calibration.facts.planck)
         # In the old calibration's linear radiance, which takes out the integration time.
         radiances, of_housing, noises, clipped = [], [], [], np.zeros(maps.bad.shape, bool)
+        variances = []
         for scene in measured:
             exposure = maps.at(scene.seconds)
             excess = (
@@ -112,6 +118,8 @@ def renew_maps(
             radiances.append(exposure.offset + exposure.gain * counts)
             of_housing.append(excess * exposure.housing_share)
             noises.append(scene.sigma[rows])
+            per_count = float(np.nanmedian(np.abs(exposure.gain)))
+            variances.append(scene.noise[band.name].left_in_median(per_count, quantum))
             clipped |= scene.clipped[rows] & ~maps.bad
         if clipped.mean() > measuring.SATURATED_SHARE or np.isnan(radiances).all(axis=(1, 2)).any():
             raise InputError(f"A scene is saturated or missing in '{band.name}'. Choose another.")
@@ -139,6 +147,10 @@ def renew_maps(
             gain * arrays["offset_map"][index] + ((gain - 1) * intercept + offset) / slope
         )
         arrays["bad_pixels"][index] = bad
+        levels = Level(float(seen[0]), variances[0]), Level(float(seen[1]), variances[1])
+        errors[band.name] = [
+            replace(old, map_levels=levels) for old in calibration.measured_errors(band)
+        ]
         for image, temperature in zip((low, high), kelvin, strict=True):
             if (
                 broad := np.std(camera_fit.local_median(image)) / model.slope(temperature)
@@ -162,4 +174,4 @@ def renew_maps(
     facts = msgspec.structs.replace(
         calibration.facts, history=provenance.history(action, calibration.facts.history)
     )
-    return replace(calibration, facts=facts, arrays=arrays), figures
+    return replace(calibration, facts=facts, arrays=arrays).with_errors(errors), figures
