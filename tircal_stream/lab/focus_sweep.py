@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import Polynomial
 
+from tircal_stream.calibration.residuals import widening
 from tircal_stream.errors import InputError
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
@@ -143,7 +144,8 @@ def find_focus(sweep: Sweep) -> tuple[Focus, list[Panel]]:
             f"The count in {sweep.label} does not turn near the sharpest image, at {sharpest:g}. "
             "Give another --threshold."
         )
-    scatter = np.sqrt(np.sum((curve(positions) - counts)[used] ** 2) / (used.sum() - _DEGREE - 1))
+    freedom = int(used.sum()) - _DEGREE - 1
+    scatter = np.sqrt(np.sum((curve(positions) - counts)[used] ** 2) / freedom) * widening(freedom)
     # How much each count moves the slope at the turning point.
     pulls = [
         Polynomial.fit(positions[used], one, _DEGREE).deriv()(best) for one in np.eye(used.sum())

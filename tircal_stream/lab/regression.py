@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tircal_stream.calibration.residuals import widening
 from tircal_stream.spectral.model import Floats
 
 
 class Regression(NamedTuple):
     coefficients: Floats
-    errors: Floats  # standard errors, from the scatter
+    errors: Floats  # standard errors, from the scatter, and wider if few values gave that
     misses: Floats  # the values less the fit
     scatter: float
     independence: float  # of the terms: 0 if one is a sum of the others, and at most 1
@@ -21,7 +22,8 @@ def regress(terms: Sequence[Any], values: Floats) -> Regression:
     sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
     misses = values - design @ (coefficients := inverse @ values)
-    scatter = float(np.sqrt(misses @ misses / max(len(values) - len(terms), 1)))
+    freedom = len(values) - len(terms)
+    scatter = float(np.sqrt(misses @ misses / freedom)) if freedom > 0 else np.nan
     spread = np.linalg.svd(design / sizes, compute_uv=False)
-    errors = scatter * np.linalg.norm(inverse, axis=1)
+    errors = scatter * widening(max(freedom, 1)) * np.linalg.norm(inverse, axis=1)
     return Regression(coefficients, errors, misses, scatter, float(spread[-1] / spread[0]))
