@@ -10,6 +10,7 @@ from tircal_stream.spectral.model import Floats
 from tircal_stream.text.rows import Row, heading_cells
 from tircal_stream.text.sheets import Sheet, read_sheet
 
+_LONGEST_NAME = 200
 _INDEX = re.compile(r"(det|detector|index|idx|pixel|row)s?[\W_]*+(id|no|number|index)?\W*$")
 _NONLINEARITY = re.compile(r"non.?lin")
 _RESPONSE = re.compile(r"flat|resp|gain")
@@ -27,17 +28,25 @@ def _read_columns(path: Path, what: str) -> _Columns:
     headings, rows = sheet.blocks[0].headings, [row for b in sheet.blocks for row in b.rows]
     said = {row.text for row in headings}
     between = [row for b in sheet.blocks[1:] for row in b.headings if row.text not in said]
+    for row in between if len(sheet.columns) == 1 else ():
+        if not row.is_comment and " " not in row.text and row.text.strip(",=-"):
+            raise sheet.file.unexpected(row, "a number")
     sheet.file.leave_out(between)
-    values = np.array([_values(sheet, row) for row in rows])
     header = heading_cells(headings[-1], sheet.file.delimiter) if headings else []
+    if pairs := _indexed_whole_numbers(rows, header):
+        return [("", column) for column in np.array(pairs).T]
     is_named = len(header) > sheet.columns[-1] and not any(header[len(rows[0].cells) :])
-    # Indices with whole numbers after them, as in 0,98 1,101 2,99, look like decimal commas.
-    pairs = [row.cells[0].split(",") for row in rows]
-    is_indexed = all(len(pair) == 2 and pair[0] == str(n) for n, pair in enumerate(pairs))
-    if values.shape[1] == 1 and is_indexed and (len(rows) > 2 or "," in "".join(header)):
-        return [("", np.array([pair[1] for pair in pairs], float))]
-    names = [header[column].lower() if is_named else "" for column in sheet.columns]
-    return list(zip(names, values.T, strict=True))
+    names = [header[column][:_LONGEST_NAME].lower() if is_named else "" for column in sheet.columns]
+    return list(zip(names, np.array([_values(sheet, row) for row in rows]).T, strict=True))
+
+
+def _indexed_whole_numbers(rows: list[Row], header: list[str]) -> list[list[float]]:
+    """Rows such as 0,98 1,101 2,99, which look like one column with decimal commas."""
+    matches = [re.fullmatch(r"(\d+),(\d+(?:e[+-]?\d+)?)", row.text.strip(), re.I) for row in rows]
+    pairs = [[float(match[1]), float(match[2])] for match in matches if match]
+    counts_up = len(pairs) > 2 and all(pair[0] == index for index, pair in enumerate(pairs))
+    has_two_headings = bool(re.search(r"\w,\w", "".join(header)))
+    return pairs if len(pairs) == len(rows) and (counts_up or has_two_headings) else []
 
 
 def _values(sheet: Sheet, row: Row) -> list[float]:

@@ -17,7 +17,7 @@ _QUANTITY = re.compile(
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
 _NO_VALUE = re.compile(
-    r"|[-\u2013\u2014.?]+|#?n/?a|n\.a\.|-?nan|null|none|nd|no ?data", re.IGNORECASE
+    r"|[-\u2013\u2014.?]+|#?n/?a|#n/[db]|#nv|n\.a\.|-?nan|null|none|nd|no ?data", re.IGNORECASE
 )
 _OTHER_MARK = {".": ",", ",": "."}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError, index_spans
+from tircal_stream.text.numbers import parse_number
 from tircal_stream.text.records import Records
 
 _log = logging.getLogger("tircal_stream")
@@ -39,6 +40,17 @@ LEAST_KELVIN = 70.0  # liquid nitrogen passes
 _LONGEST_EXPOSURE = 0.2  # seconds
 
 
+def _wrong_unit(table: Records, name: str, units: list[str], unit: str, remedy: str) -> InputError:
+    if unit == table.units[name]:
+        return InputError(f"{table.subject} gives the {name} in '{unit}'. {remedy}")
+    numbers = (parse_number(table.text(row, name)) for row in table.rows)
+    index = next(
+        i for i, number in enumerate(numbers) if number and number.unit and units[i] == unit
+    )
+    row = table.rows[index]
+    return table.error(row, f"it gives the {name} in '{unit}'", remedy)
+
+
 def converted(
     table: Records, name: str, conversions: Conversions, may_lack: bool = False
 ) -> tuple[NDArray[np.float64], bool]:
@@ -46,7 +58,7 @@ def converted(
     values, units = table.quantities(name, may_lack)
     for unit in set(units) - set(conversions):
         known = ", ".join(filter(None, conversions))
-        raise InputError(f"{table.subject} gives the {name} in '{unit}'. Use one of: {known}.")
+        raise _wrong_unit(table, name, units, unit, f"Use one of: {known}.")
     if may_lack:
         values[np.isin(values, _NO_DATA)] = np.nan
     scale, shift = np.array([conversions[unit] for unit in units]).T
@@ -104,7 +116,7 @@ def radiance(table: Records, name: str) -> NDArray[np.float64]:
         # Only the letters count, since a code page may garble the rest, and the µ too.
         letters = re.sub(r"[^a-z]", "", unit).replace("micron", "m")
         if not re.fullmatch(r"(w(msru?m|mu?msr|srmu?m))?", letters):
-            raise InputError(f"{table.subject} gives the {name} in '{unit}'. Use W m-2 sr-1 um-1.")
+            raise _wrong_unit(table, name, units, unit, "Use W m-2 sr-1 um-1.")
     return converted(table, name, dict.fromkeys(units, (1.0, 0.0)), may_lack=True)[0]
 
 

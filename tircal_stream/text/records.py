@@ -169,8 +169,8 @@ def _as_header(row: Row, delimiter: str, columns: Sequence[Column]) -> _Header:
         if not places and column.among_words:
             word = re.compile(rf"(?<![a-z]){column.name}s?(?![a-z])", re.IGNORECASE)
             places = [place for place, cell in enumerate(cells) if word.search(cell)]
-            places = places if column.required or len(places) == 1 else []
-        if places:
+        is_in_doubt = len(places) > 1 and column.among_words and not column.required
+        if places and not is_in_doubt:
             found[column.name] = places
     return _Header(row, delimiter, cells, found)
 

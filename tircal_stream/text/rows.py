@@ -9,15 +9,14 @@ from functools import cache
 from typing import NamedTuple
 
 from tircal_stream import limits
-from tircal_stream.text.numbers import is_number
+from tircal_stream.text.numbers import is_no_value, is_number
 
 DELIMITERS = (";", "\t", ",", "|")
 WIDE_SPACE, SPACE = "  ", " "  # as delimiters: two spaces or more, and any white space
 
 _SEPARATORS = {WIDE_SPACE: r" {2,}+", SPACE: r"[ \t]++"}
 # A spreadsheet's #N/A or #DIV/0! is no comment, nor is % as a unit.
-COMMENT_MARK = r"#(?!N/A|[A-Z/0]+[!?])"
-_COMMENT = re.compile(rf'[\s"]*+({COMMENT_MARK}|//|!|%(?![,;|\t"]))')
+_COMMENT = re.compile(r'[\s"]*+(#(?!N/[ADB]|NV\b|[A-Z/0]+[!?])|//|!|%(?![,;|\t"]))')
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average)\b", re.IGNORECASE)
 
 
@@ -105,15 +104,22 @@ def _quoted_cells(text: str, start: int, delimiter: str) -> tuple[list[str], int
 def _holds_several_rows(text: str, joined: list[str], delimiter: str) -> bool:
     """Whether two stray marks only seem to quote a cell of several lines.
 
-    Of a real cell's lines, one at most looks like the whole row. That is, it has a number where the
-    row has one, or as many cells if the row has no number.
+    Of a real cell's lines, one at most looks like the whole row. That is, it has measurements in
+    most of the columns where the row has numbers, or as many cells if the row has no number. Nor
+    do its first and its last line have their numbers in the same columns.
     """
-    numeric = {column for column, cell in enumerate(joined) if is_number(cell)}
+    lines, numeric = [split_cells(line, delimiter) for line in text.split("\n")], _numeric(joined)
 
-    def looks_like_the_row(line: str) -> bool:
-        cells = split_cells(line, delimiter)
+    def looks_like_the_row(cells: list[str]) -> bool:
         if not numeric:
             return len(cells) >= len(joined)
-        return any(is_number(cell) for column, cell in enumerate(cells) if column in numeric)
+        beside = [cell for column, cell in enumerate(cells) if column in numeric]
+        alike = sum(is_number(cell) or is_no_value(cell) for cell in beside)
+        return len(cells) > 1 and 2 * alike > len(numeric)
 
-    return sum(map(looks_like_the_row, text.split("\n"))) > 1
+    first, last = _numeric(lines[0]), _numeric(lines[-1])
+    return sum(map(looks_like_the_row, lines)) > 1 or (bool(first) and first == last)
+
+
+def _numeric(cells: list[str]) -> set[int]:
+    return {column for column, cell in enumerate(cells) if is_number(cell)}

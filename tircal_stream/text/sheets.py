@@ -3,21 +3,24 @@
 Its columns need no names. They may differ in length, and have cells with no value.
 """
 
-import itertools
 import re
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from tircal_stream.arraymath import runs
 from tircal_stream.errors import InputError
-from tircal_stream.text.numbers import is_no_value, parse_number, starts_with_number
-from tircal_stream.text.rows import COMMENT_MARK, DELIMITERS, SPACE, Row, split_cells
+from tircal_stream.text.numbers import is_no_value, is_number, parse_number, starts_with_number
+from tircal_stream.text.rows import DELIMITERS, SPACE, Row, split_cells
 from tircal_stream.text.tables import Table, shown
 
 _SAMPLED_LINES = 200
 _SAMPLED_CHARACTERS = 2000  # of each
-_TRAILING_COMMENT = re.compile(f'"?{COMMENT_MARK}')
 _BAND_HEADING = re.compile(r"wave|lambda|band|chan|^(wl|[nuµμ]m|cm)", re.IGNORECASE)
+_NO_HEADING = re.compile(r'[#"]|nan$|n/a$', re.IGNORECASE)
+_COMMENT_START = re.compile(r"$|[ #]|\w?[a-z]")  # after #; errors such as #NUM! are in capitals
 _SPLIT_NUMBER = re.compile(r"(?<![^,])[ +-]?\d+,(\d+|\d{3}\.\d+)(?![^,])")
 
 _Ranges = dict[int, tuple[float, float]]  # the least and the greatest value of each column
@@ -48,16 +51,16 @@ def read_sheet(path: Path, what: str, least_columns: int) -> Sheet:
     ranges = _ranges(rows, least_columns)
     if len(ranges) < least_columns:
         hint = f" Line {rows[-1].line} is {shown(rows[-1].text)}." if rows else " It is empty."
-        raise InputError(f"{file.subject} has no rows of {least_columns} or more numbers.{hint}")
+        wanted = f"{least_columns} or more numbers" if least_columns > 1 else "numbers"
+        raise InputError(f"{file.subject} has no rows of {wanted}.{hint}")
     kinds = _kinds(rows, ranges, least_columns, file.is_spaced)
     blocks = [Block([], [])]
-    for _, pairs in itertools.groupby(zip(rows, kinds, strict=True), lambda p: p[1] == "other"):
-        run = list(pairs)
-        if any(kind == "sound" for _, kind in run):
-            blocks[-1].rows.extend(row for row, _ in run)
+    for run in runs(np.array(kinds) == "other"):
+        if "sound" in kinds[run]:
+            blocks[-1].rows.extend(rows[run])
             blocks.append(Block([], []))
         else:
-            blocks[-1].headings.extend(row for row, _ in run)
+            blocks[-1].headings.extend(file.rows[run])
     footer = blocks.pop().headings
     if not blocks:
         raise InputError(f"{file.subject} has no row in which every measurement is a number.")
@@ -72,8 +75,9 @@ def _without_comment(row: Row) -> list[str]:
     if row.is_comment:
         return []
     for column, cell in enumerate(row.cells if "#" in row.text else ()):
-        if comment := _TRAILING_COMMENT.search(cell):
-            return [*row.cells[:column], cell[: comment.start()].strip()]
+        before, mark, after = cell.partition("#")
+        if mark and (is_number(before) if before else _COMMENT_START.match(after)):
+            return [*row.cells[:column], before.strip()]
     return row.cells
 
 
@@ -154,8 +158,11 @@ def _is_near(value: float, least: float, greatest: float) -> bool:
 def _may_be_spoilt(title: Row, ranges: _Ranges) -> bool:
     """Whether a row above the numbers is as wide as they are, and has one where they do."""
     cells = [cell for column, cell in enumerate(title.cells) if column in ranges]
-    is_header = any(map(_BAND_HEADING.search, cells))
-    return len(cells) == len(ranges) and any(map(starts_with_number, cells)) and not is_header
+    if len(cells) < len(ranges) or any(map(_BAND_HEADING.search, cells)):
+        return False
+    if title.is_comment:
+        return all(is_number(cell.lstrip("#%!/ ")) for cell in cells)
+    return any(starts_with_number(cell) or _NO_HEADING.match(cell) for cell in cells)
 
 
 def _refuse_split_numbers(file: Table, block: Block) -> None:

@@ -129,4 +129,4 @@ def shown(text: str) -> str:
 def _may_be_data(row: Row) -> bool:
     if row.is_comment:
         return any(is_number(cell.lstrip("#%!/ ")) for cell in row.cells)
-    return bool(re.search(r"[^\W_]", row.text))
+    return bool(re.search(r'[^\W_]|"', "".join(row.cells)))
