@@ -35,6 +35,7 @@ _COLUMNS = (
 _LEAST_MATCHUPS = 8
 _LEAST_RANGE = 5.0  # K, in the middle 80% of them
 _OUTLIER_SIGMAS = 3.5
+_MOST_PAIRED = 1000  # match-ups in the first line, whose cost grows with their square
 _YEAR = 365.25 * 86_400
 _LEAST_YEARS = 0.1
 _MOST_GAIN_CHANGE = 0.25
@@ -122,7 +123,7 @@ def _read(path: Path, instrument: Instrument, planck: Planck) -> dict[Band, _Poi
         except InputError as error:
             raise InputError(f"{table.subject}, line {row.line}: {error}") from error
     years, lines = _years(table), np.array([row.line for row in table.rows])
-    sites = np.array([table.text(row, "site") if table.has("site") else "" for row in table.rows])
+    sites = np.array([table.text(row, "site") for row in table.rows], object)
     points = {}
     for band in (band for band in instrument.bands if band in bands):
         own = whole & [each == band for each in bands]
@@ -143,11 +144,18 @@ def _require_enough(kelvin: Floats) -> None:
         )
 
 
+def _mean_by_site(values: Floats, sites: Floats) -> dict[str, float]:
+    names, places = np.unique(sites, return_inverse=True)
+    means = np.bincount(places, values) / np.bincount(places)
+    return {name: float(mean) for name, mean in zip(names, means, strict=True) if name}
+
+
 def _fit(band: Band, points: _Points, planck: Planck) -> tuple[MatchupFit, list[Panel]]:
     kelvin_of, (measured, predicted, years, lines, sites) = band.model(planck).temperature, points
     _require_enough(true := kelvin_of(predicted))
     # Cloud moves the measured radiance, so at first that is the one that is explained.
-    slope, intercept = scipy.stats.siegelslopes(measured, predicted)
+    some = np.random.default_rng(0).permutation(len(measured))[:_MOST_PAIRED]
+    slope, intercept = scipy.stats.siegelslopes(measured[some], predicted[some])
     misses = measured - intercept - slope * predicted
     kept = np.abs(misses) <= (_OUTLIER_SIGMAS + 1) * robust_sigma(misses) + 1e-4
     for _ in range(3):
@@ -181,7 +189,7 @@ def _fit(band: Band, points: _Points, planck: Planck) -> tuple[MatchupFit, list[
         float(np.sqrt(np.mean(after[used] ** 2))),
         int(used.sum()),
         lines[~used].tolist(),
-        {str(s): float(after[used & (sites == s)].mean()) for s in np.unique(sites[used]) if s},
+        _mean_by_site(after[used], sites[used]),
     )
     ends = np.array([predicted.min(), predicted.max()])
     against_scene = [
