@@ -2,10 +2,13 @@
 
 import glob
 import os
+import re
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
+from tircal_stream import limits
 from tircal_stream.errors import suggestion
 from tircal_stream.sources import frame_files
 from tircal_stream.sources.raw_layout import GroupReader
@@ -19,6 +22,7 @@ from tircal_stream.text.records import Column, Records, read_records
 from tircal_stream.text.rows import Row
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".log")
+_FRAME_NAME = re.compile(r"\.(tiff?|npy)$", re.IGNORECASE)
 _COLUMNS = (
     Column("path", ("paths", "folder", "file", "files", "file name", "directory", "pattern")),
     Column(
@@ -41,10 +45,9 @@ _COLUMNS = (
 )
 
 
-def _files(table: Records, row: Row) -> list[Path]:
+def _files(folder: Path, name: str) -> list[Path]:
     """Those that a row names, from the table's own folder; none if there are none."""
-    name = os.path.expanduser(table.text(row, "path").replace("\\", "/").replace("\0", ""))
-    folder = table.path.parent
+    name = os.path.expanduser(name.replace("\\", "/"))
     if name and os.path.exists(folder / name):
         return frame_files.files_at(folder / name)
     matches = glob.glob(name, root_dir=folder) if name else []
@@ -60,13 +63,26 @@ def _refuse_path(table: Records, row: Row) -> None:
 
 
 def _open_group(request: Request) -> Group:
-    table = read_records(Path(request.raw), "The table", _COLUMNS, lambda t, r: bool(_files(t, r)))
-    files = [_files(table, row) for row in table.rows]
-    for row, found in zip(table.rows, files, strict=True):
-        if not found:
+    path = Path(request.raw)
+    files_of = cache(partial(_files, path.parent))
+    frames_of = cache(lambda name: frame_files.frames_in(files_of(name)))
+
+    def lists_frames(table: Records, row: Row) -> bool:
+        """A frame's file that is absent must be refused, and not taken for a remark."""
+        name = table.text(row, "path")
+        return bool(files_of(name)) or (not row.is_comment and bool(_FRAME_NAME.search(name)))
+
+    table = read_records(path, "The table", _COLUMNS, lists_frames)
+    names, is_series = [table.text(row, "path") for row in table.rows], table.has("temperature")
+    if is_series:
+        what = f"The number of set points in {path}"
+        limits.check_limit(what, len(names), limits.DIMENSIONS["setpoint"])
+    for row, name in zip(table.rows, names, strict=True):
+        if not files_of(name):
             _refuse_path(table, row)
-    frames = [frame_files.frames_in(each) for each in files]
-    sizes, is_series = np.array([len(each) for each in frames]), table.has("temperature")
+    frames = [frames_of(name) for name in names]
+    sizes = np.array([len(each) for each in frames])
+    limits.check_limit(f"The number of frames in {path}", sizes.sum(), limits.DIMENSIONS["frame"])
     if not is_series:
         frames = [[picture for each in frames for picture in each]]
     arrays: list[ChunkedArray] = [frame_files.counts_of(request, frames, is_series)]
@@ -81,7 +97,7 @@ def _open_group(request: Request) -> Group:
             values = values if is_series else np.repeat(values, sizes)
             along = ["setpoint" if is_series else "frame"]
             arrays.append(SlicedArray.of(name, request.raw, values, along, units=units))
-    paths = [table.path, *(path for each in files for path in each)]
+    paths = [path, *(file for name in names for file in files_of(name))]
     return AssembledGroup(request.raw, "a table of frames", arrays, paths)
 
 
