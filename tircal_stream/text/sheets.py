@@ -19,7 +19,7 @@ from tircal_stream.text.tables import Table, shown
 _SAMPLED_LINES = 200
 _SAMPLED_CHARACTERS = 2000  # of each
 _BAND_HEADING = re.compile(r"wave|lambda|band|chan|^(wl|[nuµμ]m|cm)", re.IGNORECASE)
-_NO_HEADING = re.compile(r'[#"]|nan$|n/a$', re.IGNORECASE)
+_NO_HEADING = re.compile(r'#|"(\d|$)|nan$|n/a$', re.IGNORECASE)
 _COMMENT_START = re.compile(r"$|[ #]|\w?[a-z]")  # after #; errors such as #NUM! are in capitals
 _SPLIT_NUMBER = re.compile(r"(?<![^,])[ +-]?\d+,(\d+|\d{3}\.\d+)(?![^,])")
 
