@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import os
 import re
 from pathlib import Path
 
@@ -25,7 +26,8 @@ def read_text(path: Path, what: str, labels_matter: bool = True) -> str:
         if path.is_dir():
             raise InputError(f"{what} {path} is a folder, not a text file.")
         with path.open("rb") as file:
-            data = file.read(limits.TEXT_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size or limits.TEXT_BYTES  # a pipe states none
+            data = file.read(min(size, limits.TEXT_BYTES) + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {what} {path}: {cause}.") from error

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 _LONGEST = 200  # characters, with the unit
@@ -40,8 +41,11 @@ def plain(text: str) -> str:
 
 def parse_number(cell: str) -> Number | None:
     """The number with which a cell starts, if nothing but a unit follows it."""
-    if len(cell) > _LONGEST:
-        return None
+    return _parse(cell) if len(cell) <= _LONGEST else None
+
+
+@lru_cache(maxsize=4096)  # a sheet's cells are looked at several times
+def _parse(cell: str) -> Number | None:
     if simple := _SIMPLE.fullmatch(cell):  # most cells, and three times as quick
         decimals = simple[1] or ""
         if len(decimals) != len(".000"):

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -145,6 +146,7 @@ def _unit(text: str) -> str:
     return re.sub(r"^(?:deg(?:rees?)?|grad|o) ?(?=[kcf])", "", text).replace("μ", "u")
 
 
+@lru_cache(maxsize=256)  # titles and cells of text repeat
 def _name_and_unit(heading: str) -> tuple[str, str]:
     """Such as "Housing temp. (°C)", "T/K" or "integration_time_us". The name loses its spaces."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading[:_LONGEST_HEADING])
@@ -196,7 +198,7 @@ def _find_header(
 
 
 def _find_delimiter(text: str, columns: Sequence[Column]) -> str:
-    delimiters = (*DELIMITERS, WIDE_SPACE, SPACE)
+    delimiters = [each for each in (*DELIMITERS, WIDE_SPACE, SPACE) if each == ";" or each in text]
     return _find_header(lambda each: split_rows(text, each), delimiters, columns).delimiter
 
 

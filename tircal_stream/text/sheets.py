@@ -96,6 +96,8 @@ def _find_delimiter(text: str, least_columns: int) -> str:
         line[:_SAMPLED_CHARACTERS] for line in lines[-half:] + lines[:: len(lines) // half + 1]
     ]
 
+    delimiters = [each for each in DELIMITERS if each == ";" or each in text] + [SPACE]
+
     def share(cells: list[str]) -> float:
         if (numbers := len(_numbers(cells))) < least_columns:
             return 0
@@ -104,7 +106,7 @@ def _find_delimiter(text: str, least_columns: int) -> str:
             return 0.5
         return numbers / sum(not is_no_value(cell) for cell in cells)
 
-    return max((*DELIMITERS, SPACE), key=lambda d: sum(share(split_cells(s, d)) for s in sample))
+    return max(delimiters, key=lambda d: sum(share(split_cells(s, d)) for s in sample))
 
 
 def _ranges(rows: list[Row], least_columns: int) -> _Ranges:
