@@ -5,11 +5,14 @@ of numbers.
 """
 
 import logging
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
+
+from msgspec import Struct, field
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError, index_spans
@@ -19,6 +22,13 @@ from tircal_stream.text.rows import SPACE, Row, split_cells, split_rows
 
 _log = logging.getLogger("tircal_stream")
 _SHOWN = 60  # characters of a row, in a message
+
+
+class _Evidence(Struct):
+    """What the numbers that have only one meaning show."""
+
+    marks: set[str] = field(default_factory=set)  # decimal ones
+    greatest: float = 0.0
 
 
 class Table:
@@ -63,38 +73,40 @@ class Table:
         number = parse_number(cell := row.cell(column))
         if number is None or not number.has_two_meanings:
             return number
-        marks = self._decimal_marks.get(column) or self._decimal_marks[None]
+        own, whole = self._evidence[column], self._evidence[None]
+        marks = own.marks or whole.marks
         if marks == {number.mark} or (not marks and number.mark == "."):
             return number
         thousands = round(1000 * number.value)
-        if len(marks) != 1:
-            raise self.error(
-                row,
-                f"'{cell}' has two meanings",
-                f"Write it as {thousands} or as {number.value:.4f}.",
-            )
+        # Beside 0.95, "1,200" is more likely a slip than a thousand times as much.
+        is_out_of_scale = 0 < own.greatest < abs(number.value) * math.sqrt(1000)
+        if len(marks) != 1 or is_out_of_scale:
+            remedy = f"Write it as {thousands} or as {number.value:.4f}."
+            raise self.error(row, f"'{cell}' has two meanings", remedy)
         if not self._has_told_of_thousands:
             self._has_told_of_thousands = True
             self.warn([row], f"has '{cell}', which is read as {thousands}, as are those like it")
         return number._replace(value=float(thousands))
 
     @cached_property
-    def _decimal_marks(self) -> dict[int | None, set[str]]:
-        """Those that each column's numbers show beyond doubt, and under None the whole table's."""
-        marks: dict[int | None, set[str]] = defaultdict(set)
-        doubtful = set()
+    def _evidence(self) -> dict[int | None, _Evidence]:
+        """That of each column, and under None that of the whole table."""
+        evidence: dict[int | None, _Evidence] = defaultdict(_Evidence)
+        whole, doubtful = evidence[None], set()
         for row in (row for row in self.rows if not row.is_comment):
             for column, number in enumerate(map(parse_number, row.cells)):
                 if number and number.has_two_meanings:
                     doubtful.add(number.mark)
-                elif number and number.mark:
-                    marks[column].add(number.mark)
+                elif number:
+                    own = evidence[column]
+                    own.greatest = max(own.greatest, abs(number.value))
+                    own.marks.update(number.mark)
                     if number.unit in ("", "%"):  # and so it is no note or file's name
-                        marks[None].add(number.mark)
-        # Spreadsheets separate by semicolons where the comma is the decimal mark.
-        if not marks[None] and self.delimiter == ";" and doubtful == {","}:
-            marks[None] = {","}
-        return marks
+                        whole.marks.update(number.mark)
+        # Spreadsheets separate by semicolons where the comma is the decimal mark, else by commas.
+        if (usual := {";": ",", ",": "."}.get(self.delimiter)) and doubtful == {usual}:
+            whole.marks.add(usual)
+        return evidence
 
     def _check_limits(self, row: Row) -> None:
         if len(self.rows) > limits.TABLE_ROWS:
