@@ -51,11 +51,15 @@ SHEETS = {
     "listed without a header": LISTED,
     "stacked": STACKED,
     "stacked with headers": STACKED.replace("# B", "\nBand ").replace("\n8.0 ", "\num rsr\n8.0 "),
+    "a numbered remark": table("{},{}", MICRONS, B2).replace("\n10.8,", "\n# run 2\n10.8,"),
+    "a remark in a stack": STACKED.replace("\n10.8 ", "\n# run 2\n10.8 "),
+    "a row commented out": table("{},{}", MICRONS, B2).replace("\n10.8,", "\n#10.78,9\n10.8,"),
+    "headings of two lines": '"Wavelength\n(um)","B1\n(%)","B2\n(%)"\n' + WIDE,
     "a remark": table("{},{}", MICRONS, B2).replace("\n10.8,", "\n# the grating changes\n10.8,"),
     **{
         f"{code!r} out of band": "wavelength,B1,B2\n"
         + table("{},{},{}", MICRONS, outside(B1, code), outside(B2, code))
-        for code in ("", -99, -9999.0, -1, 9999, 9.96921e36, "NaN", "#N/A", "-")
+        for code in ("", -99, -9999.0, -1, 9999, 9.96921e36, "NaN", "#N/A", "#NV", "-")
     },
 }
 
@@ -76,6 +80,20 @@ def test_a_code_within_the_band_is_bridged_with_a_warning(tmp_path, caplog):
     band = load(tmp_path, table("{} {}", MICRONS, np.where(MICRONS == 10.55, -99, B2)))
     assert band.radiance(220) == pytest.approx(exact_radiance(220), rel=1e-4)
     assert "line 52" in caplog.text
+
+
+def test_bands_under_plain_words_stay_apart_and_the_other_is_named(tmp_path, caplog):
+    red, nir = table("{},{}", MICRONS[LOW], B1[LOW]), table("{},{}", MICRONS[~LOW], B2[~LOW])
+    band = load(tmp_path, f"red\n{red}nir\n{nir}", "red")
+    assert band.wavelength == pytest.approx(8.7, abs=1e-3)
+    assert "line 39-103, is taken for another band's" in caplog.text
+    with pytest.raises(tc.InputError, match="it holds red, nir"):
+        load(tmp_path, f"red\n{red}nir\n{nir}", "green")
+
+
+def test_codes_that_cut_a_band_short_are_named(tmp_path, caplog):
+    load(tmp_path, table("{} {}", MICRONS, np.where(MICRONS > 11, -99, B2)))
+    assert "line 62-101, has no response, which cuts the band short" in caplog.text
 
 
 def test_blanks_between_a_leak_and_the_band_are_no_response(tmp_path):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -26,6 +27,7 @@ _DECORATION = re.compile(
     r"[(\[][^()\[\]]*+[)\]]|(?<![a-z])(rsr|srf|resp[a-z]*|rel[a-z]*|spectral|norm[a-z]*|wave[a-z]*)(?![a-z])"
 )
 _WORDS_IN_A_REMARK = 3
+_WITHIN_THE_BAND = 0.1  # of the peak
 _NAMES_SHOWN = 12
 _LONGEST_LABEL = 200
 _MOST_LABELS = 50  # of a column's headings, and of the titles, the nearest so many count
@@ -68,10 +70,10 @@ def find_curve(sheet: Sheet, band_name: str) -> Curve:
                 )
     if not (chosen := _choose(curves, name)):
         raise _no_such_band(sheet, curves, band_name)
-    # Where the heading has no digit, as "Band 3" has, it may be a remark within this band.
-    for block in blocks:
-        if block.headings is not chosen.headings and not _has_digit(block.headings):
-            sheet.file.warn(block.rows, "is taken for another band's")
+    # A heading that does not name a band as "B3" does may be a remark within this one.
+    others = (block for block in blocks if block.headings is not chosen.headings)
+    unclear = [block for block in others if not _names_a_band(block.headings, "")]
+    sheet.file.warn([row for b in unclear for row in b.rows], "is taken for another band's")
     return chosen
 
 
@@ -152,20 +154,17 @@ def _without_remarks(sheet: Sheet, name: str) -> list[Block]:
     joined: list[Block] = []
     remarks: list[Row] = []
     said: set[str] = set()
-    is_titled = False
     for block in sheet.blocks:
         new = [row for row in block.headings if row.text not in said]
-        names_it = bool(name) and any(_is_named(_label(row.text), name) for row in new)
-        is_aside = not (is_titled or names_it or _has_digit(new))
         if joined and (
             all(_is_remark(row.text) for row in new)
-            or (is_aside and _runs_on(sheet, joined[-1].rows, block.rows[0]))
+            or (new == block.headings and _continues(sheet, joined[-1], block, name))
         ):
             joined[-1].rows.extend(block.rows)
             remarks += new
         else:
             joined.append(Block(block.headings, list(block.rows)))
-            said, is_titled = {row.text for row in block.headings}, names_it
+            said = {row.text for row in block.headings}
     sheet.file.leave_out(remarks)
     return joined
 
@@ -176,17 +175,26 @@ def _is_remark(line: str) -> bool:
     return not words or (is_wordy and not _NUMBERED_BAND.search(line.lower()))
 
 
-def _has_digit(rows: list[Row]) -> bool:
-    return any(re.search(r"\d", row.text) for row in rows)
+def _names_a_band(headings: list[Row], name: str) -> bool:
+    return any(
+        _NUMBERED_BAND.search(label)
+        or re.search(r"[^\W\d][-_]?\d", label)
+        or (name and (_is_named(label, name) or _is_sibling(label, name)))
+        for label in (_label(row.text) for row in headings)
+    )
 
 
-def _runs_on(sheet: Sheet, above: list[Row], row: Row) -> bool:
-    """Whether the first column goes on in about the same steps."""
-    values = [sheet.measurement(each, sheet.columns[0]) for each in (*above[-2:], row)]
-    match values:
-        case [float(first), float(second), float(third)] if first != second:
-            return 0.4 < (third - second) / (second - first) < 2.5
-    return False
+def _continues(sheet: Sheet, above: Block, block: Block, name: str) -> bool:
+    """Whether a block goes on with the band above it, in spite of the words between them."""
+    ends = [sheet.measurement(row, sheet.columns[0]) for row in (*above.rows[-2:], block.rows[0])]
+    steps = np.diff(np.array(ends, float))
+    keeps_step = len(steps) == 2 and abs(steps[1] - steps[0]) < abs(steps[0])
+    if not keeps_step or _names_a_band(block.headings, name):
+        return False
+    # Under a title of one word, such as "red", the next band may follow on where that one ends.
+    is_titled = any(re.fullmatch(r"\W*\w+\W*", _label(row.text)) for row in above.headings[-1:])
+    response = [sheet.measurement(row, sheet.columns[-1]) or 0 for row in block.rows]
+    return not is_titled or response[0] > _WITHIN_THE_BAND * max(response)
 
 
 def _label(text: str) -> str:
