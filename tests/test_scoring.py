@@ -84,3 +84,8 @@ def test_the_template_never_replaces_a_sheet(tircal, tmp_path):
 
 def test_merged_domain_cells_run_on(score):
     assert score(PLAIN.replace("spatial", "")).json["domains"] == score(PLAIN).json["domains"]
+
+
+def test_a_domain_in_a_row_of_its_own_runs_on_without_a_warning(score):
+    result = score("domain,parameter,weight,score\n# a, b, c, d\nSpatial,,,\n,Focus,1,4\n")
+    assert (result.json["domains"], result.err) == ({"spatial": 4}, "")

@@ -251,6 +251,8 @@ def test_1200_means_the_same_to_every_reader(tmp_path, caplog, header, others, m
         ("600 100 500\n350 100 500\n", [1, 0.5]),
         ("detector,flat,std\n1,0.5,0.01\n0,1.5,0.02\n", [1.5, 0.5]),
         ("dark,uniform field,flat image\n10,100,60\n10,100,135\n", [0.5, 1.25]),
+        ("flat,offset,level\n60,10,100\n135,10,100\n", [0.5, 1.25]),
+        (",0\n0,0.5\n1,1.5\n", [0.5, 1.5]),
         ("0 0.5 # edge, 2\n1 1.5#ok\n", [0.5, 1.5]),
     ],
 )

@@ -100,9 +100,11 @@ def read_flat_field(path: Path) -> Floats:
     columns = _by_detector(path, "Flat-field table")
     found = [values for _, values in columns]
     three = [_headed(columns, heading) for heading in _IMAGE_DARK_UNIFORM]
+    has_errors = any(_ERROR.search(name) for name, _ in columns)
+    may_be_those = len(found) == 3 and "flat" in columns[0][0] and not has_errors
     if all(len(each) == 1 for each in three):
         found = [each[0] for each in three]
-    elif not three[1] and len(response := _headed(columns, _RESPONSE)) == 1:
+    elif not (three[1] or may_be_those) and len(response := _headed(columns, _RESPONSE)) == 1:
         found = response
     if len(found) == 1:
         return found[0]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tircal_stream.errors import InputError
-from tircal_stream.text.numbers import is_no_value, is_number
+from tircal_stream.text.numbers import is_no_value, is_number, starts_with_number
 from tircal_stream.text.records import Column, Records, read_records
 from tircal_stream.text.rows import Row
 from tircal_stream.text.tables import shown
@@ -172,7 +172,8 @@ def _is_split_half(table: Records, row: Row) -> bool:
 def _is_entry(table: Records, row: Row) -> bool:
     """A row with a domain alone is one too, since that domain may run on."""
     if row.is_comment:
-        return bool(table.text(row, "score")) and not table.file.is_spaced
+        score = table.text(row, "score").lower()
+        return (starts_with_number(score) or score in SCORES) and not table.file.is_spaced
     return any(table.text(row, name) for name in table.places)
 
 
@@ -201,7 +202,8 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
             raise InputError(f"{where} has a weight or a score but no parameter.")
         else:
             unnamed.append(row)  # such as a row of units
-    table.file.leave_out(unnamed)
+    used = {entry.domain for entry in entries}
+    table.file.leave_out(row for row in unnamed if "".join(row.cells) not in used)
     if not any(entry.weight for entry in entries):
         cause = "all weights are zero" if entries else "no row has a weight and a score"
         raise InputError(

@@ -141,7 +141,8 @@ def _kinds(
         word = next((cell for cell in others if not is_no_value(cell)), "")
         is_sentence = is_spaced and len(row.cells) > last + 3 and len(numbers) < len(ranges)
         is_count = kinds[-1:] in ([], ["other"]) and len(row.cells) < least_width  # or a year
-        if is_sentence or is_count:
+        is_from_pandas = not kinds and row.cells == ["", *map(str, range(len(row.cells) - 1))]
+        if is_sentence or is_count or is_from_pandas:
             kinds.append("other")
         elif len(numbers) >= least_columns and not word:
             kinds.append("sound")
