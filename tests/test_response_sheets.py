@@ -52,7 +52,7 @@ SHEETS = {
     "stacked": STACKED,
     "stacked with headers": STACKED.replace("# B", "\nBand ").replace("\n8.0 ", "\num rsr\n8.0 "),
     "a numbered remark": table("{},{}", MICRONS, B2).replace("\n10.8,", "\n# run 2\n10.8,"),
-    "a remark in a stack": STACKED.replace("\n10.8 ", "\n# run 2\n10.8 "),
+    "a remark in a stack": STACKED.replace("\n10.8 ", "\n# lamp2\n10.8 "),
     "a row commented out": table("{},{}", MICRONS, B2).replace("\n10.8,", "\n#10.78,9\n10.8,"),
     "headings of two lines": '"Wavelength\n(um)","B1\n(%)","B2\n(%)"\n' + WIDE,
     "a remark": table("{},{}", MICRONS, B2).replace("\n10.8,", "\n# the grating changes\n10.8,"),

@@ -23,6 +23,7 @@ _ERROR_NAME = re.compile(r"std|dev|err|sigma|uncert|\bsd\b")
 _BAND_WORD = r"(?:band|channel|chan|ch|b)"
 _BAND_COLUMN = re.compile(r"(band|channel|chan|ch)[\W_]*+(name|id|no|number)?\W*")
 _NUMBERED_BAND = re.compile(rf"(?<![a-z]){_BAND_WORD}[\W_]*\d")
+_LIKE_A_BAND = re.compile(rf"{_NUMBERED_BAND.pattern}|[a-z][-_]?\d")
 _DECORATION = re.compile(
     r"[(\[][^()\[\]]*+[)\]]|(?<![a-z])(rsr|srf|resp[a-z]*|rel[a-z]*|spectral|norm[a-z]*|wave[a-z]*)(?![a-z])"
 )
@@ -72,7 +73,9 @@ def find_curve(sheet: Sheet, band_name: str) -> Curve:
         raise _no_such_band(sheet, curves, band_name)
     # A heading that does not name a band as "B3" does may be a remark within this one.
     others = (block for block in blocks if block.headings is not chosen.headings)
-    unclear = [block for block in others if not _names_a_band(block.headings, "")]
+    unclear = [
+        b for b in others if not any(_LIKE_A_BAND.search(_label(r.text)) for r in b.headings)
+    ]
     sheet.file.warn([row for b in unclear for row in b.rows], "is taken for another band's")
     return chosen
 
@@ -175,26 +178,26 @@ def _is_remark(line: str) -> bool:
     return not words or (is_wordy and not _NUMBERED_BAND.search(line.lower()))
 
 
-def _names_a_band(headings: list[Row], name: str) -> bool:
-    return any(
-        _NUMBERED_BAND.search(label)
-        or re.search(r"[^\W\d][-_]?\d", label)
-        or (name and (_is_named(label, name) or _is_sibling(label, name)))
-        for label in (_label(row.text) for row in headings)
-    )
+def _starts_a_band(heading: Row, name: str) -> bool:
+    label = _label(heading.text)
+    names_one = bool(name) and (_is_named(label, name) or _is_sibling(label, name))
+    is_header = len(heading.cells) > 1 and _AXIS_NAME.search(_label(heading.cells[0]))
+    return bool(names_one or is_header or _NUMBERED_BAND.search(label))
 
 
 def _continues(sheet: Sheet, above: Block, block: Block, name: str) -> bool:
     """Whether a block goes on with the band above it, in spite of the words between them."""
     ends = [sheet.measurement(row, sheet.columns[0]) for row in (*above.rows[-2:], block.rows[0])]
     steps = np.diff(np.array(ends, float))
-    keeps_step = len(steps) == 2 and abs(steps[1] - steps[0]) < abs(steps[0])
-    if not keeps_step or _names_a_band(block.headings, name):
+    goes_on = steps[0] * steps[-1] > 0
+    if not goes_on or any(_starts_a_band(row, name) for row in block.headings):
         return False
+    response = [sheet.measurement(row, sheet.columns[-1]) or 0 for row in block.rows]
+    if response[0] > _WITHIN_THE_BAND * max(response):
+        return True
     # Under a title of one word, such as "red", the next band may follow on where that one ends.
     is_titled = any(re.fullmatch(r"\W*\w+\W*", _label(row.text)) for row in above.headings[-1:])
-    response = [sheet.measurement(row, sheet.columns[-1]) or 0 for row in block.rows]
-    return not is_titled or response[0] > _WITHIN_THE_BAND * max(response)
+    return not is_titled and steps[-1] / steps[0] < len(block.headings) + 2
 
 
 def _label(text: str) -> str:
