@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.errors import InputError, suggestion
-from tircal_stream.instrument.detector_tables import read_flat_field, read_nonlinearity
 from tircal_stream.instrument.model import Instrument
-from tircal_stream.instrument.responses import no_data_codes, read_response
 from tircal_stream.spectral.model import response_nodes
 from tircal_stream.text.documents import convert, read_toml
 
@@ -18,6 +16,7 @@ InstrumentLike = Instrument | str | os.PathLike[str]
 
 _PRESETS = Path(__file__).with_name("presets")
 _CENTRE_TOLERANCE = 0.15
+_TABLE_KEYS = ("flat_field", "nonlinearity", "response")
 
 
 def preset_names() -> list[str]:
@@ -80,7 +79,9 @@ def _load_file(path: Path) -> Instrument:
             if document.get("kind") == "frame" and len(bands) == 1 and "detectors" in document:
                 band.setdefault("rows", [0, document["detectors"]])
     instrument = convert(document, Instrument, f"Instrument file {path}")
-    for band in instrument.bands:
+    for band in (band for band in instrument.bands if band.response):
+        from tircal_stream.instrument.responses import no_data_codes
+
         response = np.array([value for _, value in band.response or ()])
         if (codes := response[no_data_codes(response)]).size:
             raise InputError(
@@ -92,6 +93,11 @@ def _load_file(path: Path) -> Instrument:
 
 def _inline_tables(band: dict[str, Any], folder: Path) -> None:
     """Replace paths by their tables, so that the definition stands alone in a product."""
+    if not any(isinstance(band.get(key), str) for key in _TABLE_KEYS):
+        return
+    # Most instruments have no table, and their runs are spared these imports.
+    from tircal_stream.instrument.detector_tables import read_flat_field, read_nonlinearity
+    from tircal_stream.instrument.responses import read_response
 
     def locate(key: str) -> Path:
         return folder / os.path.expanduser(str(band[key]).replace("\\", "/").replace("\0", ""))
