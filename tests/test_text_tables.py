@@ -169,7 +169,7 @@ def test_what_the_csv_module_writes_is_read_back(delimiter):
 
 
 def test_lines_are_counted_through_a_cell_of_several():
-    assert [row.line for row in split_rows('1,"a\nb"\n\n2,"\n3,"\n4,c', ",")] == [1, 4, 5, 6]
+    assert [row.line for row in split_rows('1,"a\nb"\n\n,\n \n,2,"\n,3,"\n4', ",")] == [1, 6, 7, 8]
 
 
 def test_a_quotation_that_may_hide_a_row_is_named(tmp_path, caplog):

@@ -40,6 +40,7 @@ class Row(NamedTuple):
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that hold anything, with their cells trimmed."""
     start, line = 0, 1
+    empty_rows = re.compile(rf"[\s{re.escape(delimiter[0])}]*(?=\n)")
     while start < len(text):
         end = text.find("\n", start)
         end = len(text) if end < 0 else end
@@ -54,7 +55,9 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
                     yield Row(line + offset, cells, each)
         elif any(cells):
             yield Row(line, cells, own)
-        start, line = end + 1, line + 1 + own.count("\n")
+        elif more := empty_rows.match(text, end):  # a spreadsheet may save a million
+            end = more.end()
+        start, line = end + 1, line + 1 + text.count("\n", start, end)
 
 
 def split_cells(text: str, delimiter: str) -> list[str]:
