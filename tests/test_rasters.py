@@ -138,9 +138,7 @@ def test_a_target_and_a_reference_lose_their_holes_too(site, form):
     kelvin = granules.read(site.folder / "out")["brightness_temperature"][0, 0]
     FORMS[form](path := site.folder / "reference.tif", kelvin + 1.0)
     fit = tc.lab.crosscal(site.folder / "out", path).bands["b"]
-    assert (fit.cells + fit.rejected, fit.bias_before) == pytest.approx(
-        (40 * 64 - 96, -1), abs=0.02
-    )
+    assert (fit.cells, fit.bias_before) == pytest.approx((40 * 64 - 96, -1), abs=0.02)
 
 
 @pytest.mark.parametrize(
