@@ -12,7 +12,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import data, earlier, granules, ground, inputs, scaling, scan
+from benchmarks import data, earlier, granules, ground, inputs, rasters, scaling, scan, tables
 
 SUITES = {
     "scan": scan.run,
@@ -23,6 +23,8 @@ SUITES = {
     "square": granules.square_pixels,
     "netcdf": inputs.netcdf,
     "batch": inputs.batch,
+    "tables": tables.run,
+    "rasters": rasters.run,
     "archive": ground.archive,
     "map": ground.maps,
     "shapes": granules.shapes,
