@@ -20,6 +20,9 @@ import tircal_stream as tc
 from tests.avhrr_files import KINDS, Orbit, parsed, pygac_kelvin
 from tests.granules import assert_same, read
 
+# pygac says so the first time that a test asks for its constants.
+pytestmark = pytest.mark.filterwarnings("ignore:Using CoeffStatus:RuntimeWarning")
+
 NAME = "NSS.GHRR.TN.D80003.S1147.E1332.B0630506.GC"
 FIRST_RECORD, RECORD_BYTES = 6440, 3220
 
