@@ -223,4 +223,5 @@ def _is_a_line(points: Floats) -> bool:
     extents = np.ptp(points, axis=0)
     if extents.min() <= _LEAST_ASPECT * extents.max():
         return True
-    return bool(np.corrcoef(points.T)[0, 1] ** 2 > _MOST_SQUARED_CORRELATION)
+    correlation = np.asarray(np.corrcoef(points.T))[0, 1]
+    return bool(correlation**2 > _MOST_SQUARED_CORRELATION)

@@ -23,7 +23,7 @@ _log = logging.getLogger("tircal_stream")
 _BAND_NAMES = ("band", "reflective_band")
 _OF_THE_VARIABLES_TYPE = ("flag_masks", "flag_values", "missing_value", *RANGE_ATTRIBUTES)
 _RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")  # by HDF5
-_WIDER_TYPES = {np.dtype(bool): np.dtype("i1"), np.dtype("f2"): np.dtype("f4")}  # NetCDF lacks them
+_WIDER_TYPES = {"bool": "int8", "float16": "float32"}  # for those that NetCDF lacks
 _HALF_OF_16_BITS = 1 << 15
 
 
@@ -130,7 +130,8 @@ def _copy_numbers(array: ZarrArray, file: Any) -> None:
     dimensions, attributes = _dimensions(array, array.shape, file), _described(array)
     # A user's array may lack the chunks that hold only its fill value.
     is_ours = array.name in ATTRIBUTES and array.name not in PASSED_THROUGH
-    dtype, fill, shift = _WIDER_TYPES.get(array.dtype, array.dtype), None, 0
+    dtype, shift = np.dtype(_WIDER_TYPES.get(array.dtype.name, array.dtype.name)), 0
+    fill: Any = None
     if is_ours and "scale_factor" in attributes:
         # Before version 1.11 CF packed only into signed types, and its checker still insists.
         dtype, shift = np.dtype("i2"), _HALF_OF_16_BITS
