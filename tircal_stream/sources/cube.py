@@ -23,6 +23,7 @@ from tircal_stream.storage.arrays import (
     consecutive_runs,
     overlaps,
 )
+from tircal_stream.storage.spill import Spill
 from tircal_stream.storage.store import Bytes
 
 Gap = tuple[Any, ...]  # (place in the result, True or a mask)
@@ -166,6 +167,17 @@ class StoredCube(Cube):
         self.scan_step, self.band_step = chunks.get("scan", 1), chunks.get("band", 1)
         self.chunk_bytes, self.decode_copies = array.chunk_bytes, array.decode_copies
         self.decodes_in_slabs = array.decodes_in_slabs
+        self._track_axis = roles.index(along_track[0]) if along_track[0] in roles else None
+        self._spill = None if self._track_axis is None else Spill(array, self._track_axis)
+        self._long_chunks_digests: dict[Index, int] = {}
+
+    def _span(self, scans: range) -> range:
+        """Their places along the stored axis of scans or of lines."""
+        per_scan = self.detectors if self._by_line else 1
+        return range(scans.start * per_scan, scans.stop * per_scan)
+
+    def _spill_for(self, scans: range) -> Spill | None:
+        return self._spill if self._spill and self._spill.suits(self._span(scans)) else None
 
     def _pieces(self, scans: range, bands: Sequence[int]) -> Iterator[tuple[Index, list[Any]]]:
         """Each chunk to read, with its (part of the chunk, place in the result) pairs."""
@@ -173,19 +185,23 @@ class StoredCube(Cube):
             "tdi": range(self.stages),
             "scan": scans,
             "detector": range(self.detectors),
-            "line": range(scans.start * self.detectors, scans.stop * self.detectors),
+            "line": self._span(scans),
             "column": range(self.columns),
         }
         pieces: dict[Index, list[Any]] = {}
-        for position, run in consecutive_runs(bands):
+        runs = list(consecutive_runs(bands))
+        for position, run in runs:
             region["band"] = run
             for index, part, place in overlaps(self._array.chunks, [region[r] for r in self.roles]):
                 at = dict(zip(self.roles, place, strict=True))
                 within = at.get("band", slice(0, 1))
                 at["band"] = slice(within.start + position, within.stop + position)
                 where = tuple(at.get(axis, slice(None)) for axis in self._axes)
-                pieces.setdefault(index, []).append((part, where))
-        return iter(pieces.items())
+                if len(runs) == 1 or self.band_step == 1:  # no chunk comes twice, so none is held
+                    yield index, [(part, where)]
+                else:
+                    pieces.setdefault(index, []).append((part, where))
+        yield from pieces.items()
 
     def _arranged(self, stored: NDArray[Any]) -> NDArray[Any]:
         order = [self.roles.index(axis) for axis in self._axes if axis in self.roles]
@@ -210,9 +226,7 @@ class StoredCube(Cube):
             try:
                 with scratch.timing("read"):
                     in_place = self._as_whole_chunk(out[pairs[0][1]])
-                    slabs = self._slabs(
-                        index, in_place, self._ends_within(index, scans), scratch, log
-                    )
+                    slabs = self._slabs(index, in_place, scans, scratch, log)
                     if slabs is None:
                         gaps += [(place, True) for _, place in pairs]
                         continue
@@ -226,17 +240,15 @@ class StoredCube(Cube):
 
     def _ends_within(self, index: Index, scans: range) -> bool:
         """Whether no later scan lies in this chunk, so that it is of no use to the next read."""
-        role = "line" if self._by_line else "scan"
-        if role not in self.roles or scans.stop == self.scans:
+        if (axis := self._track_axis) is None or scans.stop == self.scans:
             return True
-        axis, per_scan = self.roles.index(role), self.detectors if self._by_line else 1
-        return (index[axis] + 1) * self._array.chunks[axis] <= scans.stop * per_scan
+        return (index[axis] + 1) * self._array.chunks[axis] <= self._span(scans).stop
 
     def _slabs(
         self,
         index: Index,
         in_place: NDArray[Any] | None,
-        for_the_last_time: bool,
+        scans: range,
         scratch: Scratch,
         log: ReadLog,
     ) -> Iterable[Slab] | None:
@@ -246,6 +258,11 @@ class StoredCube(Cube):
             log.add(scratch.last_chunk[2])
             return [Slab(0, 0, scratch.last_chunk[1])]
         scratch.last_chunk = None
+        spill = self._spill_for(scans)
+        if spill and (kept := spill.read(index, self._span(scans), scratch)):
+            slab, digest = kept
+            log.add(digest)
+            return [slab]
         key, data = array.key(index), None
         try:
             data = array.fetch(index, scratch)
@@ -256,10 +273,12 @@ class StoredCube(Cube):
             return None
         if in_place is not None:
             return [Slab(0, 0, array.decode(index, data, in_place))]
-        if array.decodes_in_slabs and for_the_last_time:
+        if array.decodes_in_slabs and self._ends_within(index, scans):
             return array.slabs(index, data, scratch)
         chunk = array.decode(index, data, scratch.array("chunk", array.chunks, array.dtype))
         scratch.last_chunk = identity, chunk, digest
+        if spill:
+            spill.note_decoded(index, chunk, digest)
         return [Slab(0, 0, chunk)]
 
     def _place(
@@ -291,13 +310,16 @@ class StoredCube(Cube):
 
     def digests(self, scans: range, bands: Sequence[int], scratch: Scratch) -> dict[str, int]:
         digests = {}
+        known = self._long_chunks_digests if self._spill_for(scans) else {}
         for index, _ in self._pieces(scans, bands):
-            try:
-                data = self._array.fetch(index, scratch)
-            except DamagedChunkError:
-                data = None
             key = self._array.key(index)
-            digests[key] = _chunk_digest(key, data)
+            if index not in known:
+                try:
+                    data = self._array.fetch(index, scratch)
+                except DamagedChunkError:
+                    data = None
+                known[index] = _chunk_digest(key, data)
+            digests[key] = known[index]
         return digests
 
 
