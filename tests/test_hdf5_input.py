@@ -148,3 +148,77 @@ def test_an_unknown_filter_is_named_before_anything_is_replaced(tircal, tmp_path
     assert tircal("calibrate", raw, out, *options).refuses("'counts'", "filter 32123", "PLUGIN")
     assert tc.verify(out).ok
     assert "counts" in tc.info(raw).arrays
+
+
+def add_odd_variables(path):
+    with netCDF4.Dataset(path, "a" if path.exists() else "w") as file:
+        for name, size in {"files": 17, "letters": 256, "many": 5000, "none": None}.items():
+            file.createDimension(name, size)
+        record = file.createCompoundType(np.dtype([("a", "i4"), ("b", "f8")]), "record_type")
+        kind = file.createEnumType("u1", "kind_type", {"day": 0, "night": 1})
+        ragged = file.createVLType("i4", "ragged_type")
+        file.createVariable("characters", "S1", ("files", "letters"))[:] = b"a"
+        file.createVariable("squeezed", "S1", ("files", "letters"), compression="zlib")[:] = b"a"
+        file.createVariable("strings", str, ("many",))[3] = "très"
+        file.createVariable("string", str)[...] = np.array("one", object)
+        file.createVariable("records", record, ("files",))
+        file.createVariable("kinds", kind, ("files",), fill_value=0)
+        file.createVariable("ragged", ragged, ("files",))[0] = np.arange(3, dtype="i4")
+        file.createVariable("scalar", "f8")
+        file.createVariable("empty", "f4", ("none", "files"))
+        file.createVariable("empty_text", str, ("none",))
+    with h5py.File(path, "a") as file:
+        file.update(truths=[True], waves=[1j], null=h5py.Empty("f4"), null_text=h5py.Empty("S3"))
+        file.create_dataset("references", data=[file["scalar"].ref], dtype=h5py.ref_dtype)
+        file.create_dataset("vectors", (2,), "(3,)f4")
+        file["dangling"], file[b"\xff"] = h5py.SoftLink("/nowhere"), [1]
+        wide = h5py.h5t.STD_I32LE.copy()
+        wide.set_size(3)
+        h5py.h5d.create(file.id, b"three_bytes", wide, h5py.h5s.create_simple((2,)))
+    return {
+        *("characters", "squeezed", "strings", "string", "records", "kinds", "ragged", "scalar"),
+        *("empty", "empty_text", "truths", "waves", "null", "null_text", "references", "vectors"),
+        "three_bytes",
+    }
+
+
+def test_info_lists_variables_of_every_type(tircal, tmp_path):
+    names = add_odd_variables(path := tmp_path / "odd.nc")
+    arrays = tircal("info", path, "--json").json["arrays"]
+    assert set(arrays) == names
+    assert all(array["shape"] is not None for array in arrays.values())
+    assert arrays["characters"]["dimensions"] == ["files", "letters"]
+    assert "records" in tircal("info", path).out
+
+
+@pytest.mark.parametrize("odd", ["records", "strings", "references", "three_bytes", "null_text"])
+def test_an_odd_variable_matters_only_where_it_is_needed(tircal, tmp_path, odd):
+    add_odd_variables(raw := tmp_path / "raw.nc")
+    with h5py.File(raw, "a") as file:
+        file.update(granules.arrays())
+    instrument = ("--instrument", granules.toy_file(tmp_path))
+    assert "problem" not in tircal("info", raw, *instrument, "--json").json
+    for member in ("band", "hot_temperature", "counts"):
+        with h5py.File(raw, "a") as file:
+            file.pop(member, None)
+            file[member] = h5py.SoftLink(f"/{odd}")
+        assert tircal("calibrate", raw, tmp_path / "out", *instrument).refuses("raw.nc")
+        assert "problem" in tircal("info", raw, *instrument, "--json").json
+        with h5py.File(raw, "a") as file:
+            if member == "band":
+                del file[member]
+
+
+def test_a_deleted_dimension_is_no_crash(tircal, tmp_path):
+    with h5py.File(raw := write_netcdf(tmp_path / "raw.nc", granules.arrays()), "a") as file:
+        del file["band"]
+    assert tircal("info", raw).refuses("counts")
+
+
+def test_band_names_may_be_compressed_characters(tmp_path):
+    raw = write_netcdf(tmp_path / "raw.nc", granules.arrays())
+    with netCDF4.Dataset(raw, "a") as file:
+        file.createDimension("letters", 3)
+        names = file.createVariable("band", "S1", ("band", "letters"), compression="zlib")
+        names[:, 0] = [b"b", b"a"]
+    assert tc.info(raw, instrument=toy()).bands == ["b", "a"]

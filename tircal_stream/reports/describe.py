@@ -1,6 +1,7 @@
 """The facts that `tircal info` gives about a raw granule, a product or a calibration."""
 
-from contextlib import closing
+from collections.abc import Iterable
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -105,16 +106,23 @@ class Info:
         return {k: v for k, v in asdict(self).items() if v is not None or k in always}
 
 
-def _arrays(group: Group, names: Any) -> dict[str, Any]:
-    return {
-        array.name: {
-            "dimensions": array.dimensions,
-            "shape": array.shape,
-            "chunks": array.chunks,
-            "dtype": str(array.dtype),
-        }
-        for array in filter(None, map(group.get, names))
-    }
+def _arrays(group: Group, names: Iterable[str]) -> dict[str, Any]:
+    """One that cannot be opened has the cause in place of its type."""
+    arrays: dict[str, Any] = {}
+    for name in names:
+        try:
+            array = group.get(name)
+        except InputError as error:
+            arrays[name] = {"dimensions": None, "shape": None, "chunks": None, "dtype": str(error)}
+            continue
+        if array is not None:
+            arrays[name] = {
+                "dimensions": array.dimensions,
+                "shape": array.shape,
+                "chunks": array.chunks,
+                "dtype": str(array.dtype),
+            }
+    return arrays
 
 
 def describe(
@@ -167,8 +175,9 @@ def _group(
         except InputError as error:
             facts["problem"] = str(error)
     facts.setdefault("instrument", group.attributes.get("instrument"))
-    if names := group.get("band"):
-        facts.setdefault("bands", read_names(names))
+    with suppress(InputError):  # another's file may mean anything by the name
+        if names := group.get("band"):
+            facts.setdefault("bands", read_names(names))
     return {**facts, "arrays": _arrays(group, _RAW_MEMBERS if kind else group.array_names())}
 
 

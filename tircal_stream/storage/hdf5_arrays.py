@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +42,19 @@ def is_hdf5(location: locations.Location) -> bool:
         if leading == SIGNATURE:
             return True
     return location.lower().endswith(SUFFIXES)
+
+
+def dtype_of(dataset: Any) -> np.dtype[Any]:
+    """Plain bytes, if NumPy has nothing like the stored type."""
+    try:
+        return cast(np.dtype[Any], dataset.dtype)
+    except (TypeError, ValueError):
+        return np.dtype(f"V{dataset.id.get_type().get_size()}")
+
+
+def holds_numbers(dataset: Any) -> bool:
+    dtype = dtype_of(dataset)
+    return dtype.kind in "iuf" and dtype.itemsize <= 8
 
 
 class Hdf5File:
@@ -88,14 +101,15 @@ class Hdf5File:
         paths: list[str] = []
         with self.attempt(f"list {self.label}"):
             self._file.visit(paths.append)
-        return [path for path in paths if self.dataset(path) is not None]
+        # h5py gives a name that is not UTF-8 as bytes, and no instrument file could state it.
+        return [path for path in paths if isinstance(path, str) and self.dataset(path) is not None]
 
     def get(self, path: str) -> "Hdf5Array | None":
         if (found := self.dataset(path)) is None:
             return None
         with self.attempt(f"read {path} in {self.label}"):
-            if found.dtype.kind not in "iuf" or found.dtype.itemsize > 8:
-                raise ValueError(f"it holds {found.dtype}, not numbers")
+            if not holds_numbers(found):
+                raise ValueError(f"it holds {dtype_of(found)}, not numbers")
             return Hdf5Array(found, path, self)
 
     def __getitem__(self, path: str) -> "Hdf5Array":
@@ -148,14 +162,16 @@ class Hdf5Array(ChunkedArray):
         self._filters = [
             Filter(*properties.get_filter(place)) for place in range(properties.get_nfilters())
         ]
-        has_plain_bits = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+        has_plain_bits = self.dtype == "S1" or dataset.id.get_type() == h5py.h5t.py_create(
+            dataset.dtype
+        )
         self._direct = has_plain_bits and hdf5_filters.are_ours_to_undo(self._filters)
         # Before 3.16 h5py reads stored chunks without its lock, and HDF5 is not thread-safe.
         self._lock = h5py._objects.phil if h5py.version.version_tuple < (3, 16) else nullcontext()
         self.decode_copies = 2 * bool(self._filters)
 
     def fill_marker(self) -> float:
-        return float(self.fill_value) if self._fill_marks else math.nan
+        return float(self.fill_value) if self._fill_marks and self.dtype.kind != "S" else math.nan
 
     def check_limits(self) -> None:
         """Also refuses a filter that nobody here can undo, which is no damage to a chunk."""
@@ -217,7 +233,8 @@ class Hdf5Array(ChunkedArray):
         return _Chunk.of(room[: len(stored)], applied)
 
     def _is_all_fill(self, values: NDArray[Any]) -> bool:
-        return np.array_equal(values, np.full_like(values, self.fill_value), equal_nan=True)
+        fill = np.full_like(values, self.fill_value)
+        return np.array_equal(values, fill, equal_nan=values.dtype.kind == "f")
 
     def _sizes_within(self, corner: Index) -> Index:
         """The shape of that part of a chunk which lies within the dataset."""
