@@ -13,6 +13,12 @@ KELVIN: Conversions = {
     **dict.fromkeys(("f", "fahrenheit"), (5 / 9, 273.15 - 32 * 5 / 9)),
 }
 KELVIN_DIFFERENCE: Conversions = {unit: (scale, 0.0) for unit, (scale, _) in KELVIN.items()}
+SECONDS: Conversions = {
+    **dict.fromkeys(("", "s", "sec", "second", "seconds"), (1.0, 0.0)),
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), (1e-3, 0.0)),
+    **dict.fromkeys(("us", "usec", "microsecond", "microseconds"), (1e-6, 0.0)),
+    "ns": (1e-9, 0.0),
+}
 SHARE: Conversions = {
     **dict.fromkeys(("", "-", "1", "0-1", "fraction", "none", "n/a"), (1.0, 0.0)),
     **dict.fromkeys(("unitless", "dimensionless"), (1.0, 0.0)),

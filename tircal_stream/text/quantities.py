@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,30 +10,10 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError, index_spans
 from tircal_stream.text.numbers import parse_number
 from tircal_stream.text.records import Records
+from tircal_stream.units import GRAMS_PER_CM2, KELVIN, SECONDS, SHARE, Conversions, spelling
 
 _log = logging.getLogger("tircal_stream")
 
-Conversions = Mapping[str, tuple[float, float]]  # ours = scale * theirs + shift, by their unit
-
-_TO_KELVIN: Conversions = {
-    **dict.fromkeys(("", "k", "kelvin"), (1.0, 0.0)),
-    **dict.fromkeys(("c", "celsius"), (1.0, 273.15)),
-    **dict.fromkeys(("f", "fahrenheit"), (5 / 9, 273.15 - 32 * 5 / 9)),
-}
-_TO_SECONDS: Conversions = {
-    **dict.fromkeys(("", "s", "sec", "second", "seconds"), (1.0, 0.0)),
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), (1e-3, 0.0)),
-    **dict.fromkeys(("us", "usec", "microsecond", "microseconds"), (1e-6, 0.0)),
-    "ns": (1e-9, 0.0),
-}
-_TO_SHARE: Conversions = {
-    **dict.fromkeys(("", "-", "1", "0-1", "fraction", "unitless"), (1.0, 0.0)),
-    **dict.fromkeys(("%", "percent", "pct"), (0.01, 0.0)),
-}
-_TO_GRAMS_PER_CM2: Conversions = {
-    **dict.fromkeys(("", "cm", "g/cm2", "g/cm^2", "g cm-2", "g cm^-2", "gcm-2"), (1.0, 0.0)),
-    **dict.fromkeys(("mm", "kg/m2", "kg/m^2", "kg m-2", "kg m^-2"), (0.1, 0.0)),
-}
 _MOST_GRAMS_PER_CM2 = 10.0
 _NO_DATA = (-9999, -999, -999.9)
 LEAST_KELVIN = 70.0  # liquid nitrogen passes
@@ -56,17 +36,19 @@ def converted(
 ) -> tuple[NDArray[np.float64], bool]:
     """The values, and whether their unit was stated."""
     values, units = table.quantities(name, may_lack)
-    for unit in set(units) - set(conversions):
-        known = ", ".join(filter(None, conversions))
-        raise _wrong_unit(table, name, units, unit, f"Use one of: {known}.")
+    spelt = {unit: spelling(unit) for unit in set(units)}
+    for unit in spelt:
+        if spelt[unit] not in conversions:
+            known = ", ".join(filter(None, conversions))
+            raise _wrong_unit(table, name, units, unit, f"Use one of: {known}.")
     if may_lack:
         values[np.isin(values, _NO_DATA)] = np.nan
-    scale, shift = np.array([conversions[unit] for unit in units]).T
+    scale, shift = np.array([conversions[spelt[unit]] for unit in units]).T
     return scale * values + shift, any(units)
 
 
 def kelvin(table: Records, name: str, may_lack: bool = False) -> NDArray[np.float64]:
-    values, stated = converted(table, name, _TO_KELVIN, may_lack)
+    values, stated = converted(table, name, KELVIN, may_lack)
     if (least := np.fmin.reduce(values)) < (1 if stated else LEAST_KELVIN):
         raise InputError(
             f"{table.subject} has a {name} of {least:g} K, which looks like Celsius. State the "
@@ -76,7 +58,7 @@ def kelvin(table: Records, name: str, may_lack: bool = False) -> NDArray[np.floa
 
 
 def seconds(table: Records, name: str, may_lack: bool = False) -> NDArray[np.float64]:
-    values, stated = converted(table, name, _TO_SECONDS, may_lack)
+    values, stated = converted(table, name, SECONDS, may_lack)
     if not stated and (most := np.fmax.reduce(values)) > _LONGEST_EXPOSURE:
         raise InputError(
             f"{table.subject} has an {name} of {most:g}, which does not look like seconds. State "
@@ -95,14 +77,14 @@ def _within(
 
 def share(table: Records, name: str) -> NDArray[np.float64]:
     """NaN for a blank, as in the next two."""
-    values, _ = converted(table, name, _TO_SHARE, may_lack=True)
+    values, _ = converted(table, name, SHARE, may_lack=True)
     _within(table, name, values, 1, f"For percentages, write '{name} (%)' in the heading.")
     return values
 
 
 def water_vapour(table: Records, name: str) -> NDArray[np.float64]:
     """In g/cm²."""
-    values, _ = converted(table, name, _TO_GRAMS_PER_CM2, may_lack=True)
+    values, _ = converted(table, name, GRAMS_PER_CM2, may_lack=True)
     _within(
         table, name, values, _MOST_GRAMS_PER_CM2, f"For mm, write '{name} (mm)' in the heading."
     )
@@ -117,7 +99,9 @@ def radiance(table: Records, name: str) -> NDArray[np.float64]:
         letters = re.sub(r"[^a-z]", "", unit).replace("micron", "m")
         if not re.fullmatch(r"(w(msru?m|mu?msr|srmu?m))?", letters):
             raise _wrong_unit(table, name, units, unit, "Use W m-2 sr-1 um-1.")
-    return converted(table, name, dict.fromkeys(units, (1.0, 0.0)), may_lack=True)[0]
+    return converted(
+        table, name, dict.fromkeys(map(spelling, set(units)), (1.0, 0.0)), may_lack=True
+    )[0]
 
 
 def complete_rows(table: Records, columns: Sequence[NDArray[np.float64]]) -> NDArray[np.bool_]:
