@@ -99,26 +99,25 @@ def test_lost_frames_fill_and_wild_pixels_do_not_pass_for_shared_noise():
 
 
 @pytest.mark.parametrize(
-    ("kelvin", "housing", "is_unknown"),
+    ("kelvin", "housing", "known"),
     [
-        ([293, 313], None, True),
-        ([293, 313] * 4, None, True),
-        ([293, 293.02, 293.05, 313, 313.04], None, True),
-        ([283, 298, 313], None, True),
-        ([283, 293, 303, 313], [290, 300, 290, 290], True),
-        ([283, 293, 303, 313], None, False),
-        ([283, 293, 303, 313] * 2, [290] * 4 + [300] * 4, False),
+        ([293, 313], None, "unknown"),
+        ([293, 313] * 4, None, "unknown"),
+        ([293, 293.02, 293.05, 313, 313.04], None, "unknown"),
+        ([283, 298, 313], None, "poorly known"),
+        ([283, 293, 303, 313], [290, 300, 290, 290], "poorly known"),
+        ([283, 293, 303, 313], None, None),
+        ([283, 293, 303, 313] * 2, [290] * 4 + [300] * 4, None),
     ],
 )
-def test_too_few_set_points_are_said_to_leave_the_error_unknown(
-    tmp_path, kelvin, housing, is_unknown
-):
+def test_too_few_set_points_are_said_to_leave_the_error_unknown(tmp_path, kelvin, housing, known):
     camera = Bolometer(0, flicker=0, housing=0.5, **PERFECT)
     fit = camera.fit(tmp_path / "cal", kelvin, 10, housing)
-    assert (UNKNOWN in " ".join(fit.warnings)) == is_unknown
-    assert (UNKNOWN in advice(camera, tmp_path / "cal", 295.0)) == is_unknown
+    assert ("own error" in " ".join(fit.warnings)) == (known == "unknown")
+    said = advice(camera, tmp_path / "cal", 295.0)
+    assert f"own error is {known}" in said if known else "own error" not in said
     common = camera.look(tmp_path / "cal", [300], 295.0)[1]["common"]
-    assert (rms(common) / exact.slope(BAND, 300.0) > 0.07) == is_unknown
+    assert (rms(common) / exact.slope(BAND, 300.0) > 0.07) == bool(known)
 
 
 def test_an_earlier_releases_calibration_gets_the_assumed_error_too(tmp_path):

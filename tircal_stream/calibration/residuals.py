@@ -97,10 +97,14 @@ class Residuals(NamedTuple):
         return int(len(self.kelvin) - self.terms.shape[1] - self.is_curved)
 
     @property
+    def checks(self) -> int:
+        """The degrees of freedom that test the fit, and are no mere repeats."""
+        return min(self.freedom, self.temperatures - 2 - self.is_curved)
+
+    @property
     def is_sparse(self) -> bool:
         """Whether the residuals are too few to show the fit's error."""
-        of_response = self.temperatures - 2 - self.is_curved
-        return self.temperatures >= 2 and min(self.freedom, of_response) < _LEAST_FREEDOM
+        return self.temperatures >= 2 and self.checks < _LEAST_FREEDOM
 
     @property
     def _inner_error(self) -> float:
@@ -211,8 +215,9 @@ class Residuals(NamedTuple):
             assumed += " (lab fit takes --source-uncertainty)"
         if self._unseen_bend:
             assumed += f" and that the response is straight within {self._unseen_bend:.1%}"
+        known = "poorly known" if self.checks > 0 else "unknown"
         return (
-            f"the fit's own error is unknown: {len(self.kelvin)} set points at "
+            f"the fit's own error is {known}: {len(self.kelvin)} set points at "
             f"{self.temperatures} temperatures are too few to test it. The uncertainty assumes "
             f"that {assumed}, so it may be far too small. Measure more temperatures."
         )

@@ -188,16 +188,21 @@ class Calibration(Struct, frozen=True):
     def _source_kelvin(self) -> float | None:
         return self.assessment.get("source_uncertainty")
 
-    def unknown_errors(self, bands: Sequence[Band]) -> list[str]:
-        """Warnings of the bands whose set points are too few to show their fit's error."""
+    def unknown_errors(self, bands: Sequence[Band], wholly: bool = False) -> list[str]:
+        """Warnings of the bands whose set points are too few to show their fit's error.
+
+        With `wholly`, it is only of those whose set points show nothing of it.
+        """
         times: Sequence[int | None] = [None]
         if self.instrument.kind == "frame":
             times = range(len(self.arrays["integration_time"]))
         names: dict[str, list[str]] = {}
         for band in bands:
             if band.thermal and self.index(band) is not None:
-                each = (self._residuals(band, time).warning(self._source_kelvin) for time in times)
-                if warning := next(filter(None, each), None):
+                fits = [self._residuals(band, time) for time in times]
+                worst = min(fits, key=lambda fit: fit.checks)
+                warning = worst.warning(self._source_kelvin)
+                if warning and not (wholly and worst.checks > 0):
                     names.setdefault(warning, []).append(band.name)
         return [f"{', '.join(own)}: {warning}" for warning, own in names.items()]
 

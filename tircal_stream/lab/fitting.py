@@ -137,7 +137,7 @@ def fit_series(
     report = assessment.as_json(fit.bands, warnings)
     report["source_uncertainty"] = emitter.uncertainty
     calibration = Calibration(source.instrument, facts, fit.arrays, report)
-    report["warnings"] += calibration.unknown_errors(source.bands)
+    report["warnings"] += calibration.unknown_errors(source.bands, wholly=True)
     return calibration.with_errors(fit.errors)
 
 
