@@ -1,17 +1,28 @@
-"""Input as users have it: NetCDF under other names, and a folder of small granules."""
+"""Input as users have it: NetCDF under other names and in any chunks, and many small granules."""
 
 import shutil
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
 import tircal_stream as tc
 from benchmarks import data
 from benchmarks.granules import ours
-from benchmarks.timing import Cost, race, show, target, writing
+from benchmarks.timing import Cost, process, race, show, target, writing
 
 _SMALL_GRANULES = 100
 _OWN_NAMES = '[input]\ngroup = "science"\nnames = { counts = "earth_dn", column = "pixel" }\n'
+
+_SCANS, _DETECTORS, _COLUMNS, _VIEWS = 3000, 10, 400, 16
+_SCANNER = f"""name = "scanner"
+detectors = {_DETECTORS}
+[[bands]]
+name = "b"
+wavelength = 10.8
+"""
+_CAP_MB = 400
+_REFUSAL = "import sys; from tircal_stream.cli import main; sys.exit(main(sys.argv[1:]) != 2)"
 
 
 def netcdf(work, repeats):
@@ -37,6 +48,74 @@ def netcdf(work, repeats):
     for form in forms:
         (work / f"{form}.nc").unlink()
     shutil.rmtree(out)
+
+
+def _scanner_file(path, scans, chunks=None, compression=None, fill=True):
+    """`chunks` are of (scan, column); every array of counts has them."""
+    random = np.random.default_rng(0)
+    with netCDF4.Dataset(path, "w") as file:
+        sizes = {"scan": scans, "detector": _DETECTORS, "column": _COLUMNS, "view": _VIEWS}
+        for name, size in sizes.items():
+            file.createDimension(name, size)
+        for name, across, level in (
+            ("counts", "column", 7000),
+            ("cold_counts", "view", 6000),
+            ("hot_counts", "view", 8000),
+        ):
+            variable = file.createVariable(
+                name,
+                "u2",
+                ("scan", "detector", across),
+                chunksizes=chunks and (chunks[0], _DETECTORS, min(chunks[1], sizes[across])),
+                compression=compression,
+                complevel=1,
+            )
+            if fill:
+                variable[:] = random.integers(level - 8, level + 8, variable.shape, "u2")
+        for name, kelvin in (("cold_temperature", 290), ("hot_temperature", 320)):
+            variable = file.createVariable(name, "f4", ("scan",))
+            if fill:
+                variable[:] = random.normal(kelvin, 0.01, scans)
+    return path
+
+
+def netcdf_growth(work, repeats):
+    """The NetCDF reader at a usual size and at ten times that, and past its limits."""
+    out, instrument = work / "out", work / "scanner.toml"
+    instrument.write_text(_SCANNER, encoding="utf-8")
+    flags = ("--instrument", instrument, "--max-memory", f"{_CAP_MB}MB")
+    forms = {
+        "contiguous": lambda scans: (),
+        "a scan to a chunk": lambda scans: ((1, _COLUMNS),),
+        "netCDF's own chunks, zstd": lambda scans: (None, "zstd"),
+        "tiles of 64 scans by 16 columns, zlib": lambda scans: ((64, 16), "zlib"),
+        "every scan of 8 columns, zlib": lambda scans: ((scans, 8), "zlib"),
+    }
+    for form, settings in forms.items():
+        paths = {
+            f"{scans:,} scans": _scanner_file(work / f"{scans}.nc", scans, *settings(scans))
+            for scans in (_SCANS, 10 * _SCANS)
+        }
+        costs = race({name: ours(path, out, *flags) for name, path in paths.items()}, repeats)
+        show(f"NetCDF, {form}", costs)
+        usual, tenfold = costs.values()
+        target("CPU time at ten times the size", tenfold.cpu / usual.cpu, most=10)
+        target("peak MB at ten times the size", tenfold.peak / 1e6, most=_CAP_MB)
+        for path in paths.values():
+            path.unlink()
+    shutil.rmtree(out)
+    too_large = {
+        "3,000,000 scans": (3_000_000, (1, _COLUMNS)),
+        "400,000,000 chunks": (1_000_000, (1, 1)),
+        "a chunk of 800 MB": (100_000, (100_000, _COLUMNS), "zlib"),
+    }
+    costs = {}
+    for name, settings in too_large.items():
+        path = _scanner_file(work / "large.nc", *settings, fill=False)
+        costs[name] = process("-c", _REFUSAL, "calibrate", path, out, *flags)
+        path.unlink()
+    show("NetCDF that is refused", costs)
+    target("peak MB of a refusal", max(cost.peak for cost in costs.values()) / 1e6, most=_CAP_MB)
 
 
 def batch(work, repeats):
