@@ -47,7 +47,7 @@ class CalibratedScan:
         longitude: Degrees east, likewise.
         radiance_uncertainty_independent: The part of that standard error which differs from pixel
             to pixel, or None unless "uncertainty-parts" was asked for.
-        radiance_uncertainty_structured: The part that a line shares.
+        radiance_uncertainty_structured: The part that a line, or a camera's row or column, shares.
         radiance_uncertainty_common: The part that the granule shares.
     """
 

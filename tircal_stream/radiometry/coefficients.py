@@ -47,7 +47,8 @@ class Coefficients(Struct, frozen=True):
     # (scan, detector, 3): a, Dc and Dh, which add a (count - Dc) (count - Dh) to linear radiance.
     nonlinearity: Floats | None = None
     # (scan, detector, 7), on request: the variance that is independent, and then the `Variance`s
-    # that are structured and common.
+    # that are structured and common. A camera's have two more: the independent part's growth with
+    # the radiance, and the radiance from which that counts.
     parts: Floats | None = None
 
     def __getitem__(self, scans: slice) -> "Coefficients":
