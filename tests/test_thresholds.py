@@ -166,6 +166,19 @@ def test_a_gain_is_real_once_it_outlasts_twelve_scans(tmp_path, length, expected
     assert exact.flags_by_scan(raw, single()) == [0] * 30 + expected + [0] * (50 - len(expected))
 
 
+@pytest.mark.parametrize(
+    ("scans", "share", "both_views", "expected"),
+    [(12, 0.009, True, []), (12, 0.011, True, [2]), (13, 0.009, True, [2]), (5, 0.009, False, [2])],
+)
+def test_a_short_granules_gain_may_wander_by_a_percent(
+    tmp_path, scans, share, both_views, expected
+):
+    members = exact.members(single(), scans, by_scan(1 + share * both_views * (np.r_[:scans] == 2)))
+    if not both_views:
+        members["hot_counts"][2] += share * exact.contrast(single())
+    assert flagged(exact.store(tmp_path, members), single()) == expected
+
+
 @pytest.mark.parametrize(("first", "doubted"), [(3, 3), (4, 0), (8, 0), (9, 3)])
 def test_a_short_granule_may_change_gain_in_its_middle_third(tmp_path, first, doubted):
     gain = by_scan(np.where(np.arange(12) < first, 1, 1.05))

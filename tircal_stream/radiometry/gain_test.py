@@ -28,6 +28,8 @@ from tircal_stream.spectral.model import Floats
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
+_MOST_WANDER = 0.01  # a share of the gain
+
 
 class GainTest(Struct, frozen=True, dict=True):
     telemetry: Telemetry
@@ -47,7 +49,12 @@ class GainTest(Struct, frozen=True, dict=True):
     def failed(self) -> Mask:
         """Lines that leave their neighbours, alone or with their whole band."""
         measured = np.isfinite(self.telemetry.responsivity)
-        return measured & (self.compared.faulty | _by_line(self.history.faulty))
+        failed = measured & (self.compared.faulty | _by_line(self.history.faulty))
+        if self.history.is_short and failed.any():
+            # So few scans can hide a real wander of the gain, which moves both views in proportion.
+            slight = np.abs(self.compared.departure / self.compared.expected) < _MOST_WANDER
+            failed &= ~(slight & self._moved_in_proportion(dark_scatter=0.0))
+        return failed
 
     @property
     def reversed(self) -> Mask:
@@ -131,10 +138,13 @@ class GainTest(Struct, frozen=True, dict=True):
 
         They keep their own views, with the flag.
         """
+        pure = self._moved_in_proportion(self.offset_steps[0])
+        return self.failed & pure & _by_line(self.history.near_an_end)
+
+    def _moved_in_proportion(self, dark_scatter: Floats | float) -> Mask:
         change, cold_radiance = self.compared.departure, self.telemetry.cold_radiance
         dark_change = self._jumps[0] - change * cold_radiance
-        pure = is_pure_gain_change(change, dark_change, self.offset_steps[0], cold_radiance)
-        return self.failed & pure & _by_line(self.history.near_an_end)
+        return is_pure_gain_change(change, dark_change, dark_scatter, cold_radiance)
 
 
 def _by_line(by_scan: NDArray[Scalar]) -> NDArray[Scalar]:

@@ -41,6 +41,7 @@ class GainHistory(Struct, frozen=True):
 
     usual_responsivity: Floats  # (1, detector)
     jitter: float  # scatter that every detector shares, as a share of the gain
+    is_short: bool  # too few scans have a gain to show its scatter
     setting: Indices  # numbers the stretches between changes of gain
     stretch: Indices  # numbers those between changes and gaps in time
     faulty: Mask  # the band as a whole leaves its neighbours
@@ -56,6 +57,7 @@ class GainHistory(Struct, frozen=True):
         return GainHistory(
             self.usual_responsivity,
             self.jitter,
+            self.is_short,
             self.setting[scans],
             self.stretch[scans],
             self.faulty[scans],
@@ -86,6 +88,7 @@ def gain_history(
     return GainHistory(
         usual_responsivity=level * usual.responsivity,
         jitter=changes.jitter,
+        is_short=bool(place[-1] <= LONGEST_FAULT),
         setting=changes.setting,
         stretch=changes.setting + np.cumsum(follows_gap),
         faulty=measured & ~changes.sound,
