@@ -69,21 +69,22 @@ def _write(
     tag_bytes = 512 + 8 * sum(tag.length for tag in tags)
     is_large = frames * bands * (page_bytes + tag_bytes) > _CLASSIC_BYTES
     description: dict[str, Any] = {"axes": "TCYX", "Labels": product.names() * frames}
-    start, _ = tifffile.imwrite(
-        path,
-        shape=(frames, bands, lines, columns),
-        dtype=dtype,
-        byteorder="<",
-        bigtiff=is_large,
-        imagej=not is_large,
-        photometric="minisblack",
-        rowsperstrip=max(_STRIP_BYTES // (columns * dtype.itemsize), 1),
-        metadata=description if is_large else description | {"mode": "grayscale"},
-        software=f"{provenance.SIGNATURE} {provenance.VERSION}",
-        extratags=tags,
-        returnoffset=True,
-    )
-    with path.open("r+b") as file:
+    # The file is ours to close, since tifffile would hide a write that fails on closing.
+    with path.open("wb") as file:
+        start, _ = tifffile.imwrite(
+            file,
+            shape=(frames, bands, lines, columns),
+            dtype=dtype,
+            byteorder="<",
+            bigtiff=is_large,
+            imagej=not is_large,
+            photometric="minisblack",
+            rowsperstrip=max(_STRIP_BYTES // (columns * dtype.itemsize), 1),
+            metadata=description if is_large else description | {"mode": "grayscale"},
+            software=f"{provenance.SIGNATURE} {provenance.VERSION}",
+            extratags=tags,
+            returnoffset=True,
+        )
         for band in range(bands):
             for part, values in product.band_rows(name, band):
                 if product.is_camera:
