@@ -203,8 +203,10 @@ class Hdf5Array(ChunkedArray):
 
     def _fetch(self, index: Index, scratch: Scratch) -> Bytes | None:
         corner = self._corner(index)
-        if not self._chunked:
-            return _Chunk.of(self._read_decoded(corner, scratch))
+        if not (self._chunked and self._direct):
+            values = self._read_decoded(corner, scratch)
+            if not (self._chunked and self._is_all_fill(values)):  # or else it may be absent
+                return _Chunk.of(values)
         # Asking HDF5 for a chunk's size first would make it walk through its whole index.
         room = scratch.array("stored", (2 * self.chunk_bytes + 4096,), np.uint8)
         try:
@@ -233,8 +235,9 @@ class Hdf5Array(ChunkedArray):
         return _Chunk.of(room[: len(stored)], applied)
 
     def _is_all_fill(self, values: NDArray[Any]) -> bool:
-        fill = np.full_like(values, self.fill_value)
-        return np.array_equal(values, fill, equal_nan=values.dtype.kind == "f")
+        if values.dtype.kind == "f" and np.isnan(self.fill_value):
+            return bool(np.isnan(values).all())
+        return bool((values == self.fill_value).all())
 
     def _sizes_within(self, corner: Index) -> Index:
         """The shape of that part of a chunk which lies within the dataset."""
