@@ -22,7 +22,14 @@ name = "b"
 wavelength = 10.8
 """
 _CAP_MB = 400
-_REFUSAL = "import sys; from tircal_stream.cli import main; sys.exit(main(sys.argv[1:]) != 2)"
+# Succeeds only if the command is refused, in the words of its first argument.
+_REFUSAL = """
+import contextlib, io, sys
+from tircal_stream.cli import main
+with contextlib.redirect_stderr(io.StringIO()) as said:
+    code = main(sys.argv[2:])
+sys.exit(None if code == 2 and sys.argv[1] in said.getvalue() else said.getvalue() or 1)
+"""
 
 
 def netcdf(work, repeats):
@@ -50,7 +57,7 @@ def netcdf(work, repeats):
     shutil.rmtree(out)
 
 
-def _scanner_file(path, scans, chunks=None, compression=None, fill=True):
+def _scanner_file(path, scans, chunks=None, compression=None, with_counts=True):
     """`chunks` are of (scan, column); every array of counts has them."""
     random = np.random.default_rng(0)
     with netCDF4.Dataset(path, "w") as file:
@@ -70,12 +77,10 @@ def _scanner_file(path, scans, chunks=None, compression=None, fill=True):
                 compression=compression,
                 complevel=1,
             )
-            if fill:
+            if with_counts:
                 variable[:] = random.integers(level - 8, level + 8, variable.shape, "u2")
         for name, kelvin in (("cold_temperature", 290), ("hot_temperature", 320)):
-            variable = file.createVariable(name, "f4", ("scan",))
-            if fill:
-                variable[:] = random.normal(kelvin, 0.01, scans)
+            file.createVariable(name, "f4", ("scan",))[:] = random.normal(kelvin, 0.01, scans)
     return path
 
 
@@ -104,15 +109,19 @@ def netcdf_growth(work, repeats):
         for path in paths.values():
             path.unlink()
     shutil.rmtree(out)
+    _netcdf_refusals(work, out, flags)
+
+
+def _netcdf_refusals(work, out, flags):
     too_large = {
-        "3,000,000 scans": (3_000_000, (1, _COLUMNS)),
-        "400,000,000 chunks": (1_000_000, (1, 1)),
-        "a chunk of 800 MB": (100_000, (100_000, _COLUMNS), "zlib"),
+        "3,000,000 scans": ("limit of 2,000,000", 3_000_000, (1, _COLUMNS)),
+        "400,000,000 chunks": ("number of chunks", 1_000_000, (1, 1)),
+        "a chunk of 800 MB": ("decoded whole", 100_000, (100_000, _COLUMNS), "zlib"),
     }
     costs = {}
-    for name, settings in too_large.items():
-        path = _scanner_file(work / "large.nc", *settings, fill=False)
-        costs[name] = process("-c", _REFUSAL, "calibrate", path, out, *flags)
+    for name, (cause, *settings) in too_large.items():
+        path = _scanner_file(work / "large.nc", *settings, with_counts=False)
+        costs[name] = process("-c", _REFUSAL, cause, "calibrate", path, out, *flags)
         path.unlink()
     show("NetCDF that is refused", costs)
     target("peak MB of a refusal", max(cost.peak for cost in costs.values()) / 1e6, most=_CAP_MB)
