@@ -22,6 +22,7 @@ SUITES = {
     "keys": granules.scanner_keys,
     "square": granules.square_pixels,
     "netcdf": inputs.netcdf,
+    "growth": inputs.netcdf_growth,
     "batch": inputs.batch,
     "tables": tables.run,
     "rasters": rasters.run,

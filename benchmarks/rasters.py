@@ -1,5 +1,6 @@
 """Every reader of rasters at its usual size and at ten times that, and past its limits."""
 
+import json
 import shutil
 
 import numpy as np
@@ -87,7 +88,7 @@ def _reference(folder, times):
 
 
 def _scene(folder, times):
-    setting = f"flight={{scene='{_finer(folder, times, 300, 1)}'}}"
+    setting = f"flight={json.dumps({'scene': str(_finer(folder, times, 300, 1))})}"
     return "synth", "out", "--instrument", "lisr", "--frames", 1, "--set", setting
 
 
