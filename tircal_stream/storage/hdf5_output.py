@@ -74,6 +74,7 @@ def new_hdf5(path: Path, *, track_order: bool = False) -> Iterator[Any]:
 @contextmanager
 def new_netcdf(path: Path) -> Iterator[Any]:
     """The same as `new_hdf5`, but an h5netcdf.File."""
+    require("h5py", "hdf5", "Writing NetCDF")  # first, or h5netcdf would remember its absence
     h5netcdf = require("h5netcdf", "hdf5", "Writing NetCDF")
     # The NetCDF library can add to a file only if it tracks the order of its members.
     with new_hdf5(path, track_order=True) as file, h5netcdf.File(file, "w") as netcdf:
