@@ -17,7 +17,7 @@ kind = "frame"
 detectors = 128
 bands = [{ name = "b", wavelength = 11, fixed_calibration = [0, 0.001] }]
 """
-_FRAMES, _SIDE = 1000, 1500
+_FRAMES, _SIDE = 300, 1000
 _TILED = {"tiled": True, "blockxsize": 256, "blockysize": 256}
 _REFUSE = """
 import resource, sys
@@ -156,6 +156,7 @@ def run(work, repeats):
             words = "-m", "tircal_stream", *make(folder, times), "--overwrite"
             contestants[folder] = lambda words=words, cwd=folder: process(*words, cwd=cwd)
         results[name] = list(race(contestants, repeats).values())
+        print(name, *results[name], flush=True)
         for folder in contestants:
             shutil.rmtree(folder)
     rows = [

@@ -1,6 +1,8 @@
 """NumPy's .npy files, whose last two axes are an image's."""
 
 import math
+import threading
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,8 @@ from tircal_stream.errors import InputError
 from tircal_stream.rasters.planes import Plane, Raster, Window, check_frames, read_plain
 
 SIGNATURE = b"\x93NUM"
+_BLOCK_BYTES = 1 << 24
+_reading = threading.Lock()
 
 
 def open_npy(path: Path) -> Raster:
@@ -28,6 +32,18 @@ def open_npy(path: Path) -> Raster:
 
 
 def _read_fortran(plane: Plane, window: Window) -> NDArray[Any]:
-    stack = np.load(plane.path, mmap_mode="r")
-    place = np.unravel_index(plane.position, stack.shape[:-2]) if stack.ndim > 2 else ()
-    return np.array(stack[*place, *window])
+    """Each frame is spread over the whole file, so its neighbours are read along with it."""
+    frames = max(_BLOCK_BYTES // (math.prod(plane.shape) * plane.dtype.itemsize), 1)
+    block, place = divmod(plane.position, frames)
+    with _reading:  # or each thread would read the same block
+        values = _fortran_block(plane.path, plane.path.stat().st_mtime_ns, block * frames, frames)
+    return np.array(values[place][window])
+
+
+@lru_cache(maxsize=2)
+def _fortran_block(path: Path, version: int, first: int, frames: int) -> NDArray[Any]:
+    stack = np.load(path, mmap_mode="r")
+    if stack.ndim <= 3:
+        return np.array(stack[first : first + frames] if stack.ndim == 3 else [stack])
+    wanted = np.arange(math.prod(stack.shape[:-2]))[first : first + frames]
+    return np.array(stack[np.unravel_index(wanted, stack.shape[:-2])])
