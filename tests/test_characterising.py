@@ -9,7 +9,7 @@ import pytest
 
 import tircal_stream as tc
 from tests import granules
-from tircal_stream.text import dates
+from tircal_stream.io.text import dates
 
 PUBLISHED = [(8.29, 0.354), (8.78, 0.310), (9.20, 0.396), (10.49, 0.410), (12.09, 0.611)]
 HEADER = "band,radiance,skin_temperature,emissivity,transmittance,upwelling,downwelling,time,site"

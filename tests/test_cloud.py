@@ -11,7 +11,7 @@ import tircal_stream as tc
 from tests import granules
 from tests.bucket import SECRET
 from tests.granules import assert_same, read
-from tircal_stream.storage.local import Folder
+from tircal_stream.io.stores.local import Folder
 
 
 def test_bucket_to_bucket_through_503s(s3, ecostress_raw, tmp_path, tircal):

@@ -16,7 +16,7 @@ import zarr
 import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read, snapshot
-from tircal_stream.storage.local import Folder
+from tircal_stream.io.stores.local import Folder
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 

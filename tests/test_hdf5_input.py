@@ -14,9 +14,9 @@ import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read, toy
 from tircal_stream.errors import DamagedChunkError
-from tircal_stream.storage.arrays import ReadLog
-from tircal_stream.storage.hdf5_arrays import Hdf5File
-from tircal_stream.storage.locations import open_store
+from tircal_stream.io.arrays.chunked import ReadLog
+from tircal_stream.io.arrays.hdf5_arrays import Hdf5File
+from tircal_stream.io.stores.locations import open_store
 
 BZIP2, LZ4, ZSTD = 307, 32004, 32015
 

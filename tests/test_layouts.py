@@ -209,7 +209,7 @@ def test_zarr_stores_as_input_and_output(tmp_path, check):
 
 @pytest.mark.parametrize("chunks", [(1, 40, 8, 2), (3, 15, 5, 1), (12, 40, 8, 2)])
 def test_each_stored_chunk_is_decoded_once(tmp_path, monkeypatch, chunks):
-    from tircal_stream.storage.zarr_arrays import ZarrArray
+    from tircal_stream.io.arrays.zarr_arrays import ZarrArray
 
     monkeypatch.setattr("tircal_stream.pipeline.plan.CHUNK_PIXELS", 700)
     group = granules.write(tmp_path / "raw", granules.arrays(scans=12), counts={"chunks": chunks})

@@ -10,7 +10,7 @@ import pytest
 import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read, toy
-from tircal_stream.storage.hdf5_arrays import Hdf5Array
+from tircal_stream.io.arrays.hdf5_arrays import Hdf5Array
 
 SCANS = 120
 

@@ -12,13 +12,13 @@ import zarr
 
 import tircal_stream as tc
 from tests import exact, granules
+from tircal_stream.io.stores.locations import open_store
 from tircal_stream.kernels import compiler
 from tircal_stream.pipeline import memory, plan, preflight, rehearsal
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import parse_options
 from tircal_stream.product.layout import Layout
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.locations import open_store
 
 
 def job_of(raw, **options):

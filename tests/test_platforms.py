@@ -10,9 +10,9 @@ import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read
 from tircal_stream.cli import main
-from tircal_stream.storage import local
-from tircal_stream.storage.locations import file_url_path
-from tircal_stream.storage.lock import LOCK_FILE
+from tircal_stream.io.lock import LOCK_FILE
+from tircal_stream.io.stores import local
+from tircal_stream.io.stores.locations import file_url_path
 
 
 @pytest.fixture

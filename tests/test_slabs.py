@@ -8,14 +8,14 @@ from zarr.codecs import BloscCodec
 import tircal_stream as tc
 from tests import granules
 from tircal_stream.errors import DamagedChunkError
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.stores.local import Folder
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.local import Folder
-from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
-    monkeypatch.setattr("tircal_stream.storage.zarr_arrays.SLAB_BYTES", 1 << 13)
+    monkeypatch.setattr("tircal_stream.io.arrays.zarr_arrays.SLAB_BYTES", 1 << 13)
 
 
 def stored(folder, values, **codec):

@@ -13,9 +13,9 @@ import tircal_stream as tc
 from tests.table_kinds import KINDS
 from tircal_stream import limits
 from tircal_stream.instrument.detector_tables import read_flat_field, read_nonlinearity
-from tircal_stream.text.numbers import parse_number
-from tircal_stream.text.records import Column, read_records
-from tircal_stream.text.rows import DELIMITERS, split_rows
+from tircal_stream.io.tables.numbers import parse_number
+from tircal_stream.io.tables.records import Column, read_records
+from tircal_stream.io.tables.rows import DELIMITERS, split_rows
 
 ROWS = 18
 every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)

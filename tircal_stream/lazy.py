@@ -19,6 +19,9 @@ from tircal_stream.chain.running import run_chain
 from tircal_stream.chain.step import Images
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import Band
+from tircal_stream.io.arrays.chunked import consecutive_runs
+from tircal_stream.io.arrays.zarr_writer import Variable
+from tircal_stream.io.stores.locations import Location
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import read_block
 from tircal_stream.pipeline.in_memory import MemorySink
@@ -28,9 +31,6 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import image_of
 from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.arrays import consecutive_runs
-from tircal_stream.storage.locations import Location
-from tircal_stream.storage.zarr_writer import Variable
 
 _log = logging.getLogger("tircal_stream")
 _CACHE_PIXELS = 12_000_000

@@ -10,16 +10,16 @@ from tircal_stream.calling import File, Paths, Progress, reporting_to, suggests_
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import InstrumentLike, load_instrument
-from tircal_stream.storage import ownership
-from tircal_stream.storage.local import disk_errors
-from tircal_stream.storage.locations import (
+from tircal_stream.io import ownership
+from tircal_stream.io.stores.local import disk_errors
+from tircal_stream.io.stores.locations import (
     StorageOptions,
     is_url,
     local_paths,
     named_locations,
     portable,
 )
-from tircal_stream.text import dates
+from tircal_stream.io.text import dates
 
 _LAST_MOMENT = 86_400 - 1e-6  # of a day, in seconds
 

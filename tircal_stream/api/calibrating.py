@@ -10,14 +10,14 @@ from tircal_stream.calling import Progress, suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
+from tircal_stream.io.arrays.zarr_writer import Compressor
+from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.in_memory import CalibratedScan, iterate_scans
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.lone_scan import RawScan, calibrate_lone_scan
 from tircal_stream.pipeline.options import Names, Scans, options_among, parse_options
 from tircal_stream.pipeline.summary import Summary
-from tircal_stream.storage.locations import Location, StorageOptions
-from tircal_stream.storage.zarr_writer import Compressor
 
 if TYPE_CHECKING:
     import xarray

@@ -6,13 +6,13 @@ from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import InstrumentLike
+from tircal_stream.io.arrays import zarr_metadata
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.stores.locations import Location, StorageOptions, open_store
+from tircal_stream.io.stores.store import Store
 from tircal_stream.product import reader
 from tircal_stream.product.reader import Verification
 from tircal_stream.reports.describe import Info, describe
-from tircal_stream.storage import zarr_metadata
-from tircal_stream.storage.locations import Location, StorageOptions, open_store
-from tircal_stream.storage.store import Store
-from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 
 @suggests_keywords

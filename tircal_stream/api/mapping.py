@@ -11,11 +11,11 @@ from tircal_stream.extras import require
 from tircal_stream.ground import product_frames, split_window
 from tircal_stream.ground.results import Map
 from tircal_stream.instrument import InstrumentLike, load_instrument
+from tircal_stream.io.rasters import quantities
+from tircal_stream.io.rasters.opening import TIFF_SUFFIXES
+from tircal_stream.io.stores.locations import Location, StorageOptions, portable
 from tircal_stream.pipeline.options import Names, Scans, parse_names, parse_span
 from tircal_stream.product.reader import Product
-from tircal_stream.rasters import quantities
-from tircal_stream.rasters.opening import TIFF_SUFFIXES
-from tircal_stream.storage.locations import Location, StorageOptions, portable
 
 
 def _require_geo(purpose: str) -> None:
@@ -71,7 +71,7 @@ def map_frames(
     from tircal_stream.ground import mapping, rendering, views
     from tircal_stream.ground.dem import Dem
     from tircal_stream.ground.resampling import GriddedField
-    from tircal_stream.rasters import gdal
+    from tircal_stream.io.rasters import gdal
 
     if not _is_tiff(out):
         raise InputError(f"The output {out} must end in .tif.")
@@ -139,7 +139,7 @@ def lst(
     _require_geo("Surface temperature")
     from tircal_stream.ground import scenes, surface
     from tircal_stream.ground.conditions import Condition
-    from tircal_stream.rasters import gdal
+    from tircal_stream.io.rasters import gdal
 
     window = split_window.read_split_window(Path(portable(coefficients)))
     errors = split_window.InputErrors(emissivity_uncertainty, water_vapour_uncertainty)

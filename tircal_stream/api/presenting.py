@@ -13,6 +13,15 @@ from tircal_stream.calling import File, Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.exporters import mission_gain, mission_radiance, netcdf, tiff
 from tircal_stream.extras import require
+from tircal_stream.io import outputs, ownership
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.stores.locations import (
+    Location,
+    StorageOptions,
+    named_locations,
+    open_store,
+    portable,
+)
 from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.reader import Product
 from tircal_stream.reports import (
@@ -24,15 +33,6 @@ from tircal_stream.reports import (
     trends,
 )
 from tircal_stream.reports.trends import TrendRow
-from tircal_stream.storage import outputs, ownership
-from tircal_stream.storage.locations import (
-    Location,
-    StorageOptions,
-    named_locations,
-    open_store,
-    portable,
-)
-from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _log = logging.getLogger("tircal_stream")
 _QUICKLOOK_SIZE = 900

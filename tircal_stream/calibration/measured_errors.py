@@ -9,8 +9,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tircal_stream.calibration.residuals import Residuals
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.laboratory import Exposure
-from tircal_stream.spectral.model import Floats
 
 INDEPENDENT, STRUCTURED, COMMON = range(3)
 Parts = tuple[float, float, float]  # variances, in that order

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tircal_stream.instrument.spectral.model import BandModel, Floats
 from tircal_stream.radiometry.housing import HousingRange
-from tircal_stream.spectral.model import BandModel, Floats
 
 SetPoints = Sequence[Mapping[str, Any]]  # as a calibration's assessment has them
 

@@ -19,16 +19,16 @@ from tircal_stream.calibration.measured_errors import MeasuredErrors
 from tircal_stream.errors import DamagedChunkError, InputError, StorageError
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.io.arrays.chunked import chunk_at
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.arrays.zarr_writer import Encoding, serialise, whole_variable
+from tircal_stream.io.contents import CALIBRATION_MARKER, wrong_kind
+from tircal_stream.io.ownership import StoreKind
+from tircal_stream.io.stores.locations import Location, StorageOptions, open_store
+from tircal_stream.io.stores.store import Store
 from tircal_stream.radiometry.counts import Clips
 from tircal_stream.radiometry.housing import HousingRange
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure, FlatField, Table
-from tircal_stream.storage.arrays import chunk_at
-from tircal_stream.storage.contents import CALIBRATION_MARKER, wrong_kind
-from tircal_stream.storage.locations import Location, StorageOptions, open_store
-from tircal_stream.storage.ownership import StoreKind
-from tircal_stream.storage.store import Store
-from tircal_stream.storage.zarr_arrays import ZarrGroup
-from tircal_stream.storage.zarr_writer import Encoding, serialise, whole_variable
 
 MARKER = CALIBRATION_MARKER
 FORMAT = 3  # 2 lacks the housing, and 1 `band_clips` too. The earliest that will do is written

@@ -14,13 +14,13 @@ from tircal_stream.chain.resampling import RegisterBand
 from tircal_stream.chain.step import BlockShape, Step, ValueRange
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, Planck
+from tircal_stream.instrument.spectral.inverse import InverseFit, fit_inverse
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.guided_repair import MOST_GUIDES
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN, Coefficients
 from tircal_stream.radiometry.counts import CountRules
 from tircal_stream.radiometry.laboratory import CameraBand, Table
 from tircal_stream.registration.offsets import GroundOffset
-from tircal_stream.spectral.inverse import InverseFit, fit_inverse
-from tircal_stream.spectral.model import Floats
 
 _UNMEASURED = GroundOffset("unknown")
 _FLOAT_STEPS = 2**15  # in the range of float counts, which may be volts

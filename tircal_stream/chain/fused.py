@@ -8,14 +8,14 @@ from msgspec.structs import replace
 
 from tircal_stream.chain.step import Plane, Step, Strips, ValueRange, Work, by_line
 from tircal_stream.chain.transfer import Transfer
+from tircal_stream.instrument.spectral.inverse import InverseFit
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.curves import add_nonlinearity, set_mirror_radiance, tabulate_curves
 from tircal_stream.kernels.error_parts import split_errors, tabulate_parts
 from tircal_stream.kernels.pixels import Optics, calibrate_pixels
 from tircal_stream.kernels.strips import Stage, run_in_strips
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.counts import Range
-from tircal_stream.spectral.inverse import InverseFit
-from tircal_stream.spectral.model import Floats
 
 
 class CalibratePixels(Step, Struct, frozen=True):

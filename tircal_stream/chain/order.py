@@ -16,9 +16,9 @@ from tircal_stream.chain.sum_stages import SumStages
 from tircal_stream.chain.table import LookUpTable
 from tircal_stream.chain.transfer import Transfer
 from tircal_stream.instrument import Band
+from tircal_stream.instrument.spectral.inverse import InverseFit
 from tircal_stream.radiometry.laboratory import CameraBand, Table
 from tircal_stream.registration.offsets import Shift
-from tircal_stream.spectral.inverse import InverseFit
 
 
 class Geometry(NamedTuple):

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from tircal_stream.chain.step import BlockShape, Flags, Plane, Step, Work, by_line
 from tircal_stream.flags import NO_VALUE, Quality
+from tircal_stream.instrument.spectral.inverse import InverseFit
 from tircal_stream.kernels import repair
 from tircal_stream.kernels.error_parts import split_repaired
 from tircal_stream.kernels.guided_repair import MARGIN_LINES, Room, Scan, fill_from_guides
 from tircal_stream.kernels.resampling import shift_image
 from tircal_stream.registration.offsets import Shift
-from tircal_stream.spectral.inverse import InverseFit
 
 ANY_RADIANCE = (-math.inf, math.inf)
 

@@ -7,10 +7,10 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.chain.step import BlockShape, Images, Plane, Step, Strips, Work, by_line
+from tircal_stream.instrument.spectral.inverse import InverseFit
 from tircal_stream.kernels import resampling
 from tircal_stream.kernels.strips import Stage, run_in_strips
 from tircal_stream.registration.offsets import Shift
-from tircal_stream.spectral.inverse import InverseFit
 
 
 class _Resampling(Step, Struct, frozen=True):

@@ -7,10 +7,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tircal_stream.chain.step import BlockShape, Plane, Step, ValueRange, Work
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.counts import apply_table
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.laboratory import Table
-from tircal_stream.spectral.model import Floats
 
 
 class LookUpTable(Step, Struct, frozen=True):

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from tircal_stream.arraymath import quadratic_range
 from tircal_stream.errors import InputError
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 Quadratic = tuple[float, float, float]  # constant term first
 

@@ -17,7 +17,7 @@ from tircal_stream.errors import InputError
 @common.json_flag
 def score(sheet: Path | None, template: bool, as_json: bool) -> None:
     """Score a calibration from a CSV SHEET of parameters, weights and scores."""
-    from tircal_stream.storage import outputs, ownership
+    from tircal_stream.io import outputs, ownership
 
     if sheet is None:
         if not template:

@@ -13,7 +13,7 @@ _LAYOUTS = ("scan", "image", "series", "ecostress-raw", "ecostress-pix", "otter-
 
 def _settings(context: Any, parameter: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
     """KEY=VALUE flags, with numbers read as numbers."""
-    from tircal_stream.text.numbers import parse_number
+    from tircal_stream.io.tables.numbers import parse_number
 
     def typed(value: Any) -> Any:
         number = parse_number(value) if isinstance(value, str) and "," not in value else None

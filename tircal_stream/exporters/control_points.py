@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.product.reader import Product
 from tircal_stream.sources.conventions import Conventions
-from tircal_stream.spectral.model import Floats
 
 GOOD_FIT_PIXELS = 2.0
 _POINTS = 1200  # GDAL's time for a spline grows as their cube

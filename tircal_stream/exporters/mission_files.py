@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
+from tircal_stream.io.arrays.chunked import Index, consecutive_runs
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import mission_layouts as layouts
-from tircal_stream.storage.arrays import Index, consecutive_runs
 
 BAD_OR_MISSING, STRIPE, NOT_SEEN = -9999, -9998, -9997
 RADIANCE_ATTRIBUTES = {"Units": "W/m^2/sr/um", "_FillValue": np.float32(BAD_OR_MISSING)}

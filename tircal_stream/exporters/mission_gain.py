@@ -19,8 +19,8 @@ from tircal_stream.exporters.mission_files import (
 )
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument import Band
+from tircal_stream.io.arrays.hdf5_output import new_hdf5
 from tircal_stream.product.reader import Product
-from tircal_stream.storage.hdf5_output import new_hdf5
 
 _log = logging.getLogger("tircal_stream")
 

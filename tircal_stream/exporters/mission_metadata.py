@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tircal_stream import provenance
+from tircal_stream.io.text.dates import as_date
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import worst
 from tircal_stream.sources.mission_layouts import STANDARD_METADATA
-from tircal_stream.text.dates import as_date
 
 
 class FileType(NamedTuple):

@@ -21,10 +21,10 @@ from tircal_stream.exporters.mission_files import (
 )
 from tircal_stream.flags import Quality
 from tircal_stream.instrument import Band
+from tircal_stream.io.arrays.hdf5_output import new_hdf5
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import mission_layouts as layouts
 from tircal_stream.sources.times import J2000_SINCE_1970
-from tircal_stream.storage.hdf5_output import new_hdf5
 
 _log = logging.getLogger("tircal_stream")
 

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from tircal_stream import provenance
 from tircal_stream.errors import InputError
+from tircal_stream.io.arrays.chunked import overlaps
+from tircal_stream.io.arrays.hdf5_output import new_netcdf
+from tircal_stream.io.arrays.zarr_arrays import ZarrArray
 from tircal_stream.product.layout import ATTRIBUTES, FLAG_IMAGES, IDENTITY, MARKER, PASSED_THROUGH
 from tircal_stream.product.reader import Product
 from tircal_stream.sources.conventions import RANGE_ATTRIBUTES, Conventions
-from tircal_stream.storage.arrays import overlaps
-from tircal_stream.storage.hdf5_output import new_netcdf
-from tircal_stream.storage.zarr_arrays import ZarrArray
 
 _log = logging.getLogger("tircal_stream")
 

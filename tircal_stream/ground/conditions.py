@@ -11,7 +11,7 @@ import numpy as np
 from tircal_stream.errors import InputError
 from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.resampling import GriddedField
-from tircal_stream.rasters.quantities import Quantity
+from tircal_stream.io.rasters.quantities import Quantity
 
 Given = float | Sequence[float] | str | os.PathLike[str]
 

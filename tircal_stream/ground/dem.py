@@ -14,7 +14,7 @@ from tircal_stream.ground import earth
 from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.layers import Image
 from tircal_stream.ground.resampling import GriddedField, open_for_ground
-from tircal_stream.rasters.quantities import HEIGHT
+from tircal_stream.io.rasters.quantities import HEIGHT
 
 _log = logging.getLogger("tircal_stream")
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 _WGS84 = pyproj.Geod(ellps="WGS84")
 SEMI_AXES = np.array([_WGS84.a, _WGS84.a, _WGS84.b])

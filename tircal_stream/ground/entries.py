@@ -13,13 +13,13 @@ from tircal_stream.ground.footprints import footprint
 from tircal_stream.ground.index import Entry
 from tircal_stream.ground.views import HORIZON, views_of
 from tircal_stream.instrument import Instrument
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.contents import marked_kind
+from tircal_stream.io.stores.locations import StorageOptions
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import worst
 from tircal_stream.sources import open_source
 from tircal_stream.sources.times import unix_seconds
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.contents import marked_kind
-from tircal_stream.storage.locations import StorageOptions
 
 _log = logging.getLogger("tircal_stream")
 

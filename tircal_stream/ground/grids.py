@@ -13,7 +13,7 @@ from rasterio.windows import Window
 from tircal_stream.errors import InputError
 from tircal_stream.ground import earth
 from tircal_stream.ground.layers import Image
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 TILE = 512
 _MOST_STRETCH = 30  # which Mercator's reaches at 88 degrees

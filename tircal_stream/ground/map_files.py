@@ -17,8 +17,8 @@ from tircal_stream.flags import Quality
 from tircal_stream.ground.cog import CogWriter, Tile
 from tircal_stream.ground.grids import TILE, Grid
 from tircal_stream.ground.layers import MAP_FLAGS, Layers
-from tircal_stream.storage import outputs
-from tircal_stream.storage.ownership import FileKind
+from tircal_stream.io import outputs
+from tircal_stream.io.ownership import FileKind
 
 FLAGS, ERRORS = "_quality", "_uncertainty"  # how the names of a map's other two files end
 

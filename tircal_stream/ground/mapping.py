@@ -23,8 +23,8 @@ from tircal_stream.ground.resampling import GriddedField
 from tircal_stream.ground.results import FrameMatch, Map
 from tircal_stream.ground.terrain import Terrain, outline
 from tircal_stream.ground.views import View
-from tircal_stream.storage import ownership
-from tircal_stream.storage.locations import portable
+from tircal_stream.io import ownership
+from tircal_stream.io.stores.locations import portable
 
 _log = logging.getLogger("tircal_stream")
 

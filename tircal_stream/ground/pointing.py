@@ -16,7 +16,7 @@ from tircal_stream.ground.resampling import GriddedField
 from tircal_stream.ground.results import FrameMatch
 from tircal_stream.ground.terrain import Terrain, outline
 from tircal_stream.ground.views import View
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 OUTSIDE = "the reference has nothing there"
 _NO_MATCH = "it has too little texture in common with the reference"

@@ -8,9 +8,9 @@ import numpy as np
 from tircal_stream.errors import InputError
 from tircal_stream.ground.layers import Layers
 from tircal_stream.instrument import Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import pose
-from tircal_stream.spectral.model import Floats
 
 _ERRORS = "brightness_temperature_uncertainty"
 _CACHED_PIXELS = 8_000_000

@@ -16,10 +16,10 @@ from tircal_stream.errors import InputError
 from tircal_stream.ground import earth, grids
 from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.layers import Image
-from tircal_stream.rasters.opening import open_raster
-from tircal_stream.rasters.planes import Raster
-from tircal_stream.rasters.quantities import Field, Quantity
-from tircal_stream.storage.locations import portable
+from tircal_stream.io.rasters.opening import open_raster
+from tircal_stream.io.rasters.planes import Raster
+from tircal_stream.io.rasters.quantities import Field, Quantity
+from tircal_stream.io.stores.locations import portable
 
 _log = logging.getLogger("tircal_stream")
 

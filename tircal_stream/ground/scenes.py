@@ -21,9 +21,9 @@ from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.layers import Layers
 from tircal_stream.ground.map_files import ERRORS, FLAGS
 from tircal_stream.ground.resampling import GriddedField
+from tircal_stream.io.outputs import companion
+from tircal_stream.io.rasters import quantities
 from tircal_stream.product.reader import Product
-from tircal_stream.rasters import quantities
-from tircal_stream.storage.outputs import companion
 
 # The flags that say why a pixel has no temperature.
 _EXPLAINING = np.uint16(NO_VALUE | Quality.SATURATED | Quality.NONPOSITIVE_RADIANCE)

@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from tircal_stream.flags import Quality
 from tircal_stream.ground.layers import Layers
-from tircal_stream.text.documents import convert, read_toml
+from tircal_stream.io.text.documents import convert, read_toml
 
 Coefficient = Annotated[float, Meta(ge=-1e6, le=1e6)]
 

@@ -9,7 +9,7 @@ import shapely
 import xxhash
 
 from tircal_stream.ground.index import Found, sides
-from tircal_stream.text.dates import iso_date
+from tircal_stream.io.text.dates import iso_date
 
 _VERSION = "1.1.0"
 

@@ -20,11 +20,11 @@ from tircal_stream.ground.grids import Grid
 from tircal_stream.ground.layers import Layers
 from tircal_stream.ground.scenes import Scene
 from tircal_stream.ground.split_window import Conditions, InputErrors, SplitWindow
+from tircal_stream.io import outputs
+from tircal_stream.io.ownership import SURFACE_MAP, StoreKind
+from tircal_stream.io.rasters.opening import TIFF_SUFFIXES
 from tircal_stream.product.layout import ATTRIBUTES
 from tircal_stream.product.reader import Product
-from tircal_stream.rasters.opening import TIFF_SUFFIXES
-from tircal_stream.storage import outputs
-from tircal_stream.storage.ownership import SURFACE_MAP, StoreKind
 
 _log = logging.getLogger("tircal_stream")
 

@@ -14,8 +14,8 @@ from tircal_stream.ground.grids import Grid, Ground
 from tircal_stream.ground.layers import Image
 from tircal_stream.ground.rendering import MOST_ZENITH
 from tircal_stream.ground.views import View
-from tircal_stream.rasters.quantities import HEIGHT
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.rasters.quantities import HEIGHT
 
 _log = logging.getLogger("tircal_stream")
 

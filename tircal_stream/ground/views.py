@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from tircal_stream.errors import InputError, index_spans
 from tircal_stream.ground import earth
 from tircal_stream.instrument import Instrument
-from tircal_stream.rasters.quantities import HEIGHT
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.rasters.quantities import HEIGHT
 
 _log = logging.getLogger("tircal_stream")
 

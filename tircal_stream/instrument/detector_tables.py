@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from tircal_stream.errors import InputError
-from tircal_stream.spectral.model import Floats
-from tircal_stream.text.rows import Row, heading_cells
-from tircal_stream.text.sheets import Sheet, read_sheet
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.tables.rows import Row, heading_cells
+from tircal_stream.io.tables.sheets import Sheet, read_sheet
 
 _LONGEST_NAME = 200
 _INDEX = re.compile(r"(det|detector|index|idx|pixel|row)s?[\W_]*+(id|no|number|index)?\W*$")

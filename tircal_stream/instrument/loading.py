@@ -9,8 +9,8 @@ import numpy as np
 
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument.model import Instrument
-from tircal_stream.spectral.model import response_nodes
-from tircal_stream.text.documents import convert, read_toml
+from tircal_stream.instrument.spectral.model import response_nodes
+from tircal_stream.io.text.documents import convert, read_toml
 
 InstrumentLike = Instrument | str | os.PathLike[str]
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from tircal_stream import limits
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument.input_names import Input
-from tircal_stream.spectral.model import BandModel, flat_nodes, response_nodes
+from tircal_stream.instrument.spectral.model import BandModel, flat_nodes, response_nodes
 
 Planck = Literal["band", "center"]
 

@@ -13,9 +13,9 @@ from msgspec.structs import replace
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError
-from tircal_stream.text.numbers import is_no_value, is_number
-from tircal_stream.text.rows import Row, heading_cells
-from tircal_stream.text.sheets import Block, Sheet
+from tircal_stream.io.tables.numbers import is_no_value, is_number
+from tircal_stream.io.tables.rows import Row, heading_cells
+from tircal_stream.io.tables.sheets import Block, Sheet
 
 _AXIS_NAME = re.compile(r"wave|lambda|λ|wvl|\bwl\b|^wl|^\W*([nuµμ]m|microns?|cm.{0,2}1)\W*$")
 _RESPONSE_NAME = re.compile(r"resp|rsr|srf")

@@ -9,9 +9,9 @@ from tircal_stream.arraymath import Mask, runs
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.model import WAVELENGTHS
 from tircal_stream.instrument.response_sheets import Curve, find_curve
-from tircal_stream.spectral.model import Floats
-from tircal_stream.text.numbers import is_no_value
-from tircal_stream.text.sheets import Sheet, read_sheet
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.tables.numbers import is_no_value
+from tircal_stream.io.tables.sheets import Sheet, read_sheet
 
 _UNITS = re.compile(
     r"(?<![a-z])(?:(?P<nm>nm|nanomet[a-z]*)|(?P<um>[uµμ]m|micro[nm][a-z]*)"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.compiler import inline, kernel
-from tircal_stream.spectral.model import Floats
 
 f32 = np.float32
 

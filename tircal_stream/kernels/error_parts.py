@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.compiler import kernel
 from tircal_stream.kernels.primitives import exact_float, multiply_add
-from tircal_stream.spectral.model import Floats
 
 f32 = np.float32
 Plane = NDArray[f32]

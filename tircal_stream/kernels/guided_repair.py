@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.compiler import inline, kernel
 from tircal_stream.kernels.repair import LONGEST_GAP, UNTRUSTED, Flags, Plane, has_hole, is_hole
-from tircal_stream.spectral.model import Floats
 
 u8 = np.uint8
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import NO_VALUE, Quality
+from tircal_stream.instrument.spectral.inverse import InverseFit
 from tircal_stream.kernels.compiler import inline, kernel
 from tircal_stream.kernels.curves import Curve, curve_of
 from tircal_stream.kernels.planck import any_temperature, ordinary_temperature
@@ -18,7 +19,6 @@ from tircal_stream.kernels.primitives import (
 )
 from tircal_stream.kernels.streaming import TILE_PIXELS, stream
 from tircal_stream.kernels.validity import MOST_BITS, Limits, all_ordinary, is_clipped, is_valid
-from tircal_stream.spectral.inverse import InverseFit
 
 f32 = np.float32
 i32 = np.int32

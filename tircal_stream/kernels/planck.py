@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from tircal_stream.instrument.spectral.inverse import LogFit, RationalFit
 from tircal_stream.kernels.compiler import inline
 from tircal_stream.kernels.primitives import bits_float, float_bits, multiply_add
-from tircal_stream.spectral.inverse import LogFit, RationalFit
 
 f32 = np.float32
 i32 = np.int32

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import NO_VALUE, Quality
+from tircal_stream.instrument.spectral.inverse import InverseFit
 from tircal_stream.kernels.compiler import inline, kernel
 from tircal_stream.kernels.planck import any_temperature
-from tircal_stream.spectral.inverse import InverseFit
 
 f32 = np.float32
 u8 = np.uint8

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
+from tircal_stream.instrument.spectral.inverse import InverseFit
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.compiler import inline, kernel
 from tircal_stream.kernels.planck import any_temperature, ordinary_temperature
 from tircal_stream.kernels.primitives import float_bits, multiply_add
 from tircal_stream.kernels.validity import MOST_BITS
-from tircal_stream.spectral.inverse import InverseFit
-from tircal_stream.spectral.model import Floats
 
 f32 = np.float32
 u8 = np.uint8

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from tircal_stream.arraymath import Mask
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT
-from tircal_stream.spectral.model import Floats
 
 _LEAST_FOR_CURVE = 5  # distinct temperatures
 

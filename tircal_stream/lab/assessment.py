@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 LEAST_TO_HOLD_OUT = 4  # set points
 _MISFIT_KELVIN = 1.0

@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.targets import Target, pixel_noise
-from tircal_stream.spectral.model import Floats
 
 _LEAST_PERIODS = 2.0
 _LEAST_PROMINENCE = 6  # of the bars' frequency, in times the spectrum's median

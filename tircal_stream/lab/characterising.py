@@ -6,6 +6,8 @@ from tircal_stream.calling import File, suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
 from tircal_stream.instrument.responses import read_response
+from tircal_stream.io import outputs, ownership
+from tircal_stream.io.stores.locations import Location, StorageOptions, portable
 from tircal_stream.lab import split_window_fit
 from tircal_stream.lab.bar_target import Bars, measure_bars
 from tircal_stream.lab.field_matchups import Matchups, fit_matchups
@@ -17,8 +19,6 @@ from tircal_stream.lab.slanted_edge import Mtf, measure_edge
 from tircal_stream.lab.split_window_fit import SplitWindowFit
 from tircal_stream.lab.targets import Region, read_target
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
-from tircal_stream.storage import outputs, ownership
-from tircal_stream.storage.locations import Location, StorageOptions, portable
 
 
 @suggests_keywords

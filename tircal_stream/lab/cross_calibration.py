@@ -19,13 +19,13 @@ from tircal_stream.chain.order import transfer_of
 from tircal_stream.chain.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.lab.assessment import robust_sigma
 from tircal_stream.lab.matching import Cells, matched_cells
 from tircal_stream.lab.reference import REFERENCE_KELVIN, Reference
 from tircal_stream.product.reader import Product
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.locations import Location, StorageOptions
 
 _log = logging.getLogger("tircal_stream")
 _LEAST_CELLS = 20

@@ -12,12 +12,13 @@ from tircal_stream import figures
 from tircal_stream.chain.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Instrument, Planck
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.tables import quantities
+from tircal_stream.io.tables.records import Column, Records, read_records
+from tircal_stream.io.text import dates
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.regression import regress
-from tircal_stream.spectral.model import Floats
-from tircal_stream.text import dates, quantities
-from tircal_stream.text.records import Column, Records, read_records
 
 _log = logging.getLogger("tircal_stream")
 

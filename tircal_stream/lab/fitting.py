@@ -13,6 +13,7 @@ from tircal_stream.calibration.measured_errors import MeasuredErrors
 from tircal_stream.calibration.store import Calibration, Facts
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Planck
+from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.lab import assessment, camera_fit, measuring, scanner_fit
 from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.lab.shared_noise import Noise, measure_noise
@@ -23,7 +24,6 @@ from tircal_stream.radiometry.housing import HousingRange
 from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.raw_layout import Series
-from tircal_stream.storage.arrays import ReadLog
 
 Arrays = dict[str, NDArray[Any]]
 

@@ -10,6 +10,10 @@ from tircal_stream.calling import Progress, reporting_to, suggests_keywords
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import InstrumentLike, Planck
 from tircal_stream.instrument.responses import read_response
+from tircal_stream.instrument.spectral.model import condense_response
+from tircal_stream.io import outputs
+from tircal_stream.io.stores.locations import Location, StorageOptions
+from tircal_stream.io.tables.quantities import LEAST_KELVIN
 from tircal_stream.lab import camera_fit, cross_calibration, scoring
 from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.lab.fitting import fit_series
@@ -23,10 +27,6 @@ from tircal_stream.pipeline.options import Names, parse_names, parse_options
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import open_source
 from tircal_stream.sources.opening import open_series
-from tircal_stream.spectral.model import condense_response
-from tircal_stream.storage import outputs
-from tircal_stream.storage.locations import Location, StorageOptions
-from tircal_stream.text.quantities import LEAST_KELVIN
 
 _log = logging.getLogger("tircal_stream")
 _MOST_NODES = 24

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 
 def housing_pattern(levels: NDArray[Any], excess: Floats) -> Floats:

@@ -12,9 +12,9 @@ import numpy as np
 from tircal_stream.arraymath import Indices
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.reference import Reference
 from tircal_stream.product.reader import Product
-from tircal_stream.spectral.model import Floats
 
 MOST_CELLS = 250_000
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
-from tircal_stream.spectral.model import Floats
 
 _LIMIT = 0.01  # of the peak
 _TRIALS = 100

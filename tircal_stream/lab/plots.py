@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from tircal_stream import figures
 from tircal_stream.calling import File
-from tircal_stream.storage import outputs, ownership
+from tircal_stream.io import outputs, ownership
 
 _STYLES: dict[str, dict[str, Any]] = {
     "pixels": {"marker": ".", "linestyle": "", "markersize": 2, "alpha": 0.4, "rasterized": True},

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import read_names
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.rasters import opening
+from tircal_stream.io.rasters.quantities import KELVIN, Field
+from tircal_stream.io.stores.locations import Location, StorageOptions, open_store, portable
 from tircal_stream.product.layout import MARKER
 from tircal_stream.product.reader import Product
-from tircal_stream.rasters import opening
-from tircal_stream.rasters.quantities import KELVIN, Field
 from tircal_stream.sources import members
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import read_names
-from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
-from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _USUAL_NAMES = ("brightness_temperature", "temperature", "true_temperature")
 REFERENCE_KELVIN = KELVIN._replace(most=1500)

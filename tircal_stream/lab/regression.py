@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tircal_stream.calibration.residuals import widening
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 
 class Regression(NamedTuple):

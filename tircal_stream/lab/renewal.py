@@ -13,14 +13,14 @@ from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.calibration.measured_errors import Level
 from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.lab import camera_fit, measuring
 from tircal_stream.lab.shared_noise import Noise, measure_noise
 from tircal_stream.pipeline.camera_pass import integration_times
 from tircal_stream.pipeline.reading import band_rules
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ReadLog
 
 _log = logging.getLogger("tircal_stream")
 MOST_FRAMES = 200

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from tircal_stream.errors import InputError
-from tircal_stream.text.numbers import is_no_value, is_number, starts_with_number
-from tircal_stream.text.records import Column, Records, read_records
-from tircal_stream.text.rows import Row
-from tircal_stream.text.tables import shown
+from tircal_stream.io.tables.numbers import is_no_value, is_number, starts_with_number
+from tircal_stream.io.tables.records import Column, Records, read_records
+from tircal_stream.io.tables.rows import Row
+from tircal_stream.io.tables.tables import shown
 
 SCORES = ("not assessed", "not assessable", "basic", "intermediate", "good", "excellent")
 _WORDS = {

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from tircal_stream.errors import InputError, counted
+from tircal_stream.io.tables import quantities
+from tircal_stream.io.tables.records import Column, read_records
 from tircal_stream.lab.assessment import Figures
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.regression import regress
-from tircal_stream.text import quantities
-from tircal_stream.text.records import Column, read_records
 
 
 def _also_with_temperature(*names: str) -> list[str]:

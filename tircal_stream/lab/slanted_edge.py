@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.targets import Target, pixel_noise
-from tircal_stream.spectral.model import Floats
 
 _FREQUENCIES = np.linspace(0, 1, 101).round(2)
 _NYQUIST = 50  # its place among them

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from tircal_stream.errors import InputError
-from tircal_stream.spectral.model import BandModel, Floats
-from tircal_stream.text.quantities import LEAST_KELVIN
+from tircal_stream.instrument.spectral.model import BandModel, Floats
+from tircal_stream.io.tables.quantities import LEAST_KELVIN
 
 
 @dataclass(frozen=True)

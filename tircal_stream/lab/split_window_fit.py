@@ -9,11 +9,11 @@ import numpy as np
 
 from tircal_stream.errors import InputError, counted
 from tircal_stream.ground import split_window
+from tircal_stream.io.tables import quantities
+from tircal_stream.io.tables.records import Column, read_records
 from tircal_stream.lab.assessment import Figures
 from tircal_stream.lab.regression import regress
 from tircal_stream.provenance import SIGNATURE
-from tircal_stream.text import quantities
-from tircal_stream.text.records import Column, read_records
 
 _COLUMNS = (
     *(

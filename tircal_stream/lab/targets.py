@@ -10,13 +10,13 @@ import numpy as np
 
 from tircal_stream.errors import InputError
 from tircal_stream.flags import Quality
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.rasters import opening
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.lab.assessment import robust_sigma
 from tircal_stream.product.reader import Product
-from tircal_stream.rasters import opening
 from tircal_stream.sources.frame_files import frames_of
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage import locations
-from tircal_stream.storage.locations import Location, StorageOptions
 
 Region = str | tuple[slice, slice]
 

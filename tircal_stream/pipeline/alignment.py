@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
+from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.kernels.repair import SHORT_GAP
 from tircal_stream.pipeline.reading import note_read
 from tircal_stream.product import journal
@@ -21,7 +22,6 @@ from tircal_stream.registration.matching import Window, measure
 from tircal_stream.registration.offsets import GroundOffset, Shift
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
-from tircal_stream.storage.arrays import ReadLog
 
 Offsets = dict[str, GroundOffset]  # by the band's name
 Sample = Mapping[str, Image]  # each band's (scan, detector, column) counts, NaN for no value

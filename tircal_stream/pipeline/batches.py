@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from tircal_stream.errors import InputError, TircalError
 from tircal_stream.instrument import Instrument, load_instrument
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.credentials import without_credentials
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.product_names import ProductNames
 from tircal_stream.pipeline.summary import NOTHING_WRITTEN, Summary
 from tircal_stream.sources.finding import Found, Search
 from tircal_stream.sources.opening import before_work
-from tircal_stream.storage import locations
-from tircal_stream.storage.credentials import without_credentials
 
 _log = logging.getLogger("tircal_stream")
 _granule: ContextVar[str] = ContextVar("granule", default="")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.running import BandInput, Block, run_chain
 from tircal_stream.instrument import Band
+from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.plan import Task
 from tircal_stream.pipeline.reading import note_read
@@ -19,7 +20,6 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkSink, ChunkWriter
 from tircal_stream.scratch import Scratch, keep_freed_blocks
 from tircal_stream.sources import Source
-from tircal_stream.storage.arrays import ReadLog
 
 
 class Outcome(Struct, frozen=True):

@@ -8,6 +8,7 @@ from tircal_stream.calibration.store import Calibration
 from tircal_stream.chain.building import noise_to_nedt
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.pipeline.first_pass import CoefficientArrays, FirstPass, Segment
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
@@ -17,7 +18,6 @@ from tircal_stream.radiometry.coefficients import camera_coefficients
 from tircal_stream.radiometry.fixed import fixed_maps
 from tircal_stream.radiometry.laboratory import CameraBand
 from tircal_stream.sources import Source
-from tircal_stream.spectral.model import Floats
 
 _SAME_HOUSING_KELVIN = 0.5
 

@@ -12,6 +12,10 @@ from tircal_stream.chain.building import Chain
 from tircal_stream.errors import InputError, ProcessingError, TircalError
 from tircal_stream.extras import require
 from tircal_stream.instrument import Instrument
+from tircal_stream.io.arrays import zarr_metadata
+from tircal_stream.io.arrays.zarr_writer import Encoding
+from tircal_stream.io.stores.credentials import without_credentials
+from tircal_stream.io.stores.locations import Location, StorageOptions, open_store, portable
 from tircal_stream.pipeline.blocks import Outcome, run_task
 from tircal_stream.pipeline.first_pass import Segment
 from tircal_stream.pipeline.job import Job
@@ -20,10 +24,6 @@ from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import IDENTITY, Layout
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source, open_source
-from tircal_stream.storage import zarr_metadata
-from tircal_stream.storage.credentials import without_credentials
-from tircal_stream.storage.locations import Location, StorageOptions, open_store, portable
-from tircal_stream.storage.zarr_writer import Encoding
 
 _CONNECT_SECONDS = 5
 

@@ -14,6 +14,10 @@ from tircal_stream.calibration import store as calibration_store
 from tircal_stream.chain.building import Chain
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
+from tircal_stream.io.arrays.chunked import ReadLog
+from tircal_stream.io.arrays.zarr_metadata import Document
+from tircal_stream.io.arrays.zarr_writer import Encoding, whole_variable
+from tircal_stream.io.stores.locations import Location, is_url, portable
 from tircal_stream.pipeline import alignment, memory, plan, summary
 from tircal_stream.pipeline.camera_pass import CameraPass
 from tircal_stream.pipeline.first_pass import FirstPass, Segment
@@ -37,10 +41,6 @@ from tircal_stream.radiometry.mirror_sides import BandHistory
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import open_source, pose
 from tircal_stream.sources.geolocation import mean_degrees
-from tircal_stream.storage.arrays import ReadLog
-from tircal_stream.storage.locations import Location, is_url, portable
-from tircal_stream.storage.zarr_metadata import Document
-from tircal_stream.storage.zarr_writer import Encoding, whole_variable
 
 # Keys of a product's identity.
 INPUT_DIGEST = "input digest"

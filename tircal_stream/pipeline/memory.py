@@ -7,6 +7,7 @@ from typing import NamedTuple
 from tircal_stream.chain.building import Chain
 from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError
+from tircal_stream.io.arrays.zarr_arrays import SLAB_BYTES
 from tircal_stream.kernels.workshop import can_start_python
 from tircal_stream.pipeline.alignment import sample_scans
 from tircal_stream.pipeline.options import Options, available_processors
@@ -17,7 +18,6 @@ from tircal_stream.product.layout import Layout
 from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
-from tircal_stream.storage.zarr_arrays import SLAB_BYTES
 
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000

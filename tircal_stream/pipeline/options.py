@@ -11,8 +11,8 @@ from msgspec import Struct
 from tircal_stream.chain.building import Settings
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import InstrumentLike, Planck
-from tircal_stream.storage.locations import Location, StorageOptions, portable
-from tircal_stream.storage.zarr_writer import Compressor
+from tircal_stream.io.arrays.zarr_writer import Compressor
+from tircal_stream.io.stores.locations import Location, StorageOptions, portable
 
 PRODUCTS = ("radiance", "temperature", "uncertainty", "uncertainty-parts", "coefficients")
 CHOICES: dict[str, tuple[Any, ...]] = {

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from tircal_stream.errors import InputError
+from tircal_stream.io import lock
+from tircal_stream.io.drafts import Draft
+from tircal_stream.io.stores.local import Folder, disk_errors
+from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline import resuming
 from tircal_stream.pipeline.job import Job
 from tircal_stream.product.layout import is_complete
 from tircal_stream.product.writer import Existing, ProductWriter, existing_product, own_members
-from tircal_stream.storage import lock
-from tircal_stream.storage.drafts import Draft
-from tircal_stream.storage.local import Folder, disk_errors
-from tircal_stream.storage.store import Store
 
 _log = logging.getLogger("tircal_stream")
 

@@ -6,10 +6,10 @@ import shutil
 import numpy as np
 
 from tircal_stream.errors import InputError
+from tircal_stream.io import ownership
+from tircal_stream.io.stores.locations import Location
+from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline.job import Job
-from tircal_stream.storage import ownership
-from tircal_stream.storage.locations import Location
-from tircal_stream.storage.store import Store
 
 _LEAST_COMPRESSED = 0.4  # noisy images rarely shrink below this share
 _OTHER_FORMATS = (".nc", ".nc4", ".h5", ".hdf5", ".tif", ".tiff")

@@ -14,16 +14,17 @@ import xxhash
 
 from tircal_stream.errors import TircalError
 from tircal_stream.instrument import Instrument
+from tircal_stream.io.arrays import zarr_metadata
+from tircal_stream.io.rasters import opening
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.credentials import without_credentials
+from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline import arrivals
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
-from tircal_stream.rasters import opening
 from tircal_stream.sources import finding
 from tircal_stream.sources.finding import Found
 from tircal_stream.sources.opening import open_source
-from tircal_stream.storage import locations, zarr_metadata
-from tircal_stream.storage.credentials import without_credentials
-from tircal_stream.storage.store import Store
 
 _SUFFIXES = (*finding.SUFFIXES, *opening.SUFFIXES, ".gz", ".csv")
 _LONGEST_NAME = 200  # bytes; disks allow 255

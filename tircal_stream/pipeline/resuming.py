@@ -6,6 +6,7 @@ from typing import Any
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline import arrivals
 from tircal_stream.pipeline.job import (
     CUT_DIGEST,
@@ -18,7 +19,6 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import IDENTITY, is_complete
 from tircal_stream.product.writer import Existing, ProductWriter
-from tircal_stream.storage.store import Store
 
 
 def resume(job: Job, writer: ProductWriter, old: Existing) -> None:

@@ -14,6 +14,11 @@ from msgspec.structs import replace
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Band
+from tircal_stream.io import outputs
+from tircal_stream.io.arrays.chunked import chunk_at
+from tircal_stream.io.arrays.zarr_writer import Encoding
+from tircal_stream.io.stores.locations import Location
+from tircal_stream.io.stores.store import Store
 from tircal_stream.kernels import compiler, strips
 from tircal_stream.pipeline import plan, preflight, rehearsal, summary
 from tircal_stream.pipeline.arrivals import opening_of
@@ -31,11 +36,6 @@ from tircal_stream.product.writer import ProductWriter, existing_product
 from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.opening import before_work
-from tircal_stream.storage import outputs
-from tircal_stream.storage.arrays import chunk_at
-from tircal_stream.storage.locations import Location
-from tircal_stream.storage.store import Store
-from tircal_stream.storage.zarr_writer import Encoding
 
 _log = logging.getLogger("tircal_stream")
 _POLL_SECONDS = 0.2  # a wait with no timeout cannot be interrupted on Windows

@@ -6,12 +6,13 @@ from contextlib import suppress
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from tircal_stream.io import ownership
+from tircal_stream.io.arrays import zarr_metadata
+from tircal_stream.io.arrays.zarr_metadata import Document
+from tircal_stream.io.arrays.zarr_writer import Variable
+from tircal_stream.io.stores.store import Store
 from tircal_stream.product import journal
 from tircal_stream.product.layout import IDENTITY, MARKER
-from tircal_stream.storage import ownership, zarr_metadata
-from tircal_stream.storage.store import Store
-from tircal_stream.storage.zarr_metadata import Document
-from tircal_stream.storage.zarr_writer import Variable
 
 # These say what the stored values mean or how they were made. Any other is the user's to change.
 _OUR_ROOT_ATTRIBUTES = (

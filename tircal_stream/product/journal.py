@@ -12,10 +12,10 @@ import msgspec
 import xxhash
 
 from tircal_stream.errors import AbsentOrForbiddenError, DamagedChunkError, InputError
+from tircal_stream.io.arrays.zarr_metadata import read_root
+from tircal_stream.io.stores.store import Bytes, Store
 from tircal_stream.product.layout import MARKER
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage.store import Bytes, Store
-from tircal_stream.storage.zarr_metadata import read_root
 
 FOLDER = "integrity"
 MANIFEST = f"{FOLDER}/manifest"

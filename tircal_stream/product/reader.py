@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.io.arrays.chunked import read_names
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.contents import wrong_kind
+from tircal_stream.io.stores.locations import Location, StorageOptions, open_store
+from tircal_stream.io.stores.store import Store
+from tircal_stream.io.text.dates import as_date
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
 from tircal_stream.registration.offsets import GroundOffset
 from tircal_stream.sources.times import unix_seconds
-from tircal_stream.storage.arrays import read_names
-from tircal_stream.storage.contents import wrong_kind
-from tircal_stream.storage.locations import Location, StorageOptions, open_store
-from tircal_stream.storage.store import Store
-from tircal_stream.storage.zarr_arrays import ZarrGroup
-from tircal_stream.text.dates import as_date
 
 UNFINISHED = "is unfinished. Run the same calibrate command with --resume."
 

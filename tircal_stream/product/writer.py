@@ -11,6 +11,18 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
+from tircal_stream.io import ownership
+from tircal_stream.io.arrays.chunked import Index, chunk_at
+from tircal_stream.io.arrays.zarr_metadata import Document
+from tircal_stream.io.arrays.zarr_writer import (
+    ARRAY_KEYS,
+    ROOT_KEYS,
+    Encoding,
+    Variable,
+    as_characters,
+    serialise,
+)
+from tircal_stream.io.stores.store import Store
 from tircal_stream.product import journal
 from tircal_stream.product.additions import Additions
 from tircal_stream.product.chunks import ChunkWriter
@@ -24,18 +36,6 @@ from tircal_stream.product.layout import (
     is_complete,
 )
 from tircal_stream.scratch import Scratch
-from tircal_stream.storage import ownership
-from tircal_stream.storage.arrays import Index, chunk_at
-from tircal_stream.storage.store import Store
-from tircal_stream.storage.zarr_metadata import Document
-from tircal_stream.storage.zarr_writer import (
-    ARRAY_KEYS,
-    ROOT_KEYS,
-    Encoding,
-    Variable,
-    as_characters,
-    serialise,
-)
 
 
 class Existing(NamedTuple):

@@ -7,8 +7,8 @@ from msgspec import Struct
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument import Band, Blackbody, Planck
+from tircal_stream.instrument.spectral.model import BandModel, Floats
 from tircal_stream.radiometry.laboratory import Table
-from tircal_stream.spectral.model import BandModel, Floats
 
 
 class ThermalBands(Struct, frozen=True):

@@ -6,8 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.neighbours import Bounds
-from tircal_stream.spectral.model import Floats
 
 
 class Point(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tircal_stream.arraymath import Mask, finite_median
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 _GAP_PERIODS = 2.5  # one lost scan is no gap
 

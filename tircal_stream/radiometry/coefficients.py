@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from tircal_stream.arraymath import finite_median
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument import Band
+from tircal_stream.instrument.spectral.model import BandModel, Floats
 from tircal_stream.radiometry.laboratory import CameraBand
 from tircal_stream.radiometry.variance import Variance
-from tircal_stream.spectral.model import BandModel, Floats
 
 NEDT_KELVIN = 300.0
 

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.flags import Quality
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.coefficients import NEDT_KELVIN, Coefficients
 from tircal_stream.radiometry.counts import Range
 from tircal_stream.radiometry.laboratory import CameraBand, Exposure
-from tircal_stream.spectral.model import Floats
 
 EARLIER_FRAMES = 4  # a repeat may come from a ring of buffers, not only from the frame before
 

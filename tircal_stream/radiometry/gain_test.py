@@ -12,6 +12,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.held_readings import Doubt
 from tircal_stream.radiometry.history import GainHistory, gain_departure
 from tircal_stream.radiometry.neighbours import (
@@ -24,7 +25,6 @@ from tircal_stream.radiometry.neighbours import (
     typical_step,
 )
 from tircal_stream.radiometry.telemetry import Telemetry, is_pure_gain_change
-from tircal_stream.spectral.model import Floats
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 

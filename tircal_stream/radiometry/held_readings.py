@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask, finite_median, run_lengths, runs
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.gain_changes import GainChanges
 from tircal_stream.radiometry.neighbours import (
     LONGEST_FAULT,
@@ -18,7 +19,6 @@ from tircal_stream.radiometry.neighbours import (
 )
 from tircal_stream.radiometry.telemetry import BandSeries, is_pure_gain_change
 from tircal_stream.radiometry.thermometers import Temperatures
-from tircal_stream.spectral.model import Floats
 
 MOST_DRIFT = 0.016  # a share of the gain: real drift stays within this while a reading stands still
 

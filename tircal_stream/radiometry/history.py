@@ -10,12 +10,12 @@ import numpy as np
 from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.gain_changes import GainChanges, find_gain_changes
 from tircal_stream.radiometry.held_readings import MOST_DRIFT, Doubt, doubt_readings
 from tircal_stream.radiometry.neighbours import LONGEST_FAULT
 from tircal_stream.radiometry.telemetry import BandSeries, UsualLine
 from tircal_stream.radiometry.thermometers import Temperatures
-from tircal_stream.spectral.model import Floats
 
 _REPORTED_EXCURSION = 0.015  # a share of the gain, without a `gain_tolerance`
 _EXCURSION_ERRORS = 3.0

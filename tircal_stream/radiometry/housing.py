@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tircal_stream.arraymath import Mask
-from tircal_stream.spectral.model import BandModel, Floats
+from tircal_stream.instrument.spectral.model import BandModel, Floats
 
 _LEAST_MARGIN = 2.0  # K beyond the series' range that is still taken for part of it
 _UNKNOWN_KELVIN = 10.0  # how far off a housing may be whose temperature is not known

@@ -5,8 +5,8 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.housing import HousingRange
-from tircal_stream.spectral.model import Floats
 
 _TIME_MARGIN = 0.1
 _LEAST_RISE = 0.005  # of a table's counts: far more than the noise of its knots

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tircal_stream.instrument import Blackbody
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.borrowing import Point
 from tircal_stream.radiometry.variance import Variance
-from tircal_stream.spectral.model import Floats
 
 _STAND_IN_KELVIN = (280.0, 320.0)
 _LEAST_CHORD_KELVIN = 5.0

@@ -8,8 +8,8 @@ from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError, counted
 from tircal_stream.flags import Quality
 from tircal_stream.instrument import Planck
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.spectral.model import Floats
 
 
 class Mirror(Struct, frozen=True):

@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Indices, Mask
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.clock import scan_period, scan_seconds
 from tircal_stream.radiometry.coefficients import Coefficients
 from tircal_stream.radiometry.history import Excursion, GainHistory
-from tircal_stream.spectral.model import Floats
 
 
 class Side(Struct, frozen=True):

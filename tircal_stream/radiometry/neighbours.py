@@ -11,8 +11,8 @@ from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
 
 from tircal_stream.arraymath import Indices, Mask
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels.medians import running_middles
-from tircal_stream.spectral.model import Floats
 
 LONGEST_FAULT = 12  # scans; a change that lasts longer is real
 SMALLEST_FAULT = 0.005  # a share of the gain; nothing smaller is called a fault

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from tircal_stream.arraymath import Indices, Mask
 from tircal_stream.instrument import Band, Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.borrowing import Lenders
 from tircal_stream.radiometry.coefficients import Coefficients, is_working, line_flags
 from tircal_stream.radiometry.laboratory import FlatField
@@ -12,7 +13,6 @@ from tircal_stream.radiometry.neighbours import Bounds, compare_with_neighbours
 from tircal_stream.radiometry.screening import drop_false_rows
 from tircal_stream.radiometry.smoothing import Sighting, smooth
 from tircal_stream.radiometry.views import Levels, contrast_error, pooled_variance
-from tircal_stream.spectral.model import Floats
 
 
 def reflective_coefficients(

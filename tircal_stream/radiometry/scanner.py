@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument import Band, Blackbody, Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry import screening
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.borrowing import Lenders, Point, borrow
@@ -32,7 +33,6 @@ from tircal_stream.radiometry.table_check import check_table
 from tircal_stream.radiometry.telemetry import Telemetry
 from tircal_stream.radiometry.thermometers import Temperatures
 from tircal_stream.radiometry.views import Levels, pooled_variance
-from tircal_stream.spectral.model import Floats
 
 _SLOPE_KELVIN = 0.01
 

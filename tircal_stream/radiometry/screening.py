@@ -10,11 +10,11 @@ from msgspec import Struct
 from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.neighbours import Bounds, running_median
 from tircal_stream.radiometry.thermometers import Temperatures
 from tircal_stream.radiometry.views import Levels, pooled_variance
-from tircal_stream.spectral.model import Floats
 
 NOISE_REACH = 4  # scans either side that show how noisy a row should be
 

@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import Struct
 
 from tircal_stream.arraymath import Mask, finite_median, run_lengths
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.neighbours import SMALLEST_FAULT, Bounds, compare_with_neighbours
-from tircal_stream.spectral.model import Floats
 
 _LONGEST_SPIKE = 3  # readings of one sensor
 _SPARSE_SCANS = 2.0  # between one sensor's readings

@@ -7,9 +7,9 @@ from msgspec import Struct
 
 from tircal_stream.arraymath import Indices, Mask, runs
 from tircal_stream.instrument import Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.neighbours import FAULT_SIGMAS
 from tircal_stream.radiometry.views import Levels
-from tircal_stream.spectral.model import Floats
 
 _HARMLESS_SHIFT = 0.0025  # a share of the signal: about 0.15 K at 10 µm
 _NOTABLE_SIGMAS = 4.0

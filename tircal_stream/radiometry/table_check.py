@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tircal_stream.arraymath import Mask, finite_median
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.gain_test import GainTest
 from tircal_stream.radiometry.laboratory import Table
 from tircal_stream.radiometry.neighbours import MEDIAN_ERROR
-from tircal_stream.spectral.model import Floats
 
 _LEAST_MISMATCH = 0.01  # a share of the gain; the thermometers' error alone can give less
 _DRIFT_SIGMAS = 4.0

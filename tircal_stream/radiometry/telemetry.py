@@ -13,12 +13,12 @@ from msgspec.structs import astuple
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.instrument import Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.blackbodies import ThermalBands
 from tircal_stream.radiometry.neighbours import MEDIAN_ERROR
 from tircal_stream.radiometry.screening import ScreenedViews
 from tircal_stream.radiometry.thermometers import Temperatures
 from tircal_stream.radiometry.views import Levels, contrast_error
-from tircal_stream.spectral.model import Floats
 
 
 class Telemetry(Struct, frozen=True, dict=True):

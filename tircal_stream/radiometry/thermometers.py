@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Blackbody, Instrument
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.radiometry.clock import scan_period, scan_seconds
 from tircal_stream.radiometry.sensors import combine_sensors
-from tircal_stream.spectral.model import Floats
 
 _CELSIUS_RANGE = (-90.0, 100.0)
 _KELVIN_AS_CELSIUS = 500.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 
 class Variance(NamedTuple):

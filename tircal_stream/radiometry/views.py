@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.flags import Quality
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.kernels import views as view_kernels
 from tircal_stream.radiometry.counts import CountRules, sum_counts
 from tircal_stream.scratch import Scratch
-from tircal_stream.spectral.model import Floats
 
 _STATISTICS = {
     "robust": view_kernels.ROBUST,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.registration.detail import Image, gradient
 from tircal_stream.registration.offsets import GroundOffset, Shift
-from tircal_stream.spectral.model import Floats
 
 MOST_LINES = 8  # that a band is looked for at, either way
 _GROUPS = 4  # of detectors, each with its own shift in lines

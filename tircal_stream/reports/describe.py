@@ -9,17 +9,17 @@ from tircal_stream.calibration import store as calibration_store
 from tircal_stream.errors import InputError
 from tircal_stream.flags import count_flags
 from tircal_stream.instrument import InstrumentLike
+from tircal_stream.io.arrays.chunked import read_names
+from tircal_stream.io.arrays.groups import Group
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.contents import kind_of
+from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.product import journal, layout
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import Finding, Verdict, worst
 from tircal_stream.sources import open_source
 from tircal_stream.sources.opening import before_work, reader_for, request_for
 from tircal_stream.sources.raw_layout import GroupReader
-from tircal_stream.storage.arrays import read_names
-from tircal_stream.storage.contents import kind_of
-from tircal_stream.storage.groups import Group
-from tircal_stream.storage.locations import Location, StorageOptions
-from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 _RAW_MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),

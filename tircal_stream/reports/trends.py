@@ -13,13 +13,14 @@ import numpy as np
 
 from tircal_stream.arraymath import finite_median
 from tircal_stream.errors import InputError
+from tircal_stream.io.arrays import zarr_metadata
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.contents import PRODUCT_MARKER
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.locations import StorageOptions
+from tircal_stream.io.text.ordering import natural_key
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import Verdict, worst
-from tircal_stream.storage import locations, zarr_metadata
-from tircal_stream.storage.contents import PRODUCT_MARKER
-from tircal_stream.storage.locations import StorageOptions
-from tircal_stream.storage.zarr_arrays import ZarrGroup
-from tircal_stream.text.ordering import natural_key
 
 _log = logging.getLogger("tircal_stream")
 

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import Instrument
-from tircal_stream.rasters.opening import open_raster
-from tircal_stream.rasters.planes import check_frames
-from tircal_stream.rasters.quantities import KELVIN, Field
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.rasters.opening import open_raster
+from tircal_stream.io.rasters.planes import check_frames
+from tircal_stream.io.rasters.quantities import KELVIN, Field
 from tircal_stream.simulate.physics import rng
 from tircal_stream.simulate.scenario import Flight, Scenario
 from tircal_stream.simulate.scene import Scene
-from tircal_stream.spectral.model import Floats
 
 TIME_UNITS = "seconds since 2024-06-01 18:00:00"
 

@@ -9,7 +9,7 @@ from msgspec import Meta
 from tircal_stream import limits
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import preset_names
-from tircal_stream.text.documents import convert, read_toml
+from tircal_stream.io.text.documents import convert, read_toml
 
 Count = Annotated[int, Meta(ge=0, le=100_000)]
 Seed = Annotated[int, Meta(ge=0)]

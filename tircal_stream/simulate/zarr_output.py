@@ -16,12 +16,12 @@ from zarr.codecs import BloscCodec
 
 from tircal_stream import provenance
 from tircal_stream.instrument import preset_names
+from tircal_stream.io import outputs
+from tircal_stream.io.ownership import StoreKind
 from tircal_stream.simulate import camera, flight, scanner
 from tircal_stream.simulate.camera import Camera
 from tircal_stream.simulate.physics import FILL
 from tircal_stream.simulate.scanner import Scanner
-from tircal_stream.storage import outputs
-from tircal_stream.storage.ownership import StoreKind
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 

@@ -14,17 +14,17 @@ from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ChunkedArray
+from tircal_stream.io.arrays.groups import AssembledGroup, Group
+from tircal_stream.io.arrays.sliced import Region, SlicedArray
+from tircal_stream.io.stores import locations
 from tircal_stream.sources.avhrr_clock import Clock, Stamps, thermometer_readings
 from tircal_stream.sources.avhrr_file import GZIP, Level1bFile
 from tircal_stream.sources.avhrr_flags import ScanFlags
 from tircal_stream.sources.avhrr_motor import MotorNoise, in_motor_period
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage import locations
-from tircal_stream.storage.arrays import ChunkedArray
-from tircal_stream.storage.groups import AssembledGroup, Group
-from tircal_stream.storage.sliced import Region, SlicedArray
 
 # Such as NSS.GHRR.TN.D80003.S1147.E1332.B0630506.GC
 _DATA_SET_NAME = re.compile(r"\w{3}\.\w{4}\.\w{2}\.D\d{5}\.S\d{4}\.E\d{4}\.B\d{7}\.\w{2}")

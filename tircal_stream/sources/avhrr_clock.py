@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Indices, Mask, finite_median, run_lengths
-from tircal_stream.spectral.model import Floats
+from tircal_stream.instrument.spectral.model import Floats
 
 _DAY_MS = 86_400_000
 _YEARS = (1978, 2075)

@@ -20,10 +20,10 @@ from numpy.typing import NDArray
 from tircal_stream import limits
 from tircal_stream.errors import InputError, StorageError
 from tircal_stream.extras import require
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.local import disk_error
+from tircal_stream.io.stores.store import Store
 from tircal_stream.sources.avhrr_clock import Stamps, are_in_step
-from tircal_stream.storage import locations
-from tircal_stream.storage.local import disk_error
-from tircal_stream.storage.store import Store
 
 GZIP = b"\x1f\x8b"
 CHANNELS = (1, 2, 3, 4, 5)

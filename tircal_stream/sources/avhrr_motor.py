@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.sources.avhrr_file import Level1bFile
-from tircal_stream.spectral.model import Floats
 
 _CHANNELS = (1, 2, 4, 5)
 _COUNTS = 1024

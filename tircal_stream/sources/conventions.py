@@ -12,8 +12,8 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ChunkedArray
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ChunkedArray
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 

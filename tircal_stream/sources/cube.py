@@ -11,10 +11,7 @@ from numpy.typing import NDArray
 
 from tircal_stream import limits
 from tircal_stream.errors import DamagedChunkError, InputError
-from tircal_stream.kernels.transpose import copy_reordered
-from tircal_stream.scratch import Scratch
-from tircal_stream.sources.conventions import Conventions
-from tircal_stream.storage.arrays import (
+from tircal_stream.io.arrays.chunked import (
     ChunkedArray,
     Index,
     ReadLog,
@@ -23,8 +20,11 @@ from tircal_stream.storage.arrays import (
     consecutive_runs,
     overlaps,
 )
-from tircal_stream.storage.spill import Spill
-from tircal_stream.storage.store import Bytes
+from tircal_stream.io.arrays.spill import Spill
+from tircal_stream.io.stores.store import Bytes
+from tircal_stream.kernels.transpose import copy_reordered
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources.conventions import Conventions
 
 Gap = tuple[Any, ...]  # (place in the result, True or a mask)
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.errors import ProcessingError
+from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
+from tircal_stream.io.arrays.groups import Group
+from tircal_stream.io.arrays.hdf5_arrays import json_attributes
+from tircal_stream.io.arrays.sliced import Region, SlicedArray
 from tircal_stream.sources.conventions import RANGE_ATTRIBUTES
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage.arrays import ChunkedArray, ReadLog
-from tircal_stream.storage.groups import Group
-from tircal_stream.storage.hdf5_arrays import json_attributes
-from tircal_stream.storage.sliced import Region, SlicedArray
 
 
 class DatasetGroup(Group):

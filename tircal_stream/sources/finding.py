@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tircal_stream.errors import InputError, TircalError
-from tircal_stream.rasters import opening
+from tircal_stream.io import ownership
+from tircal_stream.io.arrays import hdf5_arrays
+from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
+from tircal_stream.io.contents import marked_kind
+from tircal_stream.io.rasters import opening
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.locations import StorageOptions
+from tircal_stream.io.text.ordering import natural_key
 from tircal_stream.sources import avhrr, frame_files
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage import hdf5_arrays, locations, ownership
-from tircal_stream.storage.contents import marked_kind
-from tircal_stream.storage.locations import StorageOptions
-from tircal_stream.storage.zarr_writer import ROOT_KEYS
-from tircal_stream.text.ordering import natural_key
 
 SUFFIXES = (".zarr", ".zip", *hdf5_arrays.SUFFIXES)
 # With the orbit, and for a blackbody file the scene, that its pixel file's name has too.

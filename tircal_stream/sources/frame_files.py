@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream import units
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
-from tircal_stream.rasters import opening, planes, tiff
-from tircal_stream.rasters.planes import Plane
+from tircal_stream.io import units
+from tircal_stream.io.arrays.groups import AssembledGroup, Group
+from tircal_stream.io.arrays.sliced import Region, SlicedArray
+from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
+from tircal_stream.io.rasters import opening, planes, tiff
+from tircal_stream.io.rasters.planes import Plane
+from tircal_stream.io.stores import locations
+from tircal_stream.io.text.ordering import natural_key
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage import locations
-from tircal_stream.storage.groups import AssembledGroup, Group
-from tircal_stream.storage.sliced import Region, SlicedArray
-from tircal_stream.storage.zarr_writer import ROOT_KEYS
-from tircal_stream.text.ordering import natural_key
 
 _log = logging.getLogger("tircal_stream")
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from tircal_stream import limits
 from tircal_stream.errors import suggestion
+from tircal_stream.io.arrays.chunked import ChunkedArray
+from tircal_stream.io.arrays.groups import AssembledGroup, Group
+from tircal_stream.io.arrays.sliced import SlicedArray
+from tircal_stream.io.stores import locations
+from tircal_stream.io.tables import quantities
+from tircal_stream.io.tables.records import Column, Records, read_records
+from tircal_stream.io.tables.rows import Row
 from tircal_stream.sources import frame_files
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage import locations
-from tircal_stream.storage.arrays import ChunkedArray
-from tircal_stream.storage.groups import AssembledGroup, Group
-from tircal_stream.storage.sliced import SlicedArray
-from tircal_stream.text import quantities
-from tircal_stream.text.records import Column, Records, read_records
-from tircal_stream.text.rows import Row
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".log")
 _FRAME_NAME = re.compile(r"\.(tiff?|npy)$", re.IGNORECASE)

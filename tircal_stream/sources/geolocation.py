@@ -8,11 +8,11 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
+from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import members
 from tircal_stream.sources.conventions import Conventions
 from tircal_stream.sources.cube import Cube
-from tircal_stream.storage.arrays import ChunkedArray, ReadLog
 
 GREATEST_DEGREES = {"latitude": 90.0, "longitude": 360.0}
 _ROLES = {name: name for name in ("scan", "detector", "column")}

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
 from tircal_stream.sources.conventions import Conventions, temperature_unit
 from tircal_stream.sources.cube import StoredCube
 from tircal_stream.sources.times import REAL_DATES, TimeUnits
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ChunkedArray, ReadLog
 
 _LAST_DATE = 9e9  # seconds either side of 1970 that nanosecond timestamps reach
 _HOUSING_KELVIN = (100.0, 450.0)

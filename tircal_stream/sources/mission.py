@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ReadLog
+from tircal_stream.io.arrays.hdf5_arrays import SUFFIXES, Hdf5Array, Hdf5File, is_hdf5
+from tircal_stream.io.stores import locations
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members
 from tircal_stream.sources import mission_layouts as layouts
@@ -20,10 +24,6 @@ from tircal_stream.sources.mission_layouts import Layout
 from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.sources.times import J2000_ATTRIBUTES
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage import locations
-from tircal_stream.storage.arrays import ReadLog
-from tircal_stream.storage.hdf5_arrays import SUFFIXES, Hdf5Array, Hdf5File, is_hdf5
 
 _SCENE = re.compile(r"_(\d{5})_(\d{3})_(\d{8}T\d{6})")
 _WAVELENGTH_TOLERANCE = 0.05

@@ -9,8 +9,8 @@ import msgspec
 
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.input_names import Input
-from tircal_stream.storage.arrays import ChunkedArray
-from tircal_stream.storage.groups import Group
+from tircal_stream.io.arrays.chunked import ChunkedArray
+from tircal_stream.io.arrays.groups import Group
 
 _MOST_LISTED = 40
 _DIMENSIONS_TOO = ("band", "time")  # which need not have a member of their name

@@ -7,13 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
-from tircal_stream.scratch import Scratch
-from tircal_stream.sources.raw_layout import GroupReader
-from tircal_stream.sources.reader import Request
-from tircal_stream.storage import locations
-from tircal_stream.storage.arrays import ChunkedArray, Index, ReadLog
-from tircal_stream.storage.groups import Group
-from tircal_stream.storage.hdf5_arrays import (
+from tircal_stream.io.arrays.chunked import ChunkedArray, Index, ReadLog
+from tircal_stream.io.arrays.groups import Group
+from tircal_stream.io.arrays.hdf5_arrays import (
     Hdf5Array,
     Hdf5File,
     dtype_of,
@@ -21,8 +17,12 @@ from tircal_stream.storage.hdf5_arrays import (
     is_hdf5,
     json_attributes,
 )
-from tircal_stream.storage.sliced import SlicedArray
-from tircal_stream.storage.store import Bytes
+from tircal_stream.io.arrays.sliced import SlicedArray
+from tircal_stream.io.stores import locations
+from tircal_stream.io.stores.store import Bytes
+from tircal_stream.scratch import Scratch
+from tircal_stream.sources.raw_layout import GroupReader
+from tircal_stream.sources.reader import Request
 
 # netCDF-C stores a dimension that has no variable as an empty dataset with this name.
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
 from tircal_stream.instrument import Instrument, InstrumentLike, load_instrument
+from tircal_stream.io.stores.locations import Location, StorageOptions, portable
 from tircal_stream.sources import (
     avhrr,
     datasets,
@@ -19,7 +20,6 @@ from tircal_stream.sources import (
 from tircal_stream.sources.raw_layout import GroupReader, Series
 from tircal_stream.sources.reader import Reader, Request
 from tircal_stream.sources.source import Source
-from tircal_stream.storage.locations import Location, StorageOptions, portable
 
 # The first that can read an input gets it. Zarr's takes anything, and so comes last.
 READERS: list[Reader | GroupReader] = [

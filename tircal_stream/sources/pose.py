@@ -3,9 +3,9 @@
 import numpy as np
 
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
 from tircal_stream.sources import members
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ChunkedArray, ReadLog
 
 DIMENSIONS = {"position": "xyz", "attitude": "quaternion"}  # beside the frame
 _SIZES = {"xyz": 3, "quaternion": 4}

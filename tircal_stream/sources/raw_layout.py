@@ -10,6 +10,10 @@ from tircal_stream import limits
 from tircal_stream.arraymath import Indices
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument, preset_names
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import read_names
+from tircal_stream.io.arrays.groups import Group
+from tircal_stream.io.contents import Kind, kind_of, wrong_kind
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members, pose
 from tircal_stream.sources.geolocation import GREATEST_DEGREES, Coordinate
@@ -17,10 +21,6 @@ from tircal_stream.sources.naming import Members
 from tircal_stream.sources.reader import Request
 from tircal_stream.sources.source import Source, named_bands
 from tircal_stream.sources.times import time_attributes
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import read_names
-from tircal_stream.storage.contents import Kind, kind_of, wrong_kind
-from tircal_stream.storage.groups import Group
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
 _VIEWS = {"scan": "scan", "view": "column", "detector": "detector", "band": "band", "tdi": "tdi"}

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from tircal_stream.instrument import Instrument
+from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.sources.source import Source
-from tircal_stream.storage.locations import Location, StorageOptions
 
 
 class Request(Struct, frozen=True):

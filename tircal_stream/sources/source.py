@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources.cube import Cube
 from tircal_stream.sources.geolocation import Coordinate
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ReadLog
 
 
 @dataclass

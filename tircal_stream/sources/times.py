@@ -8,8 +8,8 @@ from typing import Any
 from msgspec import Struct
 
 from tircal_stream.errors import InputError
-from tircal_stream.spectral.model import Floats
-from tircal_stream.storage.arrays import ChunkedArray
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.arrays.chunked import ChunkedArray
 
 UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 REAL_DATES = "standard"

@@ -1,10 +1,10 @@
 """Zarr groups in the raw layout."""
 
+from tircal_stream.io.arrays.groups import Group
+from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.stores.locations import open_store
 from tircal_stream.sources.raw_layout import GroupReader
 from tircal_stream.sources.reader import Request
-from tircal_stream.storage.groups import Group
-from tircal_stream.storage.locations import open_store
-from tircal_stream.storage.zarr_arrays import ZarrGroup
 
 
 def _open_group(request: Request) -> Group:

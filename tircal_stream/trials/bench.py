@@ -13,13 +13,13 @@ from tircal_stream import simulate
 from tircal_stream.calling import suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import InstrumentLike, load_instrument
+from tircal_stream.io.arrays.zarr_writer import Compressor
+from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.blocks import Outcome
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Names, Scans, parse_options
 from tircal_stream.simulate.scenario import Scenario
-from tircal_stream.storage.locations import Location, StorageOptions
-from tircal_stream.storage.zarr_writer import Compressor
 
 STAGES = ("read", "transpose", "kernel", "encode", "checksum", "write")
 

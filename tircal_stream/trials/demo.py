@@ -14,13 +14,13 @@ from tircal_stream import figures
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import load_instrument
+from tircal_stream.io import outputs, ownership
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.summary import Summary
 from tircal_stream.product.reader import Product
 from tircal_stream.simulate import Scanner, physics, zarr_output
 from tircal_stream.simulate.scenario import Scenario
-from tircal_stream.storage import outputs, ownership
 
 SCANS = 4
 

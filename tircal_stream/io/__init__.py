@@ -1,0 +1,1 @@
+"""Bytes in and out: stores, chunked arrays, rasters, tables, and the writing of outputs."""

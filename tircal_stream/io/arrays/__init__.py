@@ -1,0 +1,1 @@
+"""Chunked arrays and their groups, in Zarr and HDF5."""
