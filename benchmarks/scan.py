@@ -8,7 +8,7 @@ import numpy as np
 import tircal_stream as tc
 from benchmarks import data, peer_maths
 from benchmarks.timing import calling, race, show, target
-from tircal_stream.kernels.strips import run_whole
+from tircal_stream.calibration._jit.strips import run_whole
 from tircal_stream.pipeline import in_memory
 
 _REPEATS = 8  # for each of the suite's: a scan takes milliseconds

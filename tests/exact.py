@@ -7,7 +7,7 @@ import zarr
 
 import tircal_stream as tc
 from tests import granules, twins
-from tircal_stream.calibration.store import Calibration, Facts
+from tircal_stream.product.calibrations.store import Calibration, Facts
 
 COLD, HOT = 293.0, 319.0
 SCENE = np.array([250.0, COLD, 305.0, HOT, 360.0])

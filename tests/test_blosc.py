@@ -10,8 +10,8 @@ import tensorstore
 
 import tircal_stream as tc
 from tests import granules
-from tircal_stream.kernels.blosc import Frame
-from tircal_stream.kernels.strips import Stage, run_in_strips
+from tircal_stream.calibration._jit.strips import Stage, run_in_strips
+from tircal_stream.calibration.kernels.blosc import Frame
 from tircal_stream.scratch import Scratch
 
 GUARD = 0xA5

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tircal_stream.radiometry.counts import Clips, CountRules, Range
-from tircal_stream.radiometry.views import reduce_views
+from tircal_stream.calibration.coefficients.counts import Clips, CountRules, Range
+from tircal_stream.calibration.telemetry.views import reduce_views
 from tircal_stream.scratch import Scratch
 
 TOP = 1023

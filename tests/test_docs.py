@@ -12,7 +12,7 @@ import xarray as xr
 
 import tircal_stream as tc
 from tests.granules import ROOT
-from tircal_stream.chain.transfer import Transfer
+from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.instrument import model
 from tircal_stream.simulate.scenario import Event, Faults, Flight, Scenario
 

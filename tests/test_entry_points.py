@@ -7,7 +7,7 @@ from msgspec.structs import replace
 import tircal_stream as tc
 from tests import granules
 from tests.granules import read
-from tircal_stream.chain.running import Block, run_chain
+from tircal_stream.calibration.chain.running import Block, run_chain
 from tircal_stream.pipeline.blocks import read_block
 from tircal_stream.pipeline.in_memory import MemorySink
 from tircal_stream.pipeline.job import Job

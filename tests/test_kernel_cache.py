@@ -72,7 +72,7 @@ def test_after_warming_no_option_compiles_anything(ecostress_raw, tmp_path, tirc
     code = """
 import sys
 import tircal_stream as tc
-from tircal_stream.kernels import compiler, machine_code
+from tircal_stream.calibration._jit import compiler, machine_code
 raw, out = sys.argv[1:]
 def no_compiling(order, processes): raise AssertionError(order)
 compiler._ordered = no_compiling
@@ -93,7 +93,7 @@ import sys
 import numpy as np
 import tircal_stream as tc
 from tircal_stream.api import warming
-from tircal_stream.kernels import compiler
+from tircal_stream.calibration._jit import compiler
 listed = warming._lacking([tc.load_instrument("ecostress")], np.dtype("u2"))
 compiler.compile_ahead = lambda orders, _: sys.exit(print(len(orders), set(orders) <= set(listed)))
 tc.calibrate(*sys.argv[1:], repair=True, packed=True, products="uncertainty")
@@ -107,7 +107,7 @@ WARM_AFTER_DAMAGE = """
 import numpy as np
 import tircal_stream as tc
 from tircal_stream.api import warming
-from tircal_stream.kernels import compiler, machine_code
+from tircal_stream.calibration._jit import compiler, machine_code
 from tircal_stream.pipeline import rehearsal
 
 warming._rehearse_every_chain = lambda *arguments: None  # a few small kernels will do

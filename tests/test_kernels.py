@@ -7,11 +7,12 @@ import pytest
 
 import tircal_stream as tc
 from tests import granules, twins
-from tircal_stream.kernels import arguments, counts, output, views
-from tircal_stream.kernels.transpose import copy_reordered
-from tircal_stream.kernels.validity import Limits
+from tircal_stream.calibration._jit import arguments
+from tircal_stream.calibration.kernels import counts, output, views
+from tircal_stream.calibration.kernels.transpose import copy_reordered
+from tircal_stream.calibration.kernels.validity import Limits
+from tircal_stream.calibration.telemetry import neighbours
 from tircal_stream.pipeline import in_memory
-from tircal_stream.radiometry import neighbours
 
 f32 = np.float32
 BANDS = [

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tircal_stream.registration.detail import detail_of
-from tircal_stream.registration.matching import Window, _search, measure
-from tircal_stream.registration.offsets import Shift
+from tircal_stream.calibration.registration.detail import detail_of
+from tircal_stream.calibration.registration.matching import Window, _search, measure
+from tircal_stream.calibration.registration.offsets import Shift
 
 DETECTORS, WIDTH, MARGIN = 64, 512, 60
 

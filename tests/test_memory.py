@@ -81,7 +81,7 @@ def test_little_of_llvms_code_stays_resident(ecostress_raw, tmp_path, after):
     tc.calibrate(ecostress_raw, tmp_path / "first")
     code = """
 import sys, tircal_stream as tc
-from tircal_stream.kernels import machine_code
+from tircal_stream.calibration._jit import machine_code
 machine_code.file_name("loads LLVM", ())
 if sys.argv.pop() == "compiled":
     machine_code.object_code("define void @nothing() { ret void }", "nothing")

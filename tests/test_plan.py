@@ -12,8 +12,8 @@ import zarr
 
 import tircal_stream as tc
 from tests import exact, granules
+from tircal_stream.calibration._jit import compiler
 from tircal_stream.io.stores.locations import open_store
-from tircal_stream.kernels import compiler
 from tircal_stream.pipeline import memory, plan, preflight, rehearsal
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import parse_options

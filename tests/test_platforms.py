@@ -82,7 +82,7 @@ def test_file_urls(rest, windows, path):
 def test_numbas_debugging_settings_work_and_do_not_reach_the_cache(tmp_path, setting):
     code = """
 import numpy as np
-from tircal_stream.kernels.output import tally_flags
+from tircal_stream.calibration.kernels.output import tally_flags
 tally_flags(0, 1, np.array([[2, 2, 5]], np.uint8), tally := np.zeros(256, np.int64))
 print(tally[2])
 """

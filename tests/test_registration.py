@@ -12,7 +12,7 @@ from scipy import ndimage
 import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read, toy
-from tircal_stream.kernels.compiler import Kernel, is_rehearsing
+from tircal_stream.calibration._jit.compiler import Kernel, is_rehearsing
 
 DETECTORS, SCANS, COLUMNS = 256, 2, 1200
 OFFSETS = {

@@ -9,7 +9,7 @@ import tircal_stream as tc
 from tests import exact, granules, twins
 from tests.exact import SCENE, by_scan
 from tests.granules import read, toy
-from tircal_stream.radiometry.mirror_sides import mirror_sides
+from tircal_stream.calibration.coefficients.mirror_sides import mirror_sides
 
 BENDS = np.linspace(-1, 3, 8) * 1e-8
 EVERYTHING = {

@@ -8,7 +8,7 @@ import zarr
 import tircal_stream as tc
 from tests import exact, granules, twins
 from tests.granules import toy
-from tircal_stream.radiometry.laboratory import Table
+from tircal_stream.calibration.coefficients.laboratory import Table
 
 TIMES = np.array([1e-3, 2e-3, 4e-3])
 PER_RADIANCE = np.array([500.0, 1000.0, 1800.0])  # counts, at each time

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tircal_stream.radiometry.laboratory import Table
+from tircal_stream.calibration.coefficients.laboratory import Table
 
 DARK, SLOPE, BEND = 700.0, 90.0, -0.2
 

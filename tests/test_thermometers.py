@@ -5,7 +5,7 @@ import pytest
 
 from tests import granules
 from tircal_stream import InputError
-from tircal_stream.radiometry.thermometers import Readings, blackbody_temperatures
+from tircal_stream.calibration.telemetry.thermometers import Readings, blackbody_temperatures
 
 SCANS = 100
 WARMING = 315 + 0.05 * np.arange(SCANS)

@@ -7,10 +7,10 @@ import tircal_stream as tc
 from tests import exact
 from tests.exact import COLD, HOT, SCENE, by_scan
 from tests.granules import toy
-from tircal_stream.radiometry.gain_changes import find_gain_changes
-from tircal_stream.radiometry.held_readings import doubt_readings
-from tircal_stream.radiometry.telemetry import BandSeries
-from tircal_stream.radiometry.thermometers import Temperatures
+from tircal_stream.calibration.telemetry.gain_changes import find_gain_changes
+from tircal_stream.calibration.telemetry.held_readings import doubt_readings
+from tircal_stream.calibration.telemetry.telemetry import BandSeries
+from tircal_stream.calibration.telemetry.thermometers import Temperatures
 
 ONE_BAND = [{"name": "a", "wavelength": 11}]
 

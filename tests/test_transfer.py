@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tircal_stream as tc
-from tircal_stream.chain.transfer import Transfer
+from tircal_stream.calibration.chain.transfer import Transfer
 
 COLUMNS = 50
 

@@ -7,12 +7,13 @@ from tests import granules
 # As a compiling process does it, whose settings of Numba hold from its start.
 _COUNT_VECTOR_MAXIMA = """
 import numpy as np
-from tircal_stream.chain.building import Chain, Settings
-from tircal_stream.chain.step import BlockShape
+from tircal_stream.calibration.chain.building import Chain, Settings
+from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.instrument import load_instrument
-from tircal_stream.kernels import compiler, machine_code, numba_backend, pixels
+from tircal_stream.calibration._jit import compiler, machine_code, numba_backend
+from tircal_stream.calibration.kernels import pixels
 from tircal_stream.pipeline.rehearsal import rehearse_chain
-from tircal_stream.radiometry.counts import CountRules
+from tircal_stream.calibration.coefficients.counts import CountRules
 
 instrument, dtype = load_instrument("ecostress"), np.dtype("uint16")
 bands = instrument.bands

@@ -6,13 +6,13 @@ import threading
 import numpy as np
 import pytest
 
-from tircal_stream.kernels import compiler, machine_code, workshop
-from tircal_stream.kernels.arguments import pack
-from tircal_stream.kernels.workshop import Order, Workshop
+from tircal_stream.calibration._jit import compiler, machine_code, workshop
+from tircal_stream.calibration._jit.arguments import pack
+from tircal_stream.calibration._jit.workshop import Order, Workshop
 
 # It stands for a kernel, and compiles quickly.
 SMALL = """
-from tircal_stream.kernels.compiler import kernel
+from tircal_stream.calibration._jit.compiler import kernel
 
 @kernel
 def count_up(values):

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from tircal_stream.api.presenting import export, quicklook, report, trend
     from tircal_stream.api.simulating import synth
     from tircal_stream.api.warming import Warming, warm
+    from tircal_stream.calibration.registration.offsets import GroundOffset
+    from tircal_stream.calibration.telemetry.history import Excursion
     from tircal_stream.ground.results import FrameMatch, Map
     from tircal_stream.instrument import Band, Instrument, load_instrument
     from tircal_stream.instrument.loading import preset_text
@@ -26,8 +28,6 @@ if TYPE_CHECKING:
     from tircal_stream.pipeline.summary import Summary
     from tircal_stream.product.reader import Verification
     from tircal_stream.product.verdict import Finding
-    from tircal_stream.radiometry.history import Excursion
-    from tircal_stream.registration.offsets import GroundOffset
     from tircal_stream.reports.describe import Info
     from tircal_stream.reports.trends import TrendRow
     from tircal_stream.trials.bench import Benchmark, bench
@@ -97,8 +97,8 @@ _NAMES_BY_MODULE = {
     "pipeline.summary": ("Summary",),
     "product.reader": ("Verification",),
     "product.verdict": ("Finding",),
-    "radiometry.history": ("Excursion",),
-    "registration.offsets": ("GroundOffset",),
+    "calibration.telemetry.history": ("Excursion",),
+    "calibration.registration.offsets": ("GroundOffset",),
     "reports.describe": ("Info",),
     "reports.trends": ("TrendRow",),
     "trials.bench": ("Benchmark", "bench"),

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from tircal_stream.chain.running import run_chain
-from tircal_stream.chain.step import Images
+from tircal_stream.calibration.chain.running import run_chain
+from tircal_stream.calibration.chain.step import Images
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import consecutive_runs

@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 from msgspec.structs import replace
 
-from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import Paths, Progress, suggests_keywords
 from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
 from tircal_stream.io.arrays.zarr_writer import Compressor
 from tircal_stream.io.stores.locations import Location, StorageOptions, named_locations, portable
 from tircal_stream.pipeline.batches import BatchItem, run_batch
 from tircal_stream.pipeline.options import Names, Scans, options_among
+from tircal_stream.product.calibrations import store as calibration_store
 
 
 @suggests_keywords

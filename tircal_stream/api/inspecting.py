@@ -2,7 +2,6 @@
 
 from contextlib import closing
 
-from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import InstrumentLike
@@ -11,6 +10,7 @@ from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
 from tircal_stream.io.stores.locations import Location, StorageOptions, open_store
 from tircal_stream.io.stores.store import Store
 from tircal_stream.product import reader
+from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Verification
 from tircal_stream.reports.describe import Info, describe
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Literal
 
 from tircal_stream import figures
-from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import File, Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.exporters import mission_gain, mission_radiance, netcdf, tiff
@@ -23,6 +22,7 @@ from tircal_stream.io.stores.locations import (
     portable,
 )
 from tircal_stream.pipeline.options import Names, parse_names
+from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Product
 from tircal_stream.reports import (
     calibration_report,

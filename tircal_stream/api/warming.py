@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from tircal_stream.calibration._jit import compiler, machine_code, strips
+from tircal_stream.calibration._jit.workshop import Order
+from tircal_stream.calibration.chain.building import Chain, Settings
+from tircal_stream.calibration.chain.step import BlockShape
+from tircal_stream.calibration.coefficients.counts import CountRules
+from tircal_stream.calibration.coefficients.laboratory import CameraBand, Exposure, Table
 from tircal_stream.calling import suggests_keywords
-from tircal_stream.chain.building import Chain, Settings
-from tircal_stream.chain.step import BlockShape
 from tircal_stream.errors import InputError, StorageError
 from tircal_stream.instrument import (
     Instrument,
@@ -18,13 +22,9 @@ from tircal_stream.instrument import (
     load_instrument,
     preset_names,
 )
-from tircal_stream.kernels import compiler, machine_code, strips
-from tircal_stream.kernels.workshop import Order
 from tircal_stream.pipeline import rehearsal
 from tircal_stream.pipeline.in_memory import may_stream
 from tircal_stream.pipeline.memory import useful_compilers
-from tircal_stream.radiometry.counts import CountRules
-from tircal_stream.radiometry.laboratory import CameraBand, Exposure, Table
 
 _COLUMNS = 2
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.chain.order import transfer_of
+from tircal_stream.calibration.chain.order import transfer_of
 from tircal_stream.errors import InputError
 from tircal_stream.exporters import mission_files, mission_metadata
 from tircal_stream.exporters.mission_files import (

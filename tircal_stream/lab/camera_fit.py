@@ -11,16 +11,16 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import finite_median
-from tircal_stream.calibration.measured_errors import Level, MeasuredErrors
-from tircal_stream.calibration.residuals import is_separable
-from tircal_stream.calibration.store import BadPixel
+from tircal_stream.calibration.coefficients.counts import Clips
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import BandModel, Floats
 from tircal_stream.lab import measuring, shared_noise
 from tircal_stream.lab.absolute_fit import fit_absolute
 from tircal_stream.lab.assessment import BandAssessment, SetPoint, robust_sigma
 from tircal_stream.lab.housing_fit import housing_pattern
-from tircal_stream.radiometry.counts import Clips
+from tircal_stream.product.calibrations.measured_errors import Level, MeasuredErrors
+from tircal_stream.product.calibrations.residuals import is_separable
+from tircal_stream.product.calibrations.store import BadPixel
 
 MAP_KELVIN = (278.15, 313.15)
 

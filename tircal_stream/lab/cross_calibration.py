@@ -12,11 +12,9 @@ from numpy.polynomial import Polynomial
 
 from tircal_stream import provenance
 from tircal_stream.arraymath import finite_median
-from tircal_stream.calibration.measured_errors import COMMON
-from tircal_stream.calibration.residuals import widening
-from tircal_stream.calibration.store import Calibration, load
-from tircal_stream.chain.order import transfer_of
-from tircal_stream.chain.radiance_correction import RadianceCorrection
+from tircal_stream.calibration.chain.order import transfer_of
+from tircal_stream.calibration.coefficients.coefficients import NEDT_KELVIN
+from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.instrument.spectral.model import Floats
@@ -24,8 +22,10 @@ from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.lab.assessment import robust_sigma
 from tircal_stream.lab.matching import Cells, matched_cells
 from tircal_stream.lab.reference import REFERENCE_KELVIN, Reference
+from tircal_stream.product.calibrations.measured_errors import COMMON
+from tircal_stream.product.calibrations.residuals import widening
+from tircal_stream.product.calibrations.store import Calibration, load
 from tircal_stream.product.reader import Product
-from tircal_stream.radiometry.coefficients import NEDT_KELVIN
 
 _log = logging.getLogger("tircal_stream")
 _LEAST_CELLS = 20

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from tircal_stream import figures
-from tircal_stream.chain.radiance_correction import RadianceCorrection
+from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.spectral.model import Floats

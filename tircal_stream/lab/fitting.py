@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream import provenance
-from tircal_stream.calibration.measured_errors import MeasuredErrors
-from tircal_stream.calibration.store import Calibration, Facts
+from tircal_stream.calibration.coefficients.counts import Clips
+from tircal_stream.calibration.coefficients.housing import HousingRange
+from tircal_stream.calibration.telemetry.views import reduce_views
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.io.arrays.chunked import ReadLog
@@ -19,9 +20,8 @@ from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.lab.shared_noise import Noise, measure_noise
 from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.reading import count_rules
-from tircal_stream.radiometry.counts import Clips
-from tircal_stream.radiometry.housing import HousingRange
-from tircal_stream.radiometry.views import reduce_views
+from tircal_stream.product.calibrations.measured_errors import MeasuredErrors
+from tircal_stream.product.calibrations.store import Calibration, Facts
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.raw_layout import Series
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy
 from numpy.polynomial import Polynomial
 
-from tircal_stream.calibration.residuals import widening
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.targets import pixel_noise, refuse_clipped
+from tircal_stream.product.calibrations.residuals import widening
 from tircal_stream.sources import members
 from tircal_stream.sources.opening import before_work, reader_for, request_for
 from tircal_stream.sources.raw_layout import GroupReader

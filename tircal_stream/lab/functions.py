@@ -5,7 +5,6 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
-from tircal_stream.calibration import store as calibration_store
 from tircal_stream.calling import Progress, reporting_to, suggests_keywords
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import InstrumentLike, Planck
@@ -24,6 +23,7 @@ from tircal_stream.lab.results import CrossCalibration, Fit, Quadrature, Renewal
 from tircal_stream.lab.scoring import Score
 from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
+from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Product
 from tircal_stream.sources import open_source
 from tircal_stream.sources.opening import open_series

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.calibration.coefficients.counts import Clips, CountRules
+from tircal_stream.calibration.kernels.transpose import copy_reordered
+from tircal_stream.calibration.telemetry.views import reduce_views
 from tircal_stream.instrument.spectral.model import Floats
-from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.pipeline import memory
-from tircal_stream.radiometry.counts import Clips, CountRules
-from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.cube import Cube
 

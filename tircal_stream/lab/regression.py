@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tircal_stream.calibration.residuals import widening
 from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.product.calibrations.residuals import widening
 
 
 class Regression(NamedTuple):

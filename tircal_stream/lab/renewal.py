@@ -10,8 +10,6 @@ from msgspec.structs import replace
 
 from tircal_stream import provenance
 from tircal_stream.arraymath import Mask, finite_median
-from tircal_stream.calibration.measured_errors import Level
-from tircal_stream.calibration.store import Calibration
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
@@ -19,6 +17,8 @@ from tircal_stream.lab import camera_fit, measuring
 from tircal_stream.lab.shared_noise import Noise, measure_noise
 from tircal_stream.pipeline.camera_pass import integration_times
 from tircal_stream.pipeline.reading import band_rules
+from tircal_stream.product.calibrations.measured_errors import Level
+from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from tircal_stream.arraymath import finite_median
+from tircal_stream.calibration.coefficients.counts import Clips
+from tircal_stream.calibration.coefficients.laboratory import Table
 from tircal_stream.instrument.spectral.model import BandModel, Floats
 from tircal_stream.lab import measuring
 from tircal_stream.lab.assessment import LEAST_TO_HOLD_OUT, BandAssessment, SetPoint
-from tircal_stream.radiometry.counts import Clips
-from tircal_stream.radiometry.laboratory import Table
 
 _STEP_ERRORS = 10.0
 _LIT_SIGMAS = 20.0

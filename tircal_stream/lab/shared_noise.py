@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration.measured_errors import Parts
-from tircal_stream.calibration.residuals import widening
+from tircal_stream.calibration.kernels.views import OUTLIER_SIGMAS
 from tircal_stream.instrument.spectral.model import Floats
-from tircal_stream.kernels.views import OUTLIER_SIGMAS
+from tircal_stream.product.calibrations.measured_errors import Parts
+from tircal_stream.product.calibrations.residuals import widening
 
 _SAMPLED_LINES, _SAMPLED_FRAMES = 64, 256
 _NOISY_FACTOR = 5.0  # over the median; a few such pixels would outweigh all the others

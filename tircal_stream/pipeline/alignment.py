@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
+from tircal_stream.calibration.coefficients.counts import CountRules, sum_counts
+from tircal_stream.calibration.kernels.repair import SHORT_GAP
+from tircal_stream.calibration.registration.detail import Image, detail_of, most_textured
+from tircal_stream.calibration.registration.matching import Window, measure
+from tircal_stream.calibration.registration.offsets import GroundOffset, Shift
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.io.arrays.chunked import ReadLog
-from tircal_stream.kernels.repair import SHORT_GAP
 from tircal_stream.pipeline.reading import note_read
 from tircal_stream.product import journal
-from tircal_stream.radiometry.counts import CountRules, sum_counts
-from tircal_stream.registration.detail import Image, detail_of, most_textured
-from tircal_stream.registration.matching import Window, measure
-from tircal_stream.registration.offsets import GroundOffset, Shift
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
 

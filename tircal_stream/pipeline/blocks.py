@@ -9,8 +9,8 @@ import xxhash
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tircal_stream.chain.building import Chain
-from tircal_stream.chain.running import BandInput, Block, run_chain
+from tircal_stream.calibration.chain.building import Chain
+from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.pipeline.first_pass import Segment

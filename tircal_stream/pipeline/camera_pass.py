@@ -4,19 +4,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tircal_stream.calibration.store import Calibration
-from tircal_stream.chain.building import noise_to_nedt
+from tircal_stream.calibration.chain.building import noise_to_nedt
+from tircal_stream.calibration.coefficients.camera_errors import with_series_errors
+from tircal_stream.calibration.coefficients.coefficients import camera_coefficients
+from tircal_stream.calibration.coefficients.fixed import fixed_maps
+from tircal_stream.calibration.coefficients.laboratory import CameraBand
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.pipeline.first_pass import CoefficientArrays, FirstPass, Segment
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
+from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.product.layout import Small, small
-from tircal_stream.radiometry.camera_errors import with_series_errors
-from tircal_stream.radiometry.coefficients import camera_coefficients
-from tircal_stream.radiometry.fixed import fixed_maps
-from tircal_stream.radiometry.laboratory import CameraBand
 from tircal_stream.sources import Source
 
 _SAME_HOUSING_KELVIN = 0.5

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from tircal_stream.chain.building import Chain
+from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.errors import InputError, ProcessingError, TircalError
 from tircal_stream.extras import require
 from tircal_stream.instrument import Instrument

@@ -10,14 +10,14 @@ from types import MappingProxyType
 
 from msgspec import Struct
 
+from tircal_stream.calibration.coefficients.coefficients import Coefficients
+from tircal_stream.calibration.coefficients.laboratory import CameraBand, Table
+from tircal_stream.calibration.coefficients.mirror_sides import BandHistory
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.product import journal
 from tircal_stream.product.layout import Small
 from tircal_stream.product.verdict import BlackbodyEvidence
-from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.radiometry.laboratory import CameraBand, Table
-from tircal_stream.radiometry.mirror_sides import BandHistory
 
 CoefficientArrays = dict[str, Floats]  # the product's gain, offset and nedt, the band axis first
 

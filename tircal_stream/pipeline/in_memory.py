@@ -10,12 +10,12 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from tircal_stream.chain.building import Chain
-from tircal_stream.chain.running import run_chain
-from tircal_stream.chain.step import Images
+from tircal_stream.calibration._jit.streaming import TILE_PIXELS
+from tircal_stream.calibration._jit.strips import Stage, run_whole
+from tircal_stream.calibration.chain.building import Chain
+from tircal_stream.calibration.chain.running import run_chain
+from tircal_stream.calibration.chain.step import Images
 from tircal_stream.instrument import Band
-from tircal_stream.kernels.streaming import TILE_PIXELS
-from tircal_stream.kernels.strips import Stage, run_whole
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.blocks import read_block
 from tircal_stream.pipeline.job import Job

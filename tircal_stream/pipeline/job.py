@@ -10,8 +10,9 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream import provenance
-from tircal_stream.calibration import store as calibration_store
-from tircal_stream.chain.building import Chain
+from tircal_stream.calibration.chain.building import Chain
+from tircal_stream.calibration.coefficients.laboratory import Table
+from tircal_stream.calibration.coefficients.mirror_sides import BandHistory
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import ReadLog
@@ -25,6 +26,7 @@ from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.reading import band_rules, note_read
 from tircal_stream.pipeline.scanner_pass import ScannerPass
 from tircal_stream.product import journal
+from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.layout import (
     ATTRIBUTES,
     FORMAT,
@@ -36,8 +38,6 @@ from tircal_stream.product.layout import (
     small,
 )
 from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
-from tircal_stream.radiometry.laboratory import Table
-from tircal_stream.radiometry.mirror_sides import BandHistory
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import open_source, pose
 from tircal_stream.sources.geolocation import mean_degrees

@@ -10,23 +10,27 @@ from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
 
 from tircal_stream.arraymath import Mask
-from tircal_stream.chain.building import Chain, Settings
-from tircal_stream.chain.running import BandInput, Block, run_chain
+from tircal_stream.calibration.chain.building import Chain, Settings
+from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
+from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
+from tircal_stream.calibration.coefficients.coefficients import Coefficients
+from tircal_stream.calibration.coefficients.counts import CountRules
+from tircal_stream.calibration.coefficients.fixed import fixed_coefficients
+from tircal_stream.calibration.coefficients.mirror import Mirror
+from tircal_stream.calibration.coefficients.reflective import reflective_coefficients
+from tircal_stream.calibration.coefficients.scanner import lone_scan_coefficients
+from tircal_stream.calibration.kernels.transpose import copy_reordered
+from tircal_stream.calibration.telemetry.thermometers import (
+    Readings,
+    Temperatures,
+    blackbody_temperatures,
+)
+from tircal_stream.calibration.telemetry.views import Levels, reduce_views
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
-from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.pipeline import alignment
 from tircal_stream.pipeline.in_memory import CalibratedScan, MemorySink
 from tircal_stream.pipeline.options import Options
-from tircal_stream.radiometry.blackbodies import ThermalBands
-from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.radiometry.counts import CountRules
-from tircal_stream.radiometry.fixed import fixed_coefficients
-from tircal_stream.radiometry.mirror import Mirror
-from tircal_stream.radiometry.reflective import reflective_coefficients
-from tircal_stream.radiometry.scanner import lone_scan_coefficients
-from tircal_stream.radiometry.thermometers import Readings, Temperatures, blackbody_temperatures
-from tircal_stream.radiometry.views import Levels, reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.members import plausible_housing
 from tircal_stream.sources.source import named_bands

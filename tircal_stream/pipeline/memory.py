@@ -4,18 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tircal_stream.chain.building import Chain
-from tircal_stream.chain.step import BlockShape
+from tircal_stream.calibration._jit.workshop import can_start_python
+from tircal_stream.calibration.chain.building import Chain
+from tircal_stream.calibration.chain.step import BlockShape
+from tircal_stream.calibration.coefficients.scanner import neighbours_needed
 from tircal_stream.errors import InputError
 from tircal_stream.io.arrays.zarr_arrays import SLAB_BYTES
-from tircal_stream.kernels.workshop import can_start_python
 from tircal_stream.pipeline.alignment import sample_scans
 from tircal_stream.pipeline.options import Options, available_processors
 from tircal_stream.pipeline.plan import Plan
 from tircal_stream.pipeline.survey import block_scans
 from tircal_stream.pipeline.view_reader import view_piece_scans
 from tircal_stream.product.layout import Layout
-from tircal_stream.radiometry.scanner import neighbours_needed
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from tircal_stream.chain.building import Settings
+from tircal_stream.calibration.chain.building import Settings
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import InstrumentLike, Planck
 from tircal_stream.io.arrays.zarr_writer import Compressor

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from tircal_stream.chain.building import Chain
+from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.instrument import Band
 from tircal_stream.product.layout import Layout
 from tircal_stream.sources import Source

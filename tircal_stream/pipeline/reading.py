@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from tircal_stream.calibration.store import Calibration
+from tircal_stream.calibration.coefficients.counts import UNKNOWN_CLIPS, Clips, CountRules
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.product import journal
-from tircal_stream.radiometry.counts import UNKNOWN_CLIPS, Clips, CountRules
+from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube
 

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from tircal_stream.chain.building import Chain
-from tircal_stream.chain.resampling import RegisterBand
-from tircal_stream.chain.running import BandInput, Block, run_chain
-from tircal_stream.chain.step import BlockShape, Images
-from tircal_stream.chain.table import LookUpTable
+from tircal_stream.calibration._jit import compiler
+from tircal_stream.calibration._jit.workshop import Order
+from tircal_stream.calibration.chain.building import Chain
+from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
+from tircal_stream.calibration.chain.step import BlockShape, Images
+from tircal_stream.calibration.coefficients.coefficients import Coefficients
+from tircal_stream.calibration.coefficients.counts import CountRules, Range
+from tircal_stream.calibration.kernels.blosc import Frame
+from tircal_stream.calibration.kernels.output import pack_values, tally_flags
+from tircal_stream.calibration.kernels.transpose import copy_reordered
+from tircal_stream.calibration.steps.resampling import RegisterBand
+from tircal_stream.calibration.steps.table import LookUpTable
+from tircal_stream.calibration.telemetry.neighbours import Bounds, running_median
+from tircal_stream.calibration.telemetry.views import reduce_views
 from tircal_stream.instrument import Band
-from tircal_stream.kernels import compiler
-from tircal_stream.kernels.blosc import Frame
-from tircal_stream.kernels.output import pack_values, tally_flags
-from tircal_stream.kernels.transpose import copy_reordered
-from tircal_stream.kernels.workshop import Order
 from tircal_stream.pipeline.job import Job
-from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.radiometry.counts import CountRules, Range
-from tircal_stream.radiometry.neighbours import Bounds, running_median
-from tircal_stream.radiometry.views import reduce_views
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.cube import Cube
 

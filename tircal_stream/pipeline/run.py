@@ -11,6 +11,8 @@ from dataclasses import asdict
 
 from msgspec.structs import replace
 
+from tircal_stream.calibration._jit import compiler, strips
+from tircal_stream.calibration.telemetry.health import DetectorHealth
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Band
@@ -19,7 +21,6 @@ from tircal_stream.io.arrays.chunked import chunk_at
 from tircal_stream.io.arrays.zarr_writer import Encoding
 from tircal_stream.io.stores.locations import Location
 from tircal_stream.io.stores.store import Store
-from tircal_stream.kernels import compiler, strips
 from tircal_stream.pipeline import plan, preflight, rehearsal, summary
 from tircal_stream.pipeline.arrivals import opening_of
 from tircal_stream.pipeline.blocks import Outcome, made_with
@@ -33,7 +34,6 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.verdict import Evidence, Finding, judge, worst
 from tircal_stream.product.writer import ProductWriter, existing_product
-from tircal_stream.radiometry.health import DetectorHealth
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.opening import before_work
 

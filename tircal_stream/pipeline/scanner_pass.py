@@ -6,8 +6,24 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tircal_stream.calibration.store import Calibration
-from tircal_stream.chain.building import noise_to_nedt
+from tircal_stream.calibration.chain.building import noise_to_nedt
+from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
+from tircal_stream.calibration.coefficients.coefficients import Coefficients
+from tircal_stream.calibration.coefficients.fixed import fixed_coefficients
+from tircal_stream.calibration.coefficients.laboratory import FlatField, Table
+from tircal_stream.calibration.coefficients.mirror import Mirror
+from tircal_stream.calibration.coefficients.mirror_sides import (
+    BandHistory,
+    Side,
+    interleaved,
+    interleaved_coefficients,
+    mirror_sides,
+)
+from tircal_stream.calibration.coefficients.reflective import reflective_coefficients
+from tircal_stream.calibration.coefficients.scanner import granule_coefficients, neighbours_needed
+from tircal_stream.calibration.telemetry.clock import follows_gap
+from tircal_stream.calibration.telemetry.smoothing import running_mean
+from tircal_stream.calibration.telemetry.thermometers import Temperatures, blackbody_temperatures
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline.first_pass import CoefficientArrays, FirstPass, Segment
@@ -15,25 +31,9 @@ from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.survey import survey
 from tircal_stream.pipeline.view_reader import ViewReader, Views
 from tircal_stream.product import journal
+from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.product.layout import Small, small
 from tircal_stream.product.verdict import BlackbodyEvidence
-from tircal_stream.radiometry.blackbodies import ThermalBands
-from tircal_stream.radiometry.clock import follows_gap
-from tircal_stream.radiometry.coefficients import Coefficients
-from tircal_stream.radiometry.fixed import fixed_coefficients
-from tircal_stream.radiometry.laboratory import FlatField, Table
-from tircal_stream.radiometry.mirror import Mirror
-from tircal_stream.radiometry.mirror_sides import (
-    BandHistory,
-    Side,
-    interleaved,
-    interleaved_coefficients,
-    mirror_sides,
-)
-from tircal_stream.radiometry.reflective import reflective_coefficients
-from tircal_stream.radiometry.scanner import granule_coefficients, neighbours_needed
-from tircal_stream.radiometry.smoothing import running_mean
-from tircal_stream.radiometry.thermometers import Temperatures, blackbody_temperatures
 from tircal_stream.sources import Source
 
 

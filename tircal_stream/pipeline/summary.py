@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from tircal_stream.calibration.coefficients.mirror_sides import BandHistory
+from tircal_stream.calibration.registration.offsets import GroundOffset
+from tircal_stream.calibration.telemetry.health import DetectorHealth
+from tircal_stream.calibration.telemetry.history import Excursion
 from tircal_stream.errors import counted
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Instrument
 from tircal_stream.product import journal
 from tircal_stream.product.verdict import Finding, Verdict
-from tircal_stream.radiometry.health import DetectorHealth
-from tircal_stream.radiometry.history import Excursion
-from tircal_stream.radiometry.mirror_sides import BandHistory
-from tircal_stream.registration.offsets import GroundOffset
 
 NOTHING_WRITTEN = "The product was already whole: nothing was written."
 _NAMES_SHOWN = 3

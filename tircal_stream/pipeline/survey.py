@@ -6,15 +6,15 @@ import numpy as np
 from msgspec import Struct, field
 
 from tircal_stream.arraymath import Mask
+from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
+from tircal_stream.calibration.coefficients.mirror_sides import BandHistory, Side
+from tircal_stream.calibration.telemetry import screening
+from tircal_stream.calibration.telemetry.history import gain_history
+from tircal_stream.calibration.telemetry.telemetry import BandSeries, Telemetry, UsualLine
+from tircal_stream.calibration.telemetry.thermometers import Temperatures
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.pipeline.view_reader import ViewReader, Views
 from tircal_stream.product import journal
-from tircal_stream.radiometry import screening
-from tircal_stream.radiometry.blackbodies import ThermalBands
-from tircal_stream.radiometry.history import gain_history
-from tircal_stream.radiometry.mirror_sides import BandHistory, Side
-from tircal_stream.radiometry.telemetry import BandSeries, Telemetry, UsualLine
-from tircal_stream.radiometry.thermometers import Temperatures
 
 # Neither depends on the bands asked for, nor on the chunks, so no decision does.
 _BLOCK_LINES = 24_576  # of one band

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tircal_stream.calibration.store import Calibration
+from tircal_stream.calibration.telemetry.views import Levels, reduce_views
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.pipeline.reading import band_rules, note_read
 from tircal_stream.product import journal
-from tircal_stream.radiometry.views import Levels, reduce_views
+from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources import Source
 from tircal_stream.sources.cube import Cube

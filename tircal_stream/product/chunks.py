@@ -7,14 +7,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from tircal_stream.chain.step import Images, Strips, by_line
+from tircal_stream.calibration._jit.strips import Stage, lines_in_a_strip, run_in_strips
+from tircal_stream.calibration.chain.step import Images, Strips, by_line
+from tircal_stream.calibration.kernels.blosc import Frame
+from tircal_stream.calibration.kernels.output import pack_values, tally_flags
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import Index
 from tircal_stream.io.arrays.zarr_writer import Encoding, Variable
 from tircal_stream.io.stores.store import Bytes, Store
-from tircal_stream.kernels.blosc import Frame
-from tircal_stream.kernels.output import pack_values, tally_flags
-from tircal_stream.kernels.strips import Stage, lines_in_a_strip, run_in_strips
 from tircal_stream.product import journal
 from tircal_stream.product.layout import PARTS, Layout
 from tircal_stream.scratch import Scratch

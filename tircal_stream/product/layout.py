@@ -9,14 +9,14 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from tircal_stream.calibration.coefficients.coefficients import NEDT_KELVIN
+from tircal_stream.calibration.kernels.output import PACKED_FILL
 from tircal_stream.flags import FLAG_MASKS, Quality
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import Index, chunk_at
 from tircal_stream.io.arrays.zarr_writer import Variable, whole_variable
 from tircal_stream.io.contents import PRODUCT_MARKER
-from tircal_stream.kernels.output import PACKED_FILL
 from tircal_stream.product.packing import Packing
-from tircal_stream.radiometry.coefficients import NEDT_KELVIN
 
 MARKER = PRODUCT_MARKER
 FORMAT = 1

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec import Struct
 
-from tircal_stream.chain.step import ValueRange
-from tircal_stream.kernels.output import PACKED_FILL
+from tircal_stream.calibration.chain.step import ValueRange
+from tircal_stream.calibration.kernels.output import PACKED_FILL
 
 _STEP_PER_NOISE = 0.19  # rounding errs by half a step: within a tenth of the noise
 _KELVIN_STEPS = (1 / 64, 5 / 256)  # exact in binary, and within 0.01 K

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from tircal_stream.calibration.registration.offsets import GroundOffset
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument, Planck
 from tircal_stream.instrument.loading import from_definition
@@ -23,7 +24,6 @@ from tircal_stream.io.text.dates import as_date
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
-from tircal_stream.registration.offsets import GroundOffset
 from tircal_stream.sources.times import unix_seconds
 
 UNFINISHED = "is unfinished. Run the same calibrate command with --resume."

@@ -7,11 +7,11 @@ from typing import Literal, get_args
 import numpy as np
 from msgspec import Struct
 
+from tircal_stream.calibration.telemetry.history import Excursion
 from tircal_stream.errors import counted, index_spans
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.product.journal import add_up
-from tircal_stream.radiometry.history import Excursion
 
 Verdict = Literal["healthy", "attention", "failed"]
 Tally = Mapping[int, int]  # how many pixels have each flag byte

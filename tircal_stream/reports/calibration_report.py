@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from tircal_stream import figures
-from tircal_stream.calibration.store import BadPixel, Calibration
 from tircal_stream.instrument import Band
 from tircal_stream.lab.assessment import BandAssessment
 from tircal_stream.lab.requirements import check_requirements
+from tircal_stream.product.calibrations.store import BadPixel, Calibration
 from tircal_stream.product.verdict import Finding, attention_unless
 from tircal_stream.reports import page, wording
 from tircal_stream.reports.page import Section

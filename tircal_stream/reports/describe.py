@@ -5,7 +5,6 @@ from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from tircal_stream.calibration import store as calibration_store
 from tircal_stream.errors import InputError
 from tircal_stream.flags import count_flags
 from tircal_stream.instrument import InstrumentLike
@@ -15,6 +14,7 @@ from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
 from tircal_stream.io.contents import kind_of
 from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.product import journal, layout
+from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import Finding, Verdict, worst
 from tircal_stream.sources import open_source

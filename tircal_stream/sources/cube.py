@@ -10,6 +10,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from tircal_stream import limits
+from tircal_stream.calibration.kernels.transpose import copy_reordered
 from tircal_stream.errors import DamagedChunkError, InputError
 from tircal_stream.io.arrays.chunked import (
     ChunkedArray,
@@ -22,7 +23,6 @@ from tircal_stream.io.arrays.chunked import (
 )
 from tircal_stream.io.arrays.spill import Spill
 from tircal_stream.io.stores.store import Bytes
-from tircal_stream.kernels.transpose import copy_reordered
 from tircal_stream.scratch import Scratch
 from tircal_stream.sources.conventions import Conventions
 

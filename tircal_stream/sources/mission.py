@@ -9,13 +9,13 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from tircal_stream.calibration.telemetry.thermometers import Readings
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.io.arrays.hdf5_arrays import SUFFIXES, Hdf5Array, Hdf5File, is_hdf5
 from tircal_stream.io.stores import locations
-from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members
 from tircal_stream.sources import mission_layouts as layouts
 from tircal_stream.sources.conventions import RANGE_ATTRIBUTES, Conventions, temperature_unit

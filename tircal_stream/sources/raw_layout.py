@@ -8,13 +8,13 @@ from msgspec import Struct
 
 from tircal_stream import limits
 from tircal_stream.arraymath import Indices
+from tircal_stream.calibration.telemetry.thermometers import Readings
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, load_instrument, preset_names
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import read_names
 from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.contents import Kind, kind_of, wrong_kind
-from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources import members, pose
 from tircal_stream.sources.geolocation import GREATEST_DEGREES, Coordinate
 from tircal_stream.sources.naming import Members

@@ -11,11 +11,11 @@ import xxhash
 from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
+from tircal_stream.calibration.telemetry.thermometers import Readings
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
-from tircal_stream.radiometry.thermometers import Readings
 from tircal_stream.sources.cube import Cube
 from tircal_stream.sources.geolocation import Coordinate
 

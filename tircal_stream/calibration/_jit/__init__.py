@@ -1,0 +1,1 @@
+"""The machinery that compiles and caches the kernels. It holds no mathematics."""

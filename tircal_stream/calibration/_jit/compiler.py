@@ -1,0 +1,195 @@
+"""Compile kernels with Numba at their first call, and keep their machine code on disk.
+
+Importing and starting Numba takes up to a second and 150 MB, a quarter of the time of a whole
+granule, and its own cache needs both and can file one process's code under another's name. So
+each kernel is compiled to a C function of one pointer and stored as an object file, which later
+processes load with llvmlite alone. ctypes releases the GIL for the call.
+"""
+
+import ctypes
+import importlib
+import os
+import threading
+from array import array
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+
+from tircal_stream.calibration._jit import machine_code
+from tircal_stream.calibration._jit.arguments import pack
+from tircal_stream.calibration._jit.workshop import Order, Workshop
+
+Arguments = ParamSpec("Arguments")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+HELPERS: list[Callable[..., Any]] = []
+
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+
+
+class _Rehearsal(threading.local):
+    lacking: dict[Order, None] | None = None  # the kernels, in order; None outside a rehearsal
+    for_others = False  # then it is no help that this process has loaded a kernel
+
+
+_rehearsal = _Rehearsal()
+
+
+class _State:
+    """A forked child has none of its parent's threads, and so starts afresh."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock, self.workshop = threading.RLock(), Workshop(_store)
+        self.ordered: dict[Order, Future[bytes | None]] = {}
+
+
+def _store(order: Order, code: bytes) -> None:
+    machine_code.write(_file_name(order), code)
+
+
+_state = _State()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_state.reset)
+
+
+def inline(function: Function) -> Function:
+    """Mark a helper that is compiled into the kernels that call it."""
+    HELPERS.append(function)
+    return function
+
+
+class _Entry(NamedTuple):
+    function: Callable[[bytes], None]
+    address: int
+    owner: object  # of the code's memory
+
+
+class Call(NamedTuple):
+    """A kernel with its arguments packed, for compiled code to call."""
+
+    address: int
+    arguments_address: int
+    kept_alive: object
+
+
+class Kernel(Generic[Arguments]):
+    """A function of arrays, numbers, None and tuples of them, compiled for each mix of types."""
+
+    def __init__(self, function: Callable[Arguments, None], vectorise: bool = True) -> None:
+        self.function, self.vectorise = function, vectorise
+        self._entries: dict[Any, _Entry] = {}
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        slots: list[bytes] = []
+        if entry := self._entry(pack(args, slots)):
+            entry.function(b"".join(slots))
+
+    def on_strips(self, *args: Any) -> Call:
+        """A call to run on strip after strip. `args` are those that follow the strip's lines."""
+        slots: list[bytes] = []
+        entry = self._entry(pack((0, 0, *args), slots))
+        packed = array("q", b"".join(slots))
+        return Call(entry.address if entry else 0, packed.buffer_info()[0], (packed, args))
+
+    def _entry(self, signature: Any) -> _Entry | None:
+        """None in a rehearsal."""
+        if (lacking := _rehearsal.lacking) is not None:
+            is_loaded = signature in self._entries and not _rehearsal.for_others
+            if not is_loaded and not is_cached(order := self._order(signature)):
+                lacking[order] = None
+            return None
+        if entry := self._entries.get(signature):
+            return entry
+        with _state.lock:
+            if signature not in self._entries:
+                address, owner = self._load(signature)
+                self._entries[signature] = _Entry(_ENTRY(address), address, owner)
+        return self._entries[signature]
+
+    def _order(self, signature: Any) -> Order:
+        return Order(self.function.__module__, self.function.__name__, signature)
+
+    def _load(self, signature: Any) -> tuple[int, object]:
+        """The entry point's address, and the object that keeps it alive."""
+        order = self._order(signature)
+        code = machine_code.read(_file_name(order)) or _ordered(order, processes=1).result()
+        if code is None:
+            return self._compile_here(order)
+        return machine_code.link(code)
+
+    def _compile_here(self, order: Order) -> tuple[int, object]:
+        """For a program that cannot start another Python."""
+        from tircal_stream.calibration._jit import numba_backend
+
+        compiled = numba_backend.compile_entry(self.function, order.signature)
+        code = machine_code.object_code(compiled.inspect_llvm(), compiled.native_name)
+        if code is None:
+            return compiled.address, compiled
+        if numba_backend.has_usual_settings():
+            machine_code.write(_file_name(order), code)
+        return machine_code.link(code)
+
+
+kernel = Kernel
+
+
+def hand_vectorised_kernel(function: Callable[Arguments, None]) -> Kernel[Arguments]:
+    """One that states its own vectors. LLVM would spend seconds on vectorising its other loops."""
+    return Kernel(function, vectorise=False)
+
+
+def _file_name(order: Order) -> str:
+    return machine_code.file_name(order.name, order.signature)
+
+
+def is_cached(order: Order) -> bool:
+    """Whether its file is there and whole."""
+    return machine_code.read(_file_name(order)) is not None
+
+
+def is_rehearsing() -> bool:
+    return _rehearsal.lacking is not None
+
+
+@contextmanager
+def rehearsing(for_others: bool = False) -> Iterator[Collection[Order]]:
+    """On this thread no kernel runs. Those that would have to be compiled are listed instead: by
+    this process, or with `for_others` by a new one."""
+    _rehearsal.lacking, _rehearsal.for_others = {}, for_others
+    try:
+        yield _rehearsal.lacking
+    finally:
+        _rehearsal.lacking = None
+
+
+def _ordered(order: Order, processes: int) -> Future[bytes | None]:
+    with _state.lock:
+        if order not in _state.ordered:
+            _state.ordered[order] = _state.workshop.submit(order, processes)
+        return _state.ordered[order]
+
+
+def compile_ahead(orders: Collection[Order], processes: int) -> None:
+    """Start on these kernels, and return at once. A call of one waits for just that one.
+
+    With no processes, each is compiled here when it is needed.
+    """
+    # The kernel with the most forms takes longest, so it must not start last.
+    forms = Counter(order.name for order in orders)
+    for order in sorted(orders, key=lambda order: -forms[order.name]):
+        _ordered(order, processes)
+
+
+def finish_compiling() -> None:
+    """Wait for every kernel that has been ordered, and for its compiler to end."""
+    _state.workshop.dismiss()
+    for order, future in list(_state.ordered.items()):
+        if (code := future.result()) is None:
+            getattr(importlib.import_module(order.module), order.name)._entry(order.signature)
+        elif not is_cached(order):  # its file has been damaged or deleted since
+            _store(order, code)

@@ -1,0 +1,199 @@
+"""Compile kernels in processes of their own.
+
+Numba holds the GIL while it compiles, keeps 150 MB for good, and obeys settings that belong to the
+host program. Other processes have none of those faults, and several can work at once. In them Numba
+is told not to optimise, since it would do so again for every helper; that is done once at the end.
+"""
+
+import gc
+import importlib
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_IDLE_SECONDS = 1.0  # a process waits so long for another kernel, as starting one takes as long
+_CHECK_SECONDS = 0.2  # how often a silent process is checked for having died
+_PROCESSOR_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
+_START = """
+import sys
+from multiprocessing import connection
+End = connection.PipeConnection if sys.platform == "win32" else connection.Connection
+with End(int(sys.argv[1])) as channel:
+    sys.path[:] = channel.recv()
+    from tircal_stream.calibration._jit.workshop import serve
+    serve(channel)
+"""
+
+
+class Order(NamedTuple):
+    """One kernel, for one mix of argument types."""
+
+    module: str
+    name: str
+    signature: Any
+
+
+class _Job(NamedTuple):
+    order: Order
+    future: Future[bytes | None]
+
+
+class Workshop:
+    """A future's result is the machine code, or None if no other process could make it."""
+
+    def __init__(self, store: Callable[[Order, bytes], None]) -> None:
+        self._store = store
+        self._waiting: list[_Job] = []
+        self._begun: set[str] = set()  # the kernels' names
+        self._changed = threading.Condition()
+        self._threads: set[threading.Thread] = set()
+        self._closing = False
+
+    def submit(self, order: Order, processes: int) -> Future[bytes | None]:
+        future: Future[bytes | None] = Future()
+        if not processes:
+            future.set_result(None)
+            return future
+        with self._changed:
+            self._waiting.append(_Job(order, future))
+            if len(self._threads) < processes:
+                thread = threading.Thread(target=self._keep_a_process_busy, daemon=True)
+                self._threads.add(thread)
+                thread.start()
+            self._changed.notify()
+        return future
+
+    def dismiss(self) -> None:
+        """Return once all orders are done, and the processes have given their memory back."""
+        with self._changed:
+            self._closing, threads = True, list(self._threads)
+            self._changed.notify_all()
+        for thread in threads:
+            thread.join()
+        self._closing = False
+
+    def _next(self, last_kernel: str | None) -> _Job | None:
+        """The forms of one kernel share helpers, which each process must compile for itself. So a
+        process keeps to its kernel, and joins in another's only when nothing else is left."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting or self._closing, _IDLE_SECONDS)
+            if not self._waiting:
+                self._threads.discard(threading.current_thread())
+                return None
+            same = [job for job in self._waiting if job.order.name == last_kernel]
+            new = [job for job in self._waiting if job.order.name not in self._begun]
+            job = (same or new or self._waiting)[0]
+            self._waiting.remove(job)
+            self._begun.add(job.order.name)
+            return job
+
+    def _keep_a_process_busy(self) -> None:
+        process, last_kernel = CompilingProcess(), None
+        while job := self._next(last_kernel):
+            order, future = job
+            last_kernel = order.name
+            code = process.compile(order)
+            try:
+                if code is not None:
+                    self._store(order, code)
+            finally:
+                future.set_result(code)
+        process.end()
+
+
+def can_start_python() -> bool:
+    """In a frozen or an embedding program, the executable is that program."""
+    is_python = Path(sys.executable or "").name.lower().startswith("py")
+    return is_python and not getattr(sys, "frozen", False)
+
+
+class CompilingProcess:
+    """Another Python, asked over a channel of its own. A `sitecustomize`, a `.pth` file or a C
+    library may use the standard streams at any time, so those lead nowhere.
+
+    No failure is raised: whatever went wrong shows when the caller compiles the kernel itself.
+    """
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        if not can_start_python():
+            return
+        try:
+            from multiprocessing import Pipe
+
+            self._channel, other_end = Pipe()
+            with other_end:
+                self._process = _start_python(other_end.fileno())
+            self._channel.send([str(path) for path in sys.path])
+        except Exception:
+            self.end()
+
+    def compile(self, order: Order) -> bytes | None:
+        """The machine code, or None if this process cannot make it."""
+        if self._process is None:
+            return None
+        with suppress(Exception):
+            self._channel.send(order)
+            # Its death need not close the channel, which a child of its own may have inherited.
+            while self._process.poll() is None:
+                if self._channel.poll(_CHECK_SECONDS):
+                    return self._channel.recv_bytes() or None
+        self.end()
+        return None
+
+    def end(self) -> None:
+        """Return once the process has given its memory back."""
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+            self._channel.close()
+            self._process = None
+
+
+def _start_python(handle: int) -> "subprocess.Popen[bytes]":
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("NUMBA_") or name in _PROCESSOR_SETTINGS
+    }
+    environment |= {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _START, str(handle)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=environment,
+        **_handing_down(handle),
+    )
+
+
+def _handing_down(handle: int) -> dict[str, Any]:
+    """The arguments of `Popen` by which a child inherits this handle and no other."""
+    if sys.platform == "win32":
+        os.set_handle_inheritable(handle, True)
+        inherited = subprocess.STARTUPINFO(lpAttributeList={"handle_list": [handle]})
+        return {"startupinfo": inherited, "creationflags": subprocess.CREATE_NO_WINDOW}
+    return {"pass_fds": [handle]}
+
+
+def serve(channel: Any) -> None:
+    """The other process. It ends when the channel closes."""
+    gc.set_threshold(20_000)  # most of what Numba makes is no garbage
+    sys.modules["scipy"] = None  # type: ignore[assignment]  # or Numba loads all its linear algebra
+    from tircal_stream.calibration._jit import machine_code, numba_backend, shortcuts
+
+    shortcuts.take_shortcuts()
+    gc.freeze()
+    while True:
+        order = channel.recv()
+        kernel = getattr(importlib.import_module(order.module), order.name)
+        compiled = numba_backend.compile_entry(kernel.function, order.signature)
+        llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
+        code = machine_code.object_code(llvm_ir, entry, optimise=True, vectorise=kernel.vectorise)
+        channel.send_bytes(code or b"")

@@ -1,0 +1,1 @@
+"""Each line's gain and offset, from sound telemetry or from a laboratory calibration."""

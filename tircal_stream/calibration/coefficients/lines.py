@@ -1,0 +1,94 @@
+"""The straight line from counts to radiance, through both blackbodies or along a table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
+from tircal_stream.calibration.coefficients.variance import Variance
+from tircal_stream.calibration.telemetry.borrowing import Point
+from tircal_stream.instrument import Blackbody
+from tircal_stream.instrument.spectral.model import Floats
+
+_STAND_IN_KELVIN = (280.0, 320.0)
+_LEAST_CHORD_KELVIN = 5.0
+
+
+class Line(NamedTuple):
+    """The line, and the `Variance` of the radiance that it gives."""
+
+    gain: Floats
+    offset: Floats
+    floor: Floats
+    growth: Floats
+    centre: Floats
+    cold_counts: Floats  # where it meets the detector's true response
+    hot_counts: Floats
+
+
+def two_point_line(cold: Point, hot: Point, measured: bool) -> Line:
+    """`measured` is false if a nominal temperature stands in."""
+    span, contrast = hot.radiance - cold.radiance, hot.counts - cold.counts
+    # Blackbodies that the thermometers cannot tell apart give no gain.
+    least_span = 3 * np.sqrt(cold.radiance_variance + hot.radiance_variance) if measured else 0
+    gain = np.where(span > least_span, span / contrast, np.nan)
+    offset = (cold.radiance * hot.counts - hot.radiance * cold.counts) / contrast
+    variance = Variance.between(_variance(cold, gain), _variance(hot, gain), cold.radiance, span)
+    return Line(gain, offset, *variance, cold.counts, hot.counts)
+
+
+def two_point_parts(cold: Point, hot: Point, line: Line) -> Floats:
+    """Its variance as the structured `Variance`, from the views, and then the common one."""
+    ends = cold.radiance, hot.radiance - cold.radiance
+    at_cold, at_hot = (point.counts_variance * line.gain**2 for point in (cold, hot))
+    structured = Variance.between(at_cold, at_hot, *ends)
+    common = Variance.between(cold.radiance_variance, hot.radiance_variance, *ends)
+    return np.stack([*structured, *common], axis=-1)
+
+
+def stored_parts(cold: Point, hot: Point, line: Line) -> Floats:
+    """The same for a `stored_line`, whose gain is common to the granule."""
+    views = thermometers = np.zeros(line.gain.shape)
+    for point in (cold, hot):
+        usable = np.isfinite(point.counts + point.radiance)
+        views = views + np.where(usable, point.counts_variance * line.gain**2, 0)
+        thermometers = thermometers + np.where(usable, point.radiance_variance, 0)
+    structured = line.floor * np.fmax(views / (views + thermometers), 0)
+    common = Variance(line.floor - structured, line.growth, line.centre)
+    return np.stack([structured, 0 * line.growth, line.centre, *common], axis=-1)
+
+
+def stored_line(
+    group: ThermalBands, cold: Point, hot: Point, scale: Floats, gain_error: Floats
+) -> tuple[Line, Floats]:
+    """The table's chord between the blackbodies, and the shift that moves it onto whichever views
+    are usable: counts = shift + scale * the table's counts. `gain_error` is a share."""
+    shifts = np.stack([p.counts - scale * group.table_counts(p.radiance) for p in (cold, hot)])
+    usable = np.isfinite(shifts)
+    anchors = np.maximum(usable.sum(axis=0), 1)
+
+    def over_anchors(values: Floats | list[Floats]) -> Floats:
+        return np.asarray(np.where(usable, values, 0).sum(axis=0) / anchors)
+
+    shift = over_anchors(shifts)
+    kelvin = np.array([*_STAND_IN_KELVIN, _STAND_IN_KELVIN[0] + _LEAST_CHORD_KELVIN])
+    stand_in_cold, stand_in_hot, just_warmer = group.radiance_by_scan(Blackbody(), kelvin)
+    wide = hot.radiance - cold.radiance > just_warmer - stand_in_cold
+    start = np.where(wide, cold.radiance, stand_in_cold)
+    end = np.where(wide, hot.radiance, stand_in_hot)
+    start_counts, end_counts = (scale * group.table_counts(r) + shift for r in (start, end))
+    gain = (end - start) / (end_counts - start_counts)
+    line = Line(
+        gain,
+        offset=start - gain * start_counts,
+        floor=over_anchors([_variance(cold, gain), _variance(hot, gain)]) / anchors,
+        growth=gain_error**2,
+        centre=over_anchors([cold.radiance, hot.radiance]),
+        cold_counts=start_counts,
+        hot_counts=end_counts,
+    )
+    return line, shift
+
+
+def _variance(point: Point, gain: Floats) -> Floats:
+    return point.counts_variance * gain * gain + point.radiance_variance

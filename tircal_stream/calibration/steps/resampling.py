@@ -1,0 +1,115 @@
+"""The steps of `--register` and `--average-lines`, which resample radiance within each scan."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from tircal_stream.calibration._jit.strips import Stage, run_in_strips
+from tircal_stream.calibration.chain.step import (
+    BlockShape,
+    Images,
+    Plane,
+    Step,
+    Strips,
+    Work,
+    by_line,
+)
+from tircal_stream.calibration.kernels import resampling
+from tircal_stream.calibration.registration.offsets import Shift
+from tircal_stream.instrument.spectral.inverse import InverseFit
+
+
+class _Resampling(Step, Struct, frozen=True):
+    with_errors: bool
+
+    comes_after_guides: ClassVar[bool] = True
+
+    @property
+    def _image_bytes(self) -> int:
+        """For each pixel: radiance and flags, and the error's three parts."""
+        return 5 + 12 * self.with_errors
+
+    def _room(self, work: Work, name: str, shape: tuple[int, ...]) -> Images:
+        return Images.for_resampling(work.scratch, name, shape, self.with_errors)
+
+
+class RegisterBand(_Resampling, frozen=True):
+    """Move the band to the reference band's ground. A `shift` of None is not known."""
+
+    shift: Shift | None
+
+    def run(self, work: Work) -> None:
+        before, shape = work.images, work.images.quality.shape
+        if self.shift == Shift():
+            return
+        after = work.images = self._room(work, "registered", shape)
+        lines = self.shift.lines(shape[1]) if self.shift else np.full(shape[1], np.nan)
+        columns, every = (
+            float(self.shift.columns if self.shift else 0),
+            np.ones(shape[:2], np.uint8),
+        )
+        resampling.shift_image(
+            before.radiance, before.quality, lines, columns, every, after.radiance, after.quality
+        )
+        if before.parts and after.parts:
+            work.line_covariance = work.scratch.array("line covariance", shape, np.float32)
+            resampling.shift_errors(before.parts, lines, columns, after.parts, work.line_covariance)
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        return shape.pixels * (self._image_bytes + 4 * self.with_errors)
+
+
+class AverageLines(_Resampling, frozen=True):
+    count: int
+
+    def run(self, work: Work) -> None:
+        before, (scans, lines, columns) = work.images, work.images.quality.shape
+        after = work.images = self._room(work, "averaged", (scans, lines // self.count, columns))
+        used = work.scratch.array("averaged count", by_line(after.quality).shape, np.float32)
+
+        def grouped(image: NDArray[Any]) -> NDArray[Any]:
+            return image.reshape(-1, self.count, columns)
+
+        values = grouped(before.radiance)
+        resampling.average_image(
+            values, grouped(before.quality), by_line(after.radiance), by_line(after.quality), used
+        )
+        if before.parts and (results := after.parts_by_line):
+            a, b, c = map(grouped, before.parts)
+            shared: Plane | None = (
+                None if work.line_covariance is None else grouped(work.line_covariance)
+            )
+            resampling.average_errors(values, (a, b, c), shared, used, results)
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        return shape.pixels // self.count * (self._image_bytes + 4)
+
+
+class FinishResampling(_Resampling, frozen=True):
+    """The temperature and the whole error come from the resampled radiance."""
+
+    inverse: InverseFit | None
+
+    def run(self, work: Work) -> None:
+        resampled, values = work.images, by_line(work.images.radiance)
+        radiance, temperature, errors, quality = work.output.for_kernels()
+        calls = [
+            resampling.finish_resampling.on_strips(
+                values, by_line(resampled.quality), self.inverse, radiance, temperature, quality
+            )
+        ]
+        if errors and self.inverse:
+            calls.append(
+                resampling.finish_errors.on_strips(
+                    values, resampled.parts_by_line, self.inverse, errors, work.output.parts_by_line
+                )
+            )
+        strips = work.output.strips or Strips(len(values), [])
+        stages = [*(Stage("kernel", call) for call in calls), *strips.stages]
+        run_in_strips(stages, len(values), strips.lines, work.scratch)
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        """That of the band as it was before resampling."""
+        return shape.pixels * (self._image_bytes + 4 + 8 * self.with_errors)

@@ -1,0 +1,39 @@
+"""Flags for a camera's frames that are blank, repeated, or of another fixed pattern."""
+
+from typing import ClassVar
+
+import numpy as np
+from msgspec import Struct
+
+from tircal_stream.calibration.chain.step import BlockShape, Step, Work
+from tircal_stream.calibration.coefficients.frames import (
+    EARLIER_FRAMES,
+    SAMPLE_BLOCKS,
+    judge_frames,
+)
+from tircal_stream.calibration.coefficients.laboratory import CameraBand
+
+_JUDGED_PIXEL_BYTES = 64  # temporaries, for each frame's sample
+
+
+class FlagSpoiltFrames(Step, Struct, frozen=True):
+    maps: CameraBand
+    earlier_scans: ClassVar[int] = EARLIER_FRAMES
+
+    def run(self, work: Work) -> None:
+        absent = None if work.absent is None else work.absent[0]
+        faults = judge_frames(
+            work.reads[0], absent, work.earlier, work.rules.read, self.maps, work.coefficients
+        )
+        causes = {
+            "blank": faults.blank,
+            "repeated": faults.repeated,
+            "mismatched": faults.mismatched,
+        }
+        for cause, frames in causes.items():
+            work.spoilt_frames.update((cause, work.scans[i]) for i in np.flatnonzero(frames))
+        work.coefficients = faults.applied_to(work.coefficients)
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        sampled = min(shape.lines * shape.columns, 4 * SAMPLE_BLOCKS)
+        return shape.scans * sampled * _JUDGED_PIXEL_BYTES

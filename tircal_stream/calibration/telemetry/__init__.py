@@ -1,0 +1,1 @@
+"""Judge and smooth a scanner's blackbody views and thermometer readings."""

@@ -1,1 +1,0 @@
-"""The calibration chain: arrays in, arrays out."""
