@@ -15,8 +15,8 @@ from benchmarks.timing import calling, process, race, show, target
 from tircal_stream import simulate
 from tircal_stream.ground import earth, grids, index, views
 from tircal_stream.instrument.loading import from_definition
+from tircal_stream.readers.decoding.times import UNIX_SECONDS
 from tircal_stream.simulate.scenario import Flight
-from tircal_stream.sources.times import UNIX_SECONDS
 
 FRAMES, MATCHED_FRAMES = 1000, 20
 

@@ -10,7 +10,7 @@ from scipy import special
 
 import tircal_stream as tc
 from benchmarks.timing import process, race, target
-from tircal_stream.reports.wording import table
+from tircal_stream.product.reports.wording import table
 
 _CAMERA = """name = "c"
 kind = "frame"

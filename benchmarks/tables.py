@@ -11,7 +11,7 @@ import tircal_stream as tc
 from benchmarks.timing import calling, process, race, target
 from tests.table_kinds import KINDS
 from tircal_stream import limits
-from tircal_stream.reports.wording import table
+from tircal_stream.product.reports.wording import table
 
 _MOST_GROWTH = 15  # for ten times the input; a small table gains from the cache of parsed cells
 _READ = """

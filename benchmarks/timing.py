@@ -8,7 +8,7 @@ import sys
 import time
 from typing import NamedTuple
 
-from tircal_stream.reports.wording import table
+from tircal_stream.product.reports.wording import table
 
 # A child's peak memory starts at its parent's, so a bare interpreter does the launching.
 _LAUNCHER = """

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tircal_stream.sources.avhrr_clock import Clock, Stamps, are_in_step, thermometer_readings
+from tircal_stream.readers.avhrr.clock import Clock, Stamps, are_in_step, thermometer_readings
 
 DAY = 86_400_000
 LINES = np.r_[1:100, 103:200, 900:1000]

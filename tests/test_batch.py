@@ -14,7 +14,7 @@ import zarr
 import tircal_stream as tc
 from tests import exact, granules
 from tests.granules import read, snapshot, toy
-from tircal_stream.sources.finding import Search
+from tircal_stream.readers.finding import Search
 
 
 @pytest.fixture

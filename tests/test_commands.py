@@ -11,7 +11,7 @@ import pytest
 import tircal_stream as tc
 from tests import granules
 from tircal_stream.product.reader import Product
-from tircal_stream.reports.overview import overview
+from tircal_stream.product.reports.overview import overview
 
 
 def test_demo_outside_the_checkout(tmp_path):

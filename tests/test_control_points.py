@@ -10,7 +10,7 @@ from rasterio.warp import reproject
 
 import tircal_stream as tc
 from tests import granules
-from tircal_stream.exporters import tiff
+from tircal_stream.product.exports import tiff
 from tircal_stream.product.reader import Product
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -21,7 +21,7 @@ CELL = 10_000  # metres, which is also the size of a pixel at the middle of a sc
 
 @pytest.fixture(autouse=True)
 def fewer_points(monkeypatch):
-    monkeypatch.setattr("tircal_stream.exporters.control_points._POINTS", 600)
+    monkeypatch.setattr("tircal_stream.product.exports.control_points._POINTS", 600)
 
 
 @pytest.fixture(scope="module")

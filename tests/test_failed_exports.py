@@ -16,7 +16,7 @@ pytest.importorskip("resource")
 SWEEP = """
 import json, resource, sys
 from pathlib import Path
-from tircal_stream.exporters import mission_gain, mission_radiance, netcdf, tiff
+from tircal_stream.product.exports import mission_gain, mission_radiance, netcdf, tiff
 from tircal_stream.product.reader import Product
 
 folder, steps, results = Path(sys.argv[1]), int(sys.argv[2]), {}

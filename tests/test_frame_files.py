@@ -12,7 +12,7 @@ from PIL import Image, ImageSequence
 import tircal_stream as tc
 from tests import granules, twins
 from tests.granules import assert_same, read
-from tircal_stream.sources.opening import open_series
+from tircal_stream.readers.opening import open_series
 
 CAMERA = 'name = "cam"\nkind = "frame"\ndetectors = 32\nsaturation_count = 65000\n'
 BAND = '[[bands]]\nname = "lwir"\nwavelength = 10.5\nbandwidth = 3\n'
@@ -233,7 +233,7 @@ def test_gdal_opens_a_scanners_tiff_with_its_ground_points(
     tmp_path, monkeypatch, small_chunks, large
 ):
     if large:
-        monkeypatch.setattr("tircal_stream.exporters.tiff._CLASSIC_BYTES", 0)
+        monkeypatch.setattr("tircal_stream.product.exports.tiff._CLASSIC_BYTES", 0)
     members, (lines, columns) = granules.arrays(), np.mgrid[:48, :40]
     members["counts"][1, 3, 2] = 31500, 32001
     granules.write(tmp_path / "raw", members, latitude=(30 - lines / 8,), longitude=(columns / 8,))

@@ -13,7 +13,7 @@ import pytest
 import tircal_stream as tc
 from tests import granules
 from tircal_stream.lab.scoring import score_sheet
-from tircal_stream.reports.describe import describe
+from tircal_stream.product.reports.describe import describe
 
 CASES = int(os.environ.get("TIRCAL_FUZZ_CASES", 300))
 pytestmark = pytest.mark.timeout(120 + CASES // 5)

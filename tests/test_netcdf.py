@@ -59,7 +59,7 @@ def expected(dataset, product, tmp_path):
 def test_netcdf_under_other_names_equals_zarr(
     dataset, expected, product, tmp_path, small_chunks, monkeypatch, engine, encoding
 ):
-    monkeypatch.setattr("tircal_stream.sources.members._PIXELS_TO_A_CHUNK", 700)
+    monkeypatch.setattr("tircal_stream.readers.decoding.members._PIXELS_TO_A_CHUNK", 700)
     path = tmp_path / "granule.dat"
     own = dataset.rename(OWN_NAMES)
     own[["scan_time"]].to_netcdf(path, engine=engine)

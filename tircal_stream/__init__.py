@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from tircal_stream.pipeline.in_memory import CalibratedScan
     from tircal_stream.pipeline.summary import Summary
     from tircal_stream.product.reader import Verification
+    from tircal_stream.product.reports.describe import Info
+    from tircal_stream.product.reports.trends import TrendRow
     from tircal_stream.product.verdict import Finding
-    from tircal_stream.reports.describe import Info
-    from tircal_stream.reports.trends import TrendRow
     from tircal_stream.trials.bench import Benchmark, bench
     from tircal_stream.trials.demo import Demo, demo
 
@@ -99,8 +99,8 @@ _NAMES_BY_MODULE = {
     "product.verdict": ("Finding",),
     "calibration.telemetry.history": ("Excursion",),
     "calibration.registration.offsets": ("GroundOffset",),
-    "reports.describe": ("Info",),
-    "reports.trends": ("TrendRow",),
+    "product.reports.describe": ("Info",),
+    "product.reports.trends": ("TrendRow",),
     "trials.bench": ("Benchmark", "bench"),
     "trials.demo": ("Demo", "demo"),
 }

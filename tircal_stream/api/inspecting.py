@@ -12,7 +12,7 @@ from tircal_stream.io.stores.store import Store
 from tircal_stream.product import reader
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Verification
-from tircal_stream.reports.describe import Info, describe
+from tircal_stream.product.reports.describe import Info, describe
 
 
 @suggests_keywords

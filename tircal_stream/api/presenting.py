@@ -7,10 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from tircal_stream import figures
 from tircal_stream.calling import File, Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
-from tircal_stream.exporters import mission_gain, mission_radiance, netcdf, tiff
 from tircal_stream.extras import require
 from tircal_stream.io import outputs, ownership
 from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
@@ -21,18 +19,20 @@ from tircal_stream.io.stores.locations import (
     open_store,
     portable,
 )
+from tircal_stream.lab import calibration_report
 from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.calibrations import store as calibration_store
+from tircal_stream.product.exports import mission_gain, mission_radiance, netcdf, tiff
 from tircal_stream.product.reader import Product
-from tircal_stream.reports import (
-    calibration_report,
+from tircal_stream.product.reports import (
+    figures,
     overview,
     product_report,
     quicklooks,
     trend_page,
     trends,
 )
-from tircal_stream.reports.trends import TrendRow
+from tircal_stream.product.reports.trends import TrendRow
 
 _log = logging.getLogger("tircal_stream")
 _QUICKLOOK_SIZE = 900

@@ -25,7 +25,7 @@ def info(
     store: str, instrument: str | None, blackbody: str | None, storage_options: Any, as_json: bool
 ) -> None:
     """Describe a raw granule, a product or a calibration."""
-    from tircal_stream.reports import wording
+    from tircal_stream.product.reports import wording
 
     found = tc.info(
         store, instrument=instrument, blackbody=blackbody, storage_options=storage_options
@@ -79,7 +79,7 @@ def verify(product: str, storage_options: Any, as_json: bool) -> int:
 def instrument(name: str) -> None:
     """Print a PRESET's instrument file, to save and edit; or check your own FILE."""
     from tircal_stream.instrument import preset_names
-    from tircal_stream.reports import wording
+    from tircal_stream.product.reports import wording
 
     if name.strip().lower() in preset_names():
         click.echo(tc.preset_text(name.strip()), nl=False)

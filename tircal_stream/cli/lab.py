@@ -43,7 +43,7 @@ def lab() -> None:
 @common.json_flag
 def fit(series: str, out: str, as_json: bool, **options: Any) -> None:
     """Fit the calibration OUT to a SERIES of blackbody set points."""
-    from tircal_stream.reports import wording
+    from tircal_stream.product.reports import wording
 
     with common.progress_bar("set point") as progress:
         fitted = tc.lab.fit(series, out, progress=progress, **options)

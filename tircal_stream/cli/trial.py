@@ -18,7 +18,7 @@ def demo(folder: Path) -> None:
     The files go into DIR, by default ./tircal-demo.
     """
     from tircal_stream.cli.calibrate import summary_lines
-    from tircal_stream.reports import wording
+    from tircal_stream.product.reports import wording
 
     click.echo(
         "Simulating and calibrating a few ECOSTRESS scans. The first run on a machine also "

@@ -18,8 +18,8 @@ from tircal_stream.io.contents import marked_kind
 from tircal_stream.io.stores.locations import StorageOptions
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import worst
-from tircal_stream.sources import open_source
-from tircal_stream.sources.times import unix_seconds
+from tircal_stream.readers import open_source
+from tircal_stream.readers.decoding.times import unix_seconds
 
 _log = logging.getLogger("tircal_stream")
 

@@ -10,7 +10,7 @@ from tircal_stream.ground.layers import Layers
 from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.product.reader import Product
-from tircal_stream.sources import pose
+from tircal_stream.readers.decoding import pose
 
 _ERRORS = "brightness_temperature_uncertainty"
 _CACHED_PIXELS = 8_000_000

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from tircal_stream import figures
 from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Instrument, Planck
@@ -19,6 +18,7 @@ from tircal_stream.io.text import dates
 from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.regression import regress
+from tircal_stream.product.reports import figures
 
 _log = logging.getLogger("tircal_stream")
 

@@ -22,8 +22,8 @@ from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.reading import count_rules
 from tircal_stream.product.calibrations.measured_errors import MeasuredErrors
 from tircal_stream.product.calibrations.store import Calibration, Facts
+from tircal_stream.readers.decoding.raw_layout import Series
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources.raw_layout import Series
 
 Arrays = dict[str, NDArray[Any]]
 

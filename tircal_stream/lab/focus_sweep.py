@@ -16,9 +16,9 @@ from tircal_stream.lab.assessment import Figures, robust_sigma
 from tircal_stream.lab.plots import Panel, Series
 from tircal_stream.lab.targets import pixel_noise, refuse_clipped
 from tircal_stream.product.calibrations.residuals import widening
-from tircal_stream.sources import members
-from tircal_stream.sources.opening import before_work, reader_for, request_for
-from tircal_stream.sources.raw_layout import GroupReader
+from tircal_stream.readers.decoding import members
+from tircal_stream.readers.decoding.raw_layout import GroupReader
+from tircal_stream.readers.opening import before_work, reader_for, request_for
 
 _DEGREE, _LEAST_POSITIONS = 4, 7
 _LEAST_CONTRAST = 5  # times a pixel's noise

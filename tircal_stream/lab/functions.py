@@ -25,8 +25,8 @@ from tircal_stream.lab.source import LaboratorySource
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Product
-from tircal_stream.sources import open_source
-from tircal_stream.sources.opening import open_series
+from tircal_stream.readers import open_source
+from tircal_stream.readers.opening import open_series
 
 _log = logging.getLogger("tircal_stream")
 _MOST_NODES = 24

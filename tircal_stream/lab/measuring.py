@@ -13,8 +13,8 @@ from tircal_stream.calibration.kernels.transpose import copy_reordered
 from tircal_stream.calibration.telemetry.views import reduce_views
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.pipeline import memory
+from tircal_stream.readers.decoding.cube import Cube
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources.cube import Cube
 
 SATURATED_SHARE = 0.01  # of a band's pixels, above which a set point is left out
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from tircal_stream import figures
 from tircal_stream.calling import File
 from tircal_stream.io import outputs, ownership
+from tircal_stream.product.reports import figures
 
 _STYLES: dict[str, dict[str, Any]] = {
     "pixels": {"marker": ".", "linestyle": "", "markersize": 2, "alpha": 0.4, "rasterized": True},

@@ -17,7 +17,7 @@ from tircal_stream.io.rasters.quantities import KELVIN, Field
 from tircal_stream.io.stores.locations import Location, StorageOptions, open_store, portable
 from tircal_stream.product.layout import MARKER
 from tircal_stream.product.reader import Product
-from tircal_stream.sources import members
+from tircal_stream.readers.decoding import members
 
 _USUAL_NAMES = ("brightness_temperature", "temperature", "true_temperature")
 REFERENCE_KELVIN = KELVIN._replace(most=1500)

@@ -19,8 +19,8 @@ from tircal_stream.pipeline.camera_pass import integration_times
 from tircal_stream.pipeline.reading import band_rules
 from tircal_stream.product.calibrations.measured_errors import Level
 from tircal_stream.product.calibrations.store import Calibration
+from tircal_stream.readers import Source
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source
 
 _log = logging.getLogger("tircal_stream")
 MOST_FRAMES = 200

@@ -16,7 +16,7 @@ from tircal_stream.io.stores import locations
 from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.lab.assessment import robust_sigma
 from tircal_stream.product.reader import Product
-from tircal_stream.sources.frame_files import frames_of
+from tircal_stream.readers.frame_files import frames_of
 
 Region = str | tuple[slice, slice]
 

@@ -20,8 +20,8 @@ from tircal_stream.instrument import Band, Instrument
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.pipeline.reading import note_read
 from tircal_stream.product import journal
+from tircal_stream.readers import Source
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source
 
 Offsets = dict[str, GroundOffset]  # by the band's name
 Sample = Mapping[str, Image]  # each band's (scan, detector, column) counts, NaN for no value

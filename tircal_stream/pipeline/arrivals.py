@@ -12,8 +12,8 @@ from msgspec import Struct
 from tircal_stream.arraymath import Mask
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.product import journal
+from tircal_stream.readers import Source
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source
 
 
 def _has_arrived(values: Floats) -> Mask:

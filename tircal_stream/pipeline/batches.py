@@ -16,8 +16,8 @@ from tircal_stream.pipeline import run
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.product_names import ProductNames
 from tircal_stream.pipeline.summary import NOTHING_WRITTEN, Summary
-from tircal_stream.sources.finding import Found, Search
-from tircal_stream.sources.opening import before_work
+from tircal_stream.readers.finding import Found, Search
+from tircal_stream.readers.opening import before_work
 
 _log = logging.getLogger("tircal_stream")
 _granule: ContextVar[str] = ContextVar("granule", default="")

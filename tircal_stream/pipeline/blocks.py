@@ -18,8 +18,8 @@ from tircal_stream.pipeline.plan import Task
 from tircal_stream.pipeline.reading import note_read
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkSink, ChunkWriter
+from tircal_stream.readers import Source
 from tircal_stream.scratch import Scratch, keep_freed_blocks
-from tircal_stream.sources import Source
 
 
 class Outcome(Struct, frozen=True):

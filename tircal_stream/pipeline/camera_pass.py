@@ -17,7 +17,7 @@ from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.product.layout import Small, small
-from tircal_stream.sources import Source
+from tircal_stream.readers import Source
 
 _SAME_HOUSING_KELVIN = 0.5
 

@@ -22,8 +22,8 @@ from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.plan import Task
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import IDENTITY, Layout
+from tircal_stream.readers import Source, open_source
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source, open_source
 
 _CONNECT_SECONDS = 5
 

@@ -38,9 +38,10 @@ from tircal_stream.product.layout import (
     small,
 )
 from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
+from tircal_stream.readers import open_source
+from tircal_stream.readers.decoding import pose
+from tircal_stream.readers.decoding.geolocation import mean_degrees
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import open_source, pose
-from tircal_stream.sources.geolocation import mean_degrees
 
 # Keys of a product's identity.
 INPUT_DIGEST = "input digest"

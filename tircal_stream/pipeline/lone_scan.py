@@ -31,9 +31,9 @@ from tircal_stream.instrument import Band, Instrument
 from tircal_stream.pipeline import alignment
 from tircal_stream.pipeline.in_memory import CalibratedScan, MemorySink
 from tircal_stream.pipeline.options import Options
+from tircal_stream.readers.decoding.members import plausible_housing
+from tircal_stream.readers.source import named_bands
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources.members import plausible_housing
-from tircal_stream.sources.source import named_bands
 
 _log = logging.getLogger("tircal_stream")
 _ONE_SCAN = range(1)

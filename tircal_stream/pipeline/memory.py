@@ -16,8 +16,8 @@ from tircal_stream.pipeline.plan import Plan
 from tircal_stream.pipeline.survey import block_scans
 from tircal_stream.pipeline.view_reader import view_piece_scans
 from tircal_stream.product.layout import Layout
-from tircal_stream.sources import Source
-from tircal_stream.sources.cube import Cube
+from tircal_stream.readers import Source
+from tircal_stream.readers.decoding.cube import Cube
 
 # The interpreter and the libraries. A host program's own data is not ours to count.
 RUNTIME_BYTES = 115_000_000

@@ -8,7 +8,7 @@ from msgspec import Struct
 from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.instrument import Band
 from tircal_stream.product.layout import Layout
-from tircal_stream.sources import Source
+from tircal_stream.readers import Source
 
 CHUNK_PIXELS = 1 << 20
 SEGMENT_LINES = 36_000  # over all bands

@@ -22,9 +22,9 @@ from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline import arrivals
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
-from tircal_stream.sources import finding
-from tircal_stream.sources.finding import Found
-from tircal_stream.sources.opening import open_source
+from tircal_stream.readers import finding
+from tircal_stream.readers.finding import Found
+from tircal_stream.readers.opening import open_source
 
 _SUFFIXES = (*finding.SUFFIXES, *opening.SUFFIXES, ".gz", ".csv")
 _LONGEST_NAME = 200  # bytes; disks allow 255

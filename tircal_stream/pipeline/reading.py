@@ -8,8 +8,8 @@ from tircal_stream.calibration.coefficients.counts import UNKNOWN_CLIPS, Clips, 
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
-from tircal_stream.sources import Source
-from tircal_stream.sources.cube import Cube
+from tircal_stream.readers import Source
+from tircal_stream.readers.decoding.cube import Cube
 
 
 def count_rules(

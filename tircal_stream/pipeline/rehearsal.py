@@ -22,8 +22,8 @@ from tircal_stream.calibration.telemetry.neighbours import Bounds, running_media
 from tircal_stream.calibration.telemetry.views import reduce_views
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline.job import Job
+from tircal_stream.readers.decoding.cube import Cube
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources.cube import Cube
 
 _ONE_SCAN = range(1)
 

@@ -34,8 +34,8 @@ from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.verdict import Evidence, Finding, judge, worst
 from tircal_stream.product.writer import ProductWriter, existing_product
+from tircal_stream.readers.opening import before_work
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources.opening import before_work
 
 _log = logging.getLogger("tircal_stream")
 _POLL_SECONDS = 0.2  # a wait with no timeout cannot be interrupted on Windows

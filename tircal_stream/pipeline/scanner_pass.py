@@ -34,7 +34,7 @@ from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
 from tircal_stream.product.layout import Small, small
 from tircal_stream.product.verdict import BlackbodyEvidence
-from tircal_stream.sources import Source
+from tircal_stream.readers import Source
 
 
 class ScannerPass(FirstPass):

@@ -12,9 +12,9 @@ from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.pipeline.reading import band_rules, note_read
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
+from tircal_stream.readers import Source
+from tircal_stream.readers.decoding.cube import Cube
 from tircal_stream.scratch import Scratch
-from tircal_stream.sources import Source
-from tircal_stream.sources.cube import Cube
 
 VIEW_PIECE_BYTES = 1_000_000
 

@@ -24,7 +24,7 @@ from tircal_stream.io.text.dates import as_date
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
-from tircal_stream.sources.times import unix_seconds
+from tircal_stream.readers.decoding.times import unix_seconds
 
 UNFINISHED = "is unfinished. Run the same calibrate command with --resume."
 

@@ -10,10 +10,10 @@ from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.io import outputs, ownership
 from tircal_stream.io.arrays.hdf5_output import new_hdf5
+from tircal_stream.readers import mission_layouts as layouts
 from tircal_stream.simulate.physics import FILL
 from tircal_stream.simulate.scanner import Scanner
 from tircal_stream.simulate.zarr_output import Progress
-from tircal_stream.sources import mission_layouts as layouts
 
 LAYOUTS = {
     "ecostress-raw": layouts.NUMBERED_PAIR,

@@ -10,7 +10,6 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from tircal_stream import figures
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import load_instrument
@@ -19,6 +18,7 @@ from tircal_stream.pipeline import run
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.summary import Summary
 from tircal_stream.product.reader import Product
+from tircal_stream.product.reports import figures
 from tircal_stream.simulate import Scanner, physics, zarr_output
 from tircal_stream.simulate.scenario import Scenario
 

@@ -1,0 +1,1 @@
+"""NOAA's AVHRR level-1b files."""

@@ -1,0 +1,1 @@
+"""What all readers share: the raw layout, CF attributes, times and cubes of counts."""

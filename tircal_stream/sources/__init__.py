@@ -1,6 +1,0 @@
-"""Raw granules of every layout, behind one `Source`."""
-
-from tircal_stream.sources.opening import open_source
-from tircal_stream.sources.source import Source
-
-__all__ = ["Source", "open_source"]
