@@ -13,7 +13,9 @@ from rasterio.control import GroundControlPoint
 import tircal_stream as tc
 from benchmarks.timing import calling, process, race, show, target
 from tircal_stream import simulate
-from tircal_stream.ground import earth, grids, index, views
+from tircal_stream.geo import grids
+from tircal_stream.geo.archive import index
+from tircal_stream.geo.geolocation import earth, views
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.readers.decoding.times import UNIX_SECONDS
 from tircal_stream.simulate.scenario import Flight

@@ -15,7 +15,7 @@ _SAMPLES_PER_SECOND = 500
 _RUN = """
 import sys, time
 from tircal_stream import cli
-from tircal_stream.pipeline import runners
+from tircal_stream.pipeline.execution import runners
 run_task, times = runners.run_task, []
 def timed(*arguments):
     times.append(time.perf_counter())

@@ -74,5 +74,5 @@ def s3(ecostress_raw):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Make a small granule span many chunks and segments, as a full one does."""
-    monkeypatch.setattr("tircal_stream.pipeline.plan.CHUNK_PIXELS", 1)
-    monkeypatch.setattr("tircal_stream.pipeline.plan.SEGMENT_LINES", 50)
+    monkeypatch.setattr("tircal_stream.pipeline.execution.plan.CHUNK_PIXELS", 1)
+    monkeypatch.setattr("tircal_stream.pipeline.execution.plan.SEGMENT_LINES", 50)

@@ -11,7 +11,7 @@ import numpy as np
 import tircal_stream as tc
 from tircal_stream.instrument.detector_tables import read_flat_field, read_nonlinearity
 from tircal_stream.instrument.responses import read_response
-from tircal_stream.lab.split_window_fit import fit_coefficients
+from tircal_stream.lab.vicarious.split_window_fit import fit_coefficients
 from tircal_stream.readers.opening import open_series, open_source
 
 _CAMERA = 'name = "c"\nkind = "frame"\ndetectors = 8\n[[bands]]\nname = "b"\nwavelength = 10.5\n'

@@ -83,7 +83,7 @@ def test_the_lazy_dataset_on_the_cluster(client, ecostress_raw, small_chunks):
 
 
 def test_an_unreachable_scheduler(ecostress_raw, tmp_path, tircal, monkeypatch):
-    monkeypatch.setattr("tircal_stream.pipeline.cluster._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("tircal_stream.pipeline.execution.cluster._CONNECT_SECONDS", 0.5)
     address = f"tcp://127.0.0.1:{granules.unused_port()}"
     assert tircal("calibrate", ecostress_raw, tmp_path / "out", "--scheduler", address).refuses(
         address

@@ -7,15 +7,15 @@ import rasterio
 import tifffile
 from rasterio.windows import Window
 
-from tircal_stream.ground import map_files
-from tircal_stream.ground.grids import Grid
-from tircal_stream.ground.layers import Layers
+from tircal_stream.geo import map_files
+from tircal_stream.geo.grids import Grid
+from tircal_stream.geo.layers import Layers
 
 
 @pytest.mark.parametrize(("bands", "in_strips", "is_big"), [(1, True, False), (3, False, True)])
 def test_values_overviews_and_layout(tmp_path, monkeypatch, bands, in_strips, is_big):
     if is_big:
-        monkeypatch.setattr("tircal_stream.ground.cog._CLASSIC_BYTES", 0)
+        monkeypatch.setattr("tircal_stream.geo.cog._CLASSIC_BYTES", 0)
     grid = Grid(pyproj.CRS(32611), rasterio.Affine(70, 0, 5e5, 0, -70, 4e6), 1028, 700)
     random, names = np.random.default_rng(0), ["<a>", "b", "c"][:bands]
     kelvin = random.normal(300, 5, (bands, 1028, 700)).astype("f4")

@@ -24,7 +24,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 INTERRUPTED = """
 import os, sys, time
 from tircal_stream.cli import main
-from tircal_stream.pipeline import plan
+from tircal_stream.pipeline.execution import plan
 plan.CHUNK_PIXELS, plan.SEGMENT_LINES = 1, 50
 left, action = int(sys.argv[1]), sys.argv[2]
 def hook(event, _):

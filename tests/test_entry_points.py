@@ -8,7 +8,7 @@ import tircal_stream as tc
 from tests import granules
 from tests.granules import read
 from tircal_stream.calibration.chain.running import Block, run_chain
-from tircal_stream.pipeline.blocks import read_block
+from tircal_stream.pipeline.execution.blocks import read_block
 from tircal_stream.pipeline.in_memory import MemorySink
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import parse_options
@@ -60,7 +60,7 @@ def assert_same_bits(found, expected, what):
 def test_a_scanner(tmp_path, monkeypatch, seed):
     random, raw = np.random.default_rng(seed), tmp_path / "raw"
     monkeypatch.setattr(
-        "tircal_stream.pipeline.plan.CHUNK_PIXELS", int(random.choice([1, 7000, 10**6]))
+        "tircal_stream.pipeline.execution.plan.CHUNK_PIXELS", int(random.choice([1, 7000, 10**6]))
     )
     instrument, (members, stored) = draw_instrument(random), draw_granule(random, raw)
     planck, repair, uncertainty = random.choice(["band", "center"]), seed % 3 > 0, seed % 2 > 0

@@ -12,7 +12,7 @@ from benchmarks import real_cameras
 from benchmarks.bolometer import BAND, COLUMNS, Bolometer, coverage
 from tests import exact
 from tests.granules import toy
-from tircal_stream.lab.shared_noise import measure_noise
+from tircal_stream.lab.fitting.shared_noise import measure_noise
 from tircal_stream.product.calibrations.residuals import Residuals, widening
 from tircal_stream.product.calibrations.store import load
 

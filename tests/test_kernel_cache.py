@@ -108,7 +108,7 @@ import numpy as np
 import tircal_stream as tc
 from tircal_stream.api import warming
 from tircal_stream.calibration._jit import compiler, machine_code
-from tircal_stream.pipeline import rehearsal
+from tircal_stream.pipeline.execution import rehearsal
 
 warming._rehearse_every_chain = lambda *arguments: None  # a few small kernels will do
 rehearsal.rehearse_output = lambda **options: None

@@ -45,10 +45,10 @@ def check(tmp_path):
 def test_random_orders_chunkings_and_workers(tmp_path, check, monkeypatch, seed):
     random = np.random.default_rng(seed)
     monkeypatch.setattr(
-        "tircal_stream.pipeline.plan.CHUNK_PIXELS", int(random.choice([1, 9000, 10**6]))
+        "tircal_stream.pipeline.execution.plan.CHUNK_PIXELS", int(random.choice([1, 9000, 10**6]))
     )
     monkeypatch.setattr(
-        "tircal_stream.pipeline.plan.SEGMENT_LINES", int(random.choice([16, 70, 10**5]))
+        "tircal_stream.pipeline.execution.plan.SEGMENT_LINES", int(random.choice([16, 70, 10**5]))
     )
     members = granules.arrays(scans=7, columns=450, tdi=int(random.choice([0, 0, 3])), seed=seed)
     group = granules.write(tmp_path / "raw", members, zarr_format=2 + seed % 2)
@@ -211,7 +211,7 @@ def test_zarr_stores_as_input_and_output(tmp_path, check):
 def test_each_stored_chunk_is_decoded_once(tmp_path, monkeypatch, chunks):
     from tircal_stream.io.arrays.zarr_arrays import ZarrArray
 
-    monkeypatch.setattr("tircal_stream.pipeline.plan.CHUNK_PIXELS", 700)
+    monkeypatch.setattr("tircal_stream.pipeline.execution.plan.CHUNK_PIXELS", 700)
     group = granules.write(tmp_path / "raw", granules.arrays(scans=12), counts={"chunks": chunks})
     decoded, decode = [], ZarrArray.decode
     monkeypatch.setattr(

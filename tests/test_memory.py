@@ -112,7 +112,7 @@ def test_memory_does_not_grow_with_the_granule(tmp_path):
 def test_default_workers_respect_affinity(ecostress_raw, tmp_path):
     code = """
 import os, sys, tircal_stream as tc
-from tircal_stream.pipeline import plan
+from tircal_stream.pipeline.execution import plan
 plan.CHUNK_PIXELS = 1
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 print(tc.calibrate(*sys.argv[1:]).workers)

@@ -120,7 +120,7 @@ def perform(words, site, out, pipe, room, kill_at, stall):
 class Run:
     # Forking from a server that has imported the libraries saves a second for each run.
     context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
-    libraries = ("h5netcdf", "jinja2", "matplotlib.figure", "tircal_stream.ground.mapping")
+    libraries = ("h5netcdf", "jinja2", "matplotlib.figure", "tircal_stream.geo.gridding.mapping")
     context.set_forkserver_preload([__name__, *libraries])
 
     def __init__(self, words, site, out, room=None, kill_at=None, stall=False):

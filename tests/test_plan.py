@@ -14,7 +14,8 @@ import tircal_stream as tc
 from tests import exact, granules
 from tircal_stream.calibration._jit import compiler
 from tircal_stream.io.stores.locations import open_store
-from tircal_stream.pipeline import memory, plan, preflight, rehearsal
+from tircal_stream.pipeline import preflight
+from tircal_stream.pipeline.execution import memory, plan, rehearsal
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import parse_options
 from tircal_stream.product.layout import Layout
@@ -158,7 +159,9 @@ def share_and_use(tmp_path, monkeypatch):
 
         monkeypatch.setattr(Scratch, "array", noting)
         # That is over before the workers start, and here it would be the peak.
-        monkeypatch.setattr("tircal_stream.pipeline.memory._alignment_bytes", lambda source: 0)
+        monkeypatch.setattr(
+            "tircal_stream.pipeline.execution.memory._alignment_bytes", lambda source: 0
+        )
         tc.calibrate(raw, tmp_path / "out", workers=1, **options)
         return planned(2) - planned(1), sum(sizes.values())
 

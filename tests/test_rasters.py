@@ -166,7 +166,7 @@ def test_a_stated_unit_is_converted_and_an_unstated_one_refused(site, reader, un
 @pytest.mark.parametrize("most_read", [10**6, 50])
 @pytest.mark.parametrize("size", [1 / 3, 7])
 def test_what_cannot_be_true_is_removed_before_resampling(site, monkeypatch, size, most_read):
-    monkeypatch.setattr("tircal_stream.ground.resampling._MOST_READ", most_read * 20)
+    monkeypatch.setattr("tircal_stream.geo.resampling._MOST_READ", most_read * 20)
     cells = np.full(np.ceil(np.divide(SHAPE, size)).astype(int), 0.97)
     cells[np.random.default_rng(0).random(cells.shape) < 0.1] = -0.3
     path = save(site.folder / "e.tif", cells, PLACE @ rasterio.Affine.scale(size))

@@ -7,8 +7,8 @@ import tircal_stream as tc
 from benchmarks.bolometer import BAND, COLUMNS, ROWS, Bolometer
 from tests import exact
 from tests.test_fit_errors import PERFECT, advice, rms
-from tircal_stream.lab.cross_calibration import cross_fit
-from tircal_stream.lab.matching import Cells
+from tircal_stream.lab.vicarious.cross_calibration import cross_fit
+from tircal_stream.lab.vicarious.matching import Cells
 
 SERIES = [270, 285, 300, 315, 330]
 

@@ -56,7 +56,7 @@ def test_sparse_views_are_judged_alike_from_any_segment(tmp_path, monkeypatch):
     raw = exact.store(tmp_path, members)
     options = {"instrument": instrument, "products": "uncertainty"}
     tc.calibrate(raw, tmp_path / "whole", **options)
-    monkeypatch.setattr("tircal_stream.pipeline.plan.SEGMENT_LINES", 8 * 13)
+    monkeypatch.setattr("tircal_stream.pipeline.execution.plan.SEGMENT_LINES", 8 * 13)
     tc.calibrate(raw, tmp_path / "cut", **options)
     granules.assert_same(granules.read(tmp_path / "cut"), granules.read(tmp_path / "whole"))
 

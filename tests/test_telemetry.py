@@ -271,12 +271,12 @@ def test_every_entry_point_and_subset_gives_the_same_values(tmp_path, monkeypatc
     granules.simulated(tmp_path / "raw", None, instrument, scans=scans, columns=5, events=events)
     options = {"instrument": instrument, "products": "uncertainty"}
     names = ["quality", "radiance", "radiance_uncertainty"]
-    monkeypatch.setattr("tircal_stream.pipeline.survey._BLOCK_LINES", 200)
+    monkeypatch.setattr("tircal_stream.pipeline.coefficients.survey._BLOCK_LINES", 200)
     tc.calibrate(tmp_path / "raw", tmp_path / "whole", **options)
     whole = granules.read(tmp_path / "whole")
     assert {0, 8, 16} <= set(np.unique(whole["quality"]))
 
-    monkeypatch.setattr("tircal_stream.pipeline.plan.SEGMENT_LINES", 12)
+    monkeypatch.setattr("tircal_stream.pipeline.execution.plan.SEGMENT_LINES", 12)
     streamed = list(tc.iter_scans(tmp_path / "raw", **options))
     granules.assert_same(
         {n: np.hstack([getattr(s, n) for s in streamed]) for n in names}, whole, names

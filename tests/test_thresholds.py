@@ -262,7 +262,7 @@ def test_a_dark_count_weighs_both_blackbodies_by_their_views_and_is_smoothed(tmp
 def test_swapped_views_are_counted_over_every_block_of_the_survey(
     tmp_path, monkeypatch, swapped, refused
 ):
-    monkeypatch.setattr("tircal_stream.pipeline.survey._BLOCK_LINES", 1)
+    monkeypatch.setattr("tircal_stream.pipeline.coefficients.survey._BLOCK_LINES", 1)
     instrument = toy(gain_sign="positive")
     members = exact.members(instrument, scans=140)
     cold, hot = members["cold_counts"], members["hot_counts"]

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from tircal_stream import lab
     from tircal_stream.api.archiving import archive_add, archive_find
     from tircal_stream.api.batching import batch
+    from tircal_stream.api.bench import Benchmark, bench
     from tircal_stream.api.calibrating import calibrate, calibrate_scan, iter_scans, open_dataset
+    from tircal_stream.api.demo import Demo, demo
     from tircal_stream.api.inspecting import info, verify
     from tircal_stream.api.mapping import lst, map_frames
     from tircal_stream.api.presenting import export, quicklook, report, trend
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from tircal_stream.api.warming import Warming, warm
     from tircal_stream.calibration.registration.offsets import GroundOffset
     from tircal_stream.calibration.telemetry.history import Excursion
-    from tircal_stream.ground.results import FrameMatch, Map
+    from tircal_stream.geo.results import FrameMatch, Map
     from tircal_stream.instrument import Band, Instrument, load_instrument
     from tircal_stream.instrument.loading import preset_text
     from tircal_stream.pipeline.batches import BatchItem
@@ -30,8 +32,6 @@ if TYPE_CHECKING:
     from tircal_stream.product.reports.describe import Info
     from tircal_stream.product.reports.trends import TrendRow
     from tircal_stream.product.verdict import Finding
-    from tircal_stream.trials.bench import Benchmark, bench
-    from tircal_stream.trials.demo import Demo, demo
 
 __version__ = VERSION
 __all__ = [
@@ -89,7 +89,7 @@ _NAMES_BY_MODULE = {
     "api.presenting": ("trend", "export", "quicklook", "report"),
     "api.simulating": ("synth",),
     "api.warming": ("Warming", "warm"),
-    "ground.results": ("FrameMatch", "Map"),
+    "geo.results": ("FrameMatch", "Map"),
     "instrument": ("Band", "Instrument", "load_instrument"),
     "instrument.loading": ("preset_text",),
     "pipeline.batches": ("BatchItem",),
@@ -101,8 +101,8 @@ _NAMES_BY_MODULE = {
     "calibration.registration.offsets": ("GroundOffset",),
     "product.reports.describe": ("Info",),
     "product.reports.trends": ("TrendRow",),
-    "trials.bench": ("Benchmark", "bench"),
-    "trials.demo": ("Demo", "demo"),
+    "api.bench": ("Benchmark", "bench"),
+    "api.demo": ("Demo", "demo"),
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

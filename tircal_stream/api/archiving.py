@@ -56,8 +56,8 @@ def archive_add(
     """
     for module in ("pyproj", "shapely"):
         require(module, "geo", "An archive")
-    from tircal_stream.ground import entries
-    from tircal_stream.ground import index as archive
+    from tircal_stream.geo.archive import entries
+    from tircal_stream.geo.archive import index as archive
 
     path, locations = _index_path(index), named_locations(stores)
     ownership.refuse_overlap(path, [each for name in locations for each in local_paths(name)])
@@ -124,8 +124,8 @@ def archive_find(
         A STAC FeatureCollection with an item for each entry, in order of time.
     """
     require("shapely", "geo", "An archive")
-    from tircal_stream.ground import index as archive
-    from tircal_stream.ground import stac
+    from tircal_stream.geo.archive import index as archive
+    from tircal_stream.geo.archive import stac
 
     first, last = _seconds(start, "start"), _seconds(end, "end")
     if first is not None and last is not None and first > last:

@@ -8,8 +8,9 @@ from pathlib import Path
 from tircal_stream.calling import File, Progress, suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
-from tircal_stream.ground import product_frames, split_window
-from tircal_stream.ground.results import Map
+from tircal_stream.geo import product_frames
+from tircal_stream.geo.lst import split_window
+from tircal_stream.geo.results import Map
 from tircal_stream.instrument import InstrumentLike, load_instrument
 from tircal_stream.io.rasters import quantities
 from tircal_stream.io.rasters.opening import TIFF_SUFFIXES
@@ -68,9 +69,10 @@ def map_frames(
         The map's grid, and how each frame was matched.
     """
     _require_geo("A map")
-    from tircal_stream.ground import mapping, rendering, views
-    from tircal_stream.ground.dem import Dem
-    from tircal_stream.ground.resampling import GriddedField
+    from tircal_stream.geo.geolocation import views
+    from tircal_stream.geo.geolocation.dem import Dem
+    from tircal_stream.geo.gridding import mapping, rendering
+    from tircal_stream.geo.resampling import GriddedField
     from tircal_stream.io.rasters import gdal
 
     if not _is_tiff(out):
@@ -137,8 +139,8 @@ def lst(
         The result's absolute path.
     """
     _require_geo("Surface temperature")
-    from tircal_stream.ground import scenes, surface
-    from tircal_stream.ground.conditions import Condition
+    from tircal_stream.geo.lst import scenes, surface
+    from tircal_stream.geo.lst.conditions import Condition
     from tircal_stream.io.rasters import gdal
 
     window = split_window.read_split_window(Path(portable(coefficients)))

@@ -19,7 +19,7 @@ from tircal_stream.io.stores.locations import (
     open_store,
     portable,
 )
-from tircal_stream.lab import calibration_report
+from tircal_stream.lab.fitting import calibration_report
 from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.exports import mission_gain, mission_radiance, netcdf, tiff

@@ -22,9 +22,9 @@ from tircal_stream.instrument import (
     load_instrument,
     preset_names,
 )
-from tircal_stream.pipeline import rehearsal
+from tircal_stream.pipeline.execution import rehearsal
+from tircal_stream.pipeline.execution.memory import useful_compilers
 from tircal_stream.pipeline.in_memory import may_stream
-from tircal_stream.pipeline.memory import useful_compilers
 
 _COLUMNS = 2
 

@@ -8,16 +8,16 @@ from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
 from tircal_stream.instrument.responses import read_response
 from tircal_stream.io import outputs, ownership
 from tircal_stream.io.stores.locations import Location, StorageOptions, portable
-from tircal_stream.lab import split_window_fit
-from tircal_stream.lab.bar_target import Bars, measure_bars
-from tircal_stream.lab.field_matchups import Matchups, fit_matchups
-from tircal_stream.lab.focus_sweep import Focus, find_focus, read_sweep
-from tircal_stream.lab.passband import Response, describe_response
+from tircal_stream.lab.characterise.bar_target import Bars, measure_bars
+from tircal_stream.lab.characterise.focus_sweep import Focus, find_focus, read_sweep
+from tircal_stream.lab.characterise.passband import Response, describe_response
+from tircal_stream.lab.characterise.skin_fit import Skin, fit_skin
+from tircal_stream.lab.characterise.slanted_edge import Mtf, measure_edge
+from tircal_stream.lab.characterise.targets import Region, read_target
 from tircal_stream.lab.plots import draw
-from tircal_stream.lab.skin_fit import Skin, fit_skin
-from tircal_stream.lab.slanted_edge import Mtf, measure_edge
-from tircal_stream.lab.split_window_fit import SplitWindowFit
-from tircal_stream.lab.targets import Region, read_target
+from tircal_stream.lab.vicarious import split_window_fit
+from tircal_stream.lab.vicarious.field_matchups import Matchups, fit_matchups
+from tircal_stream.lab.vicarious.split_window_fit import SplitWindowFit
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
 
 

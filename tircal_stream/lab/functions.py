@@ -13,15 +13,17 @@ from tircal_stream.instrument.spectral.model import condense_response
 from tircal_stream.io import outputs
 from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.io.tables.quantities import LEAST_KELVIN
-from tircal_stream.lab import camera_fit, cross_calibration, scoring
-from tircal_stream.lab.assessment import BandAssessment
-from tircal_stream.lab.fitting import fit_series
-from tircal_stream.lab.reference import open_reference
-from tircal_stream.lab.renewal import renew_maps
-from tircal_stream.lab.requirements import check_requirements
+from tircal_stream.lab import scoring
+from tircal_stream.lab.fitting import camera_fit
+from tircal_stream.lab.fitting.assessment import BandAssessment
+from tircal_stream.lab.fitting.renewal import renew_maps
+from tircal_stream.lab.fitting.requirements import check_requirements
+from tircal_stream.lab.fitting.series import fit_series
+from tircal_stream.lab.fitting.source import LaboratorySource
 from tircal_stream.lab.results import CrossCalibration, Fit, Quadrature, Renewal
 from tircal_stream.lab.scoring import Score
-from tircal_stream.lab.source import LaboratorySource
+from tircal_stream.lab.vicarious import cross_calibration
+from tircal_stream.lab.vicarious.reference import open_reference
 from tircal_stream.pipeline.options import Names, parse_names, parse_options
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Product

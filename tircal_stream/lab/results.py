@@ -3,10 +3,10 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tircal_stream.lab.assessment import BandAssessment, Figures
-from tircal_stream.lab.cross_calibration import CrossFit
-from tircal_stream.lab.renewal import BandRenewal
-from tircal_stream.lab.requirements import RequirementCheck
+from tircal_stream.lab.fitting.assessment import BandAssessment, Figures
+from tircal_stream.lab.fitting.renewal import BandRenewal
+from tircal_stream.lab.fitting.requirements import RequirementCheck
+from tircal_stream.lab.vicarious.cross_calibration import CrossFit
 
 
 @dataclass(frozen=True)

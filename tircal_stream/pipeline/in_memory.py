@@ -17,7 +17,7 @@ from tircal_stream.calibration.chain.running import run_chain
 from tircal_stream.calibration.chain.step import Images
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import summary
-from tircal_stream.pipeline.blocks import read_block
+from tircal_stream.pipeline.execution.blocks import read_block
 from tircal_stream.pipeline.job import Job
 from tircal_stream.product.layout import PARTS
 from tircal_stream.scratch import Scratch

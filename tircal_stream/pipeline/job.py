@@ -19,12 +19,14 @@ from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.io.arrays.zarr_metadata import Document
 from tircal_stream.io.arrays.zarr_writer import Encoding, whole_variable
 from tircal_stream.io.stores.locations import Location, is_url, portable
-from tircal_stream.pipeline import alignment, memory, plan, summary
-from tircal_stream.pipeline.camera_pass import CameraPass
-from tircal_stream.pipeline.first_pass import FirstPass, Segment
+from tircal_stream.pipeline import summary
+from tircal_stream.pipeline.coefficients import alignment
+from tircal_stream.pipeline.coefficients.camera_pass import CameraPass
+from tircal_stream.pipeline.coefficients.first_pass import FirstPass, Segment
+from tircal_stream.pipeline.coefficients.scanner_pass import ScannerPass
+from tircal_stream.pipeline.execution import memory, plan
+from tircal_stream.pipeline.execution.reading import band_rules, note_read
 from tircal_stream.pipeline.options import Options
-from tircal_stream.pipeline.reading import band_rules, note_read
-from tircal_stream.pipeline.scanner_pass import ScannerPass
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.layout import (

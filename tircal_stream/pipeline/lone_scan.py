@@ -28,7 +28,7 @@ from tircal_stream.calibration.telemetry.thermometers import (
 from tircal_stream.calibration.telemetry.views import Levels, reduce_views
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
-from tircal_stream.pipeline import alignment
+from tircal_stream.pipeline.coefficients import alignment
 from tircal_stream.pipeline.in_memory import CalibratedScan, MemorySink
 from tircal_stream.pipeline.options import Options
 from tircal_stream.readers.decoding.members import plausible_housing

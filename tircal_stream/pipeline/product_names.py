@@ -19,8 +19,8 @@ from tircal_stream.io.rasters import opening
 from tircal_stream.io.stores import locations
 from tircal_stream.io.stores.credentials import without_credentials
 from tircal_stream.io.stores.store import Store
-from tircal_stream.pipeline import arrivals
 from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.resume import arrivals
 from tircal_stream.product import journal
 from tircal_stream.readers import finding
 from tircal_stream.readers.finding import Found

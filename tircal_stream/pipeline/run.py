@@ -21,15 +21,16 @@ from tircal_stream.io.arrays.chunked import chunk_at
 from tircal_stream.io.arrays.zarr_writer import Encoding
 from tircal_stream.io.stores.locations import Location
 from tircal_stream.io.stores.store import Store
-from tircal_stream.pipeline import plan, preflight, rehearsal, summary
-from tircal_stream.pipeline.arrivals import opening_of
-from tircal_stream.pipeline.blocks import Outcome, made_with
-from tircal_stream.pipeline.cluster import Cluster
-from tircal_stream.pipeline.first_pass import Segment
+from tircal_stream.pipeline import preflight, summary
+from tircal_stream.pipeline.coefficients.first_pass import Segment
+from tircal_stream.pipeline.execution import plan, rehearsal
+from tircal_stream.pipeline.execution.blocks import Outcome, made_with
+from tircal_stream.pipeline.execution.cluster import Cluster
+from tircal_stream.pipeline.execution.runners import Runner, Threads
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options
-from tircal_stream.pipeline.placing import Placement
-from tircal_stream.pipeline.runners import Runner, Threads
+from tircal_stream.pipeline.resume.arrivals import opening_of
+from tircal_stream.pipeline.resume.placing import Placement
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.verdict import Evidence, Finding, judge, worst

@@ -1,0 +1,1 @@
+"""An index of frames, searched by place and time."""

@@ -1,0 +1,1 @@
+"""Where on the Earth each pixel of a frame lies."""

@@ -1,0 +1,109 @@
+"""The height of the ground under the frames: that of a DEM, or else the ellipsoid's."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from tircal_stream.arraymath import Mask
+from tircal_stream.errors import InputError, index_spans
+from tircal_stream.geo import grids
+from tircal_stream.geo.geolocation import earth
+from tircal_stream.geo.geolocation.dem import Dem
+from tircal_stream.geo.geolocation.views import View
+from tircal_stream.geo.gridding.rendering import MOST_ZENITH
+from tircal_stream.geo.grids import Grid, Ground
+from tircal_stream.geo.layers import Image
+from tircal_stream.instrument.spectral.model import Floats
+from tircal_stream.io.rasters.quantities import HEIGHT
+
+_log = logging.getLogger("tircal_stream")
+
+_POINTS_TO_A_SIDE = 4
+_LOW_CAMERA = 90_000.0  # metres; below this, the ground's height changes a frame's size too
+_SURVEY_PIXELS, _SURVEY_ROUNDS = 48, 5
+_MARGIN = 0.03  # of the camera's height above the ground, for what the survey smooths away
+
+
+def outline(view: View) -> Floats:
+    """Points that enclose all the ground that the frame may show."""
+    return np.vstack([view.outline(_POINTS_TO_A_SIDE, MOST_ZENITH, h)[0] for h in view.relief])
+
+
+class Terrain:
+    def __init__(self, dem: Dem | None) -> None:
+        self.dem = dem
+
+    def ground(self, grid: Grid, level: float) -> tuple[Ground, Mask]:
+        """And where its height is not known, so that `level` stands in."""
+        if self.dem is None:
+            return Ground.of(grid, None), np.zeros((grid.height, grid.width), bool)
+        heights = self.dem.on(grid)
+        is_void = np.isnan(heights)
+        return Ground.of(grid, np.where(is_void, np.float32(level), heights)), is_void
+
+    def under(self, views: Mapping[int, View]) -> dict[int, View]:
+        """The views with the heights of their ground, less any whose camera is below it."""
+        if (dem := self.dem) is None:
+            if (altitude := min(view.altitude for view in views.values())) < _LOW_CAMERA:
+                _log.warning(
+                    "With no --dem the ground is taken to be at height 0, %.0f m below the camera. "
+                    "Over higher ground the frames come out too large.",
+                    altitude,
+                )
+            return dict(views)
+        surveyed = {frame: _surveyed(view, dem) for frame, view in views.items()}
+        dem.field.check_unit()
+        if not (levels := [view.level for view in surveyed.values() if view]):
+            raise InputError(f"{dem.field.subject} does not overlap the frames.")
+        usual = float(np.median(levels))
+        placed = {n: view or _over(views[n], np.array([usual])) for n, view in surveyed.items()}
+        buried = [frame for frame, view in placed.items() if view.level >= view.altitude]
+        if len(buried) == len(placed):
+            first = placed[buried[0]]
+            raise InputError(
+                f"{dem.field.subject} puts the ground at {first.level:,.0f} m, above the camera at "
+                f"{first.altitude:,.0f} m. Give both in metres above the ellipsoid."
+            )
+        if buried:
+            _log.warning("Frame %s is below the DEM's ground, and left out.", index_spans(buried))
+        return {frame: view for frame, view in placed.items() if view.level < view.altitude}
+
+
+def _surveyed(view: View, dem: Dem) -> View | None:
+    """None if the DEM has nothing there.
+
+    Which ground a frame shows depends on how high that is. So the survey starts from the height
+    below the camera, and goes on until the ground that it finds lies within the heights it took.
+    """
+    below = _heights_at(view.position[np.newaxis], dem)
+    if below.size and below.min() >= view.altitude:
+        return _over(view, below)
+    found = _over(view, below) if below.size else None
+    for _ in range(_SURVEY_ROUNDS):
+        guess = found or _over(view, np.array([HEIGHT.least, HEIGHT.most]))
+        heights = _heights_at(outline(guess), dem)
+        if not (heights := heights[heights < view.altitude]).size:
+            break
+        is_settled = found and guess.relief[0] <= heights.min() and heights.max() <= guess.relief[1]
+        found = _over(view, heights)
+        if is_settled:
+            break
+    return found
+
+
+def _heights_at(points: Floats, dem: Dem) -> Image:
+    """Those that are known, on a coarse grid over the box around the points."""
+    crs = grids.utm(earth.utm_zone(points[0]))
+    x, y = grids.project(points, crs)
+    metres = max(np.ptp(x), np.ptp(y), 1) / _SURVEY_PIXELS
+    heights = dem.on(grids.grid_around(x, y, crs, metres, margin=1))
+    return np.asarray(heights[~np.isnan(heights)])
+
+
+def _over(view: View, heights: Image | Floats) -> View:
+    lowest, highest, altitude = float(heights.min()), float(heights.max()), view.altitude
+    margin = _MARGIN * (altitude - lowest)
+    relief = max(lowest - margin, HEIGHT.least), min(highest + margin, HEIGHT.most, altitude - 0.01)
+    return replace(view, level=float(np.median(heights)), relief=relief)

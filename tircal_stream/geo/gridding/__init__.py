@@ -1,0 +1,1 @@
+"""Lay located frames on a map."""

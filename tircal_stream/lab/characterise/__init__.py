@@ -1,0 +1,1 @@
+"""Measure an instrument's sharpness, focus, passbands and blackbodies."""

@@ -1,0 +1,1 @@
+"""Fit and renew a calibration, from frames or scans of a blackbody."""

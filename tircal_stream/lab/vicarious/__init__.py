@@ -1,0 +1,1 @@
+"""Tie an instrument to another, or to measurements in the field."""

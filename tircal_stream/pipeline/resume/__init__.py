@@ -1,0 +1,1 @@
+"""What a run does about an earlier product at its output."""

@@ -1,1 +1,0 @@
-"""Runs that a user makes to try the calibrator: the demo and the benchmark."""
