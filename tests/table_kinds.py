@@ -74,7 +74,7 @@ def _camera_beside(path):
 
 def _read_series(path):
     series = open_series(path, _camera_beside(path))
-    return [series.kelvin, series.frames, series.source.integration_times]
+    return [series.kelvin, series.frames, series.source.telemetry.integration_times]
 
 
 def _read_flight(path):

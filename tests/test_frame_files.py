@@ -186,7 +186,7 @@ def test_integration_times_in_any_unit(lab, heading, cell):
     text = f"path;T (K);{heading}\nbb 5C;278,15;{cell}\nbb 40C/IMG_1?.TIF;313,15;{cell}"
     (lab / "other.txt").write_text(text, encoding="utf-8")
     series = open_series(lab / "other.txt", lab / "cam.toml")
-    np.testing.assert_allclose(series.source.integration_times, 2250e-6)
+    np.testing.assert_allclose(series.source.telemetry.integration_times, 2250e-6)
     assert series.frames.tolist() == [12, 3]
 
 

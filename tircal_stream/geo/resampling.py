@@ -41,7 +41,7 @@ class GriddedField(Field):
         self, raster: Raster, quantity: Quantity, subject: str, usual_unit: str = ""
     ) -> None:
         super().__init__(raster, quantity, subject, usual_unit)
-        crs, transform = raster.crs and grids.parse_crs(raster.crs), raster.transform
+        crs, transform = raster.grid.crs and grids.parse_crs(raster.grid.crs), raster.grid.transform
         self.grid = Grid(crs, transform or rasterio.Affine.identity(), *self.shape)
 
     @classmethod

@@ -98,7 +98,9 @@ class Job:
             *plan.chunking(source, scans),
             options.products,
             None if exposures is None else len(exposures),
-            geolocation={c.name: c.dtype.name for c in source.geolocation if options.products},
+            geolocation={
+                c.name: c.dtype.name for c in source.geolocation.positions if options.products
+            },
             average_lines=options.chain.average_lines,
         )
         self.offsets: alignment.Offsets = {}
@@ -167,7 +169,7 @@ class Job:
         self, name: str, scans: range, scratch: Scratch, record: journal.Record
     ) -> NDArray[Any]:
         """Some scans' latitudes or longitudes, as (line, column)."""
-        coordinate = next(each for each in self.source.geolocation if each.name == name)
+        coordinate = next(each for each in self.source.geolocation.positions if each.name == name)
         log = ReadLog(self.source.tolerate_damage)
         degrees = coordinate.read(scans, scratch, log)
         note_read(record, name, scans, [0], log)
@@ -188,7 +190,7 @@ class Job:
             of_a_scan = layout.lines // layout.average_lines * layout.columns
         return {
             name: int(is_off[scans.start : scans.stop].sum()) * of_a_scan
-            for name, is_off in self.source.switched_off.items()
+            for name, is_off in self.source.telemetry.switched_off.items()
         }
 
     def input_warnings(self) -> list[str]:
@@ -253,16 +255,19 @@ class Job:
         scans, source = self.layout.scans, self.source
         members = [*coordinates(self.layout), *self.first_pass.members(scans)]
         along = "frame" if source.is_camera else "scan"
-        if source.housing_temperatures is not None:
-            kelvin = np.array(source.housing_temperatures[scans.start : scans.stop])
+        if source.telemetry.housing_temperatures is not None:
+            kelvin = np.array(source.telemetry.housing_temperatures[scans.start : scans.stop])
             members.append(small("housing_temperature", along, kelvin))
-        if source.scan_times is not None:
-            times = np.array(source.scan_times[scans.start : scans.stop])
-            members.append(small(source.time_name, along, times, **source.time_attributes))
-        for name, whole in source.pose.items():
+        if source.times.seconds is not None:
+            times = np.array(source.times.seconds[scans.start : scans.stop])
+            members.append(small(source.times.name, along, times, **source.times.attributes))
+        for name, whole in source.geolocation.poses.items():
             part, axes = whole[scans.start : scans.stop], ("frame", pose.DIMENSIONS[name])
             members.append((whole_variable(name, axes, part, **ATTRIBUTES[name]), part))
-        if self.chain.settings.register and (encoder := source.read_encoder()) is not None:
+        if (
+            self.chain.settings.register
+            and (encoder := source.telemetry.read_encoder()) is not None
+        ):
             values = encoder[scans.start : scans.stop]
             dimensions, attributes = ("scan", "encoder_sample"), ATTRIBUTES["encoder_value"]
             members.append(

@@ -24,7 +24,7 @@ from tircal_stream.io.text.dates import as_date
 from tircal_stream.product import journal
 from tircal_stream.product.layout import FORMAT, MARKER, is_complete
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
-from tircal_stream.readers.decoding.times import unix_seconds
+from tircal_stream.readers.decoding.times import ScanTimes
 
 UNFINISHED = "is unfinished. Run the same calibrate command with --resume."
 
@@ -162,7 +162,7 @@ class Product:
         """Each scan's or frame's time since 1970, if the product has dates."""
         if (array := self.group.get("frame_time") or self.group.get("scan_time")) is None:
             return None
-        return unix_seconds(self.read(array.name), array.attributes)
+        return ScanTimes.in_product(self.read(array.name), array.attributes).unix_seconds
 
     def started(self) -> datetime | None:
         seconds = self.unix_seconds()

@@ -24,10 +24,10 @@ from tircal_stream.readers.decoding.conventions import (
     temperature_unit,
 )
 from tircal_stream.readers.decoding.cube import BandStack
-from tircal_stream.readers.decoding.times import J2000_ATTRIBUTES
+from tircal_stream.readers.decoding.times import ScanTimes
 from tircal_stream.readers.mission_layouts import Layout
 from tircal_stream.readers.reader import Reader, Request
-from tircal_stream.readers.source import Source, named_bands
+from tircal_stream.readers.source import Source, Telemetry, named_bands
 
 _SCENE = re.compile(r"_(\d{5})_(\d{3})_(\d{8}T\d{6})")
 _WAVELENGTH_TOLERANCE = 0.05
@@ -84,18 +84,17 @@ def _open(request: Request) -> Source:
                 (pixels, views, views), (layout.counts, *layout.views), strict=True
             )
         )
-        source = Source(
-            pixels.label, layout.title, instrument, tuple(bands.values()), counts, (cold, hot)
-        )
-        source.scan_times, source.time_attributes = (
-            _scan_times(pixels, layout, counts),
-            J2000_ATTRIBUTES,
-        )
+        times = ScanTimes(_scan_times(pixels, layout, counts), is_j2000=True)
         first, second = (
             _readings(thermometers, layout, name, counts) for name in layout.thermometers
         )
-        source.readings = first, second
-        source.log, source.read_encoder = log, lambda: _encoder(pixels, counts.scans)
+        telemetry = Telemetry(
+            (cold, hot), (first, second), read_encoder=lambda: _encoder(pixels, counts.scans)
+        )
+        source = Source(
+            pixels.label, layout.title, instrument, tuple(bands.values()), counts, telemetry, times
+        )
+        source.log = log
         source.metadata = pixels.scalars(layouts.STANDARD_METADATA)
         source.paths = [file.folder.path / file.name for file in opened if file.folder.path]
         source.closers = [files.pop_all().close]

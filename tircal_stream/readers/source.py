@@ -16,8 +16,34 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
+from tircal_stream.io.rasters.planes import MapGrid
 from tircal_stream.readers.decoding.cube import Cube
 from tircal_stream.readers.decoding.geolocation import Coordinate
+from tircal_stream.readers.decoding.times import ScanTimes
+
+
+@dataclass
+class Telemetry:
+    """What the instrument recorded of itself. Each array has a scan along its first axis."""
+
+    views: tuple[Cube, Cube] | None = None  # of the cold and the hot blackbody
+    readings: tuple[Readings | None, Readings | None] = (None, None)  # of their thermometers
+    integration_times: Floats | None = None  # seconds
+    housing_temperatures: Floats | None = None  # K; NaN for a reading that is not valid
+    housing_problem: str = ""  # why they could not be read, for a run that needs them
+    # The scans that the file marks, by band. A band with none is left out.
+    switched_off: Mapping[str, Mask] = field(default_factory=dict)  # by design: all fill
+    suspect_gain: Mapping[str, Mask] = field(default_factory=dict)  # as from a sunlit blackbody
+    read_encoder: Callable[[], NDArray[Any] | None] = lambda: None  # the scan mirror's angles
+
+
+@dataclass
+class Geolocation:
+    """Where the pixels lie on the Earth, in whichever way the granule says that, if any."""
+
+    positions: Sequence[Coordinate] = ()  # each pixel's latitude and longitude
+    poses: dict[str, Floats] = field(default_factory=dict)  # each frame's position and attitude
+    grid: MapGrid | None = None  # of an image that is on a map already
 
 
 @dataclass
@@ -29,25 +55,14 @@ class Source:
     instrument: Instrument
     bands: tuple[Band, ...]  # in the order stored
     counts: Cube
-    views: tuple[Cube, Cube] | None = None  # cold, hot
-    readings: tuple[Readings | None, Readings | None] = (None, None)
-    scan_times: Floats | None = None  # seconds; NaN for a scan that never arrived
-    time_name: str = "scan_time"  # or a camera's "frame_time"
-    time_attributes: dict[str, str] = field(default_factory=dict)
-    pose: dict[str, Floats] = field(default_factory=dict)  # a camera's position and attitude
-    integration_times: Floats | None = None
-    housing_temperatures: Floats | None = None  # K; NaN for a reading that is not valid
-    housing_problem: str = ""  # why they could not be read, for a run that needs them
-    geolocation: Sequence[Coordinate] = ()  # latitude and longitude, or neither
+    telemetry: Telemetry = field(default_factory=Telemetry)
+    times: ScanTimes = field(default_factory=ScanTimes)
+    geolocation: Geolocation = field(default_factory=Geolocation)
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)  # about the file
     advice: list[str] = field(default_factory=list)  # warnings that say nothing of its health
-    # The scans that the file marks, by band. A band with none is left out.
-    switched_off: Mapping[str, Mask] = field(default_factory=dict)  # by design: all fill
-    suspect_gain: Mapping[str, Mask] = field(default_factory=dict)  # as from a sunlit blackbody
     resident_bytes: int = 0  # that its reader keeps in memory
     how_to_name: Callable[[Sequence[str]], str] = lambda lacking: ""  # members that were not found
-    read_encoder: Callable[[], NDArray[Any] | None] = lambda: None  # the mirror's, by scan
     log: ReadLog = field(default_factory=ReadLog)  # of the thermometers and the times
     paths: list[Path] = field(default_factory=list)  # local inputs, which no output may replace
     closers: list[Callable[[], None]] = field(default_factory=list)
@@ -71,7 +86,7 @@ class Source:
                 f"are named for '{instrument.name}' ({', '.join(b.name for b in self.bands)}). "
                 f"{stranger} If it holds only some bands, name them in a 'band' array."
             )
-        for view in self.views or ():
+        for view in self.telemetry.views or ():
             for what in ("scans", "detectors", "bands", "stages"):
                 if getattr(view, what) != getattr(counts, what):
                     raise InputError(
@@ -104,19 +119,29 @@ class Source:
 
     def small_inputs(self) -> dict[str, Floats]:
         """The arrays that were read whole on opening, each with time along its first axis."""
-        found = {"scan times": self.scan_times, "integration times": self.integration_times}
-        found |= {"housing temperatures": self.housing_temperatures, **self.pose}
-        for name, readings in zip(("cold", "hot"), self.readings, strict=True):
+        found = {
+            "scan times": self.times.seconds,
+            "integration times": self.telemetry.integration_times,
+        }
+        found |= {
+            "housing temperatures": self.telemetry.housing_temperatures,
+            **self.geolocation.poses,
+        }
+        for name, readings in zip(("cold", "hot"), self.telemetry.readings, strict=True):
             if readings is not None:
                 found |= {f"{name} readings": readings.kelvin, f"{name} times": readings.times}
-        for name, scans in self.suspect_gain.items():
+        for name, scans in self.telemetry.suspect_gain.items():
             found[f"{name} suspect gain"] = np.where(scans, 1.0, -1.0)  # 0 has yet to arrive
         return {name: values for name, values in found.items() if values is not None}
 
     def cubes(self) -> dict[str, Cube]:
         """By the names that a product's record of reads knows them by."""
-        views = dict(zip(("cold", "hot"), self.views or (), strict=False))
-        return {"counts": self.counts, **views, **{c.name: c.cube for c in self.geolocation}}
+        views = dict(zip(("cold", "hot"), self.telemetry.views or (), strict=False))
+        return {
+            "counts": self.counts,
+            **views,
+            **{c.name: c.cube for c in self.geolocation.positions},
+        }
 
     def form(self) -> str:
         """A digest of what stays the same as more of a granule arrives."""
@@ -128,12 +153,12 @@ class Source:
         """A digest of everything but the counts, whose chunks are digested as they are read."""
         shapes = [(cube.scans, *cube.form()) for cube in self.cubes().values()]
         digest = xxhash.xxh3_64(json.dumps([shapes, [band.name for band in self.bands]]).encode())
-        readings = [part for r in self.readings if r for part in (r.kelvin, r.times)]
-        for values in (*readings, self.scan_times, self.integration_times):
+        readings = [part for r in self.telemetry.readings if r for part in (r.kelvin, r.times)]
+        for values in (*readings, self.times.seconds, self.telemetry.integration_times):
             digest.update(b"-" if values is None else np.ascontiguousarray(values).tobytes())
-        for values in (self.housing_temperatures, *self.pose.values()):
+        for values in (self.telemetry.housing_temperatures, *self.geolocation.poses.values()):
             digest.update(b"" if values is None else values.tobytes())
-        for name, scans in self.suspect_gain.items():
+        for name, scans in self.telemetry.suspect_gain.items():
             digest.update(name.encode() + scans.tobytes())
         return digest.hexdigest()
 

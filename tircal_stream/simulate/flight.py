@@ -58,13 +58,13 @@ class Overpass:
             check_frames(Path(path), 1, field.shape)
             kelvin = field.read().astype(float)
         field.account()
-        if raster.crs is None or np.isnan(kelvin).all():
+        if raster.grid.crs is None or np.isnan(kelvin).all():
             raise InputError(f"{subject} must be a georeferenced image in kelvin.")
-        self._to_pixels = ~raster.transform
-        self._to_map = self._pyproj.Transformer.from_crs(4326, raster.crs, always_xy=True)
+        self._to_pixels = ~raster.grid.transform
+        self._to_map = self._pyproj.Transformer.from_crs(4326, raster.grid.crs, always_xy=True)
         surface = np.nan_to_num(kelvin, copy=False, nan=np.nanmean(kelvin))
         self._scene = Scene(scenario.seed, surface.shape[1], scenario.temperature, surface)
-        middle = raster.transform @ (surface.shape[1] / 2, surface.shape[0] / 2)
+        middle = raster.grid.transform @ (surface.shape[1] / 2, surface.shape[0] / 2)
         longitude, latitude = self._to_map.transform(*middle, direction="INVERSE")
         return longitude, latitude
 

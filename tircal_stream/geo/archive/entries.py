@@ -19,7 +19,6 @@ from tircal_stream.io.stores.locations import StorageOptions
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import worst
 from tircal_stream.readers import open_source
-from tircal_stream.readers.decoding.times import unix_seconds
 
 _log = logging.getLogger("tircal_stream")
 
@@ -69,10 +68,9 @@ def describe(location: str, instrument: Instrument | None, options: StorageOptio
     with open_source(location, instrument, options=options) as source:
         for advice in source.advice:
             _log.warning("%s", advice)
-        times = source.scan_times
         figures = {
-            "integration_time": source.integration_times,
-            "housing_temperature": source.housing_temperatures,
+            "integration_time": source.telemetry.integration_times,
+            "housing_temperature": source.telemetry.housing_temperatures,
         }
         return Described(
             source.label,
@@ -80,8 +78,8 @@ def describe(location: str, instrument: Instrument | None, options: StorageOptio
             source.instrument,
             source.counts.columns,
             range(source.counts.scans),
-            None if times is None else unix_seconds(times, source.time_attributes),
-            source.pose,
+            source.times.unix_seconds,
+            source.geolocation.poses,
             {name: values for name, values in figures.items() if values is not None},
             {},
         )

@@ -26,7 +26,7 @@ class Dem:
 
     def __init__(self, location: File, stack: ExitStack) -> None:
         raster, subject = open_for_ground(location, "DEM", stack)
-        crs = pyproj.CRS(raster.crs or 4326)
+        crs = pyproj.CRS(raster.grid.crs or 4326)
         vertical = crs.axis_info[2] if len(crs.axis_info) > 2 else None
         if vertical and vertical.direction == "down":
             raise InputError(f"{subject} holds depths, and not heights.")

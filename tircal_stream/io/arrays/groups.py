@@ -11,6 +11,7 @@ from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
 from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
+from tircal_stream.io.rasters.planes import MapGrid
 
 
 class Group(ABC):
@@ -28,6 +29,7 @@ class Group(ABC):
     advice: Sequence[str] = ()
     switched_off: Mapping[str, Mask] = MappingProxyType({})  # these two as in a `Source`
     suspect_gain: Mapping[str, Mask] = MappingProxyType({})
+    grid: MapGrid | None = None
     resident_bytes = 0  # that it, and the libraries that read it, keep in memory
     has_our_names = False  # so that an instrument's [input] does not apply
 

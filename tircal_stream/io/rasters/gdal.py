@@ -13,7 +13,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError, StorageError
-from tircal_stream.io.rasters.planes import Plane, Raster, Window
+from tircal_stream.io.rasters.planes import MapGrid, Plane, Raster, Window
 
 _CACHE_BYTES = 64 << 20
 _CACHED_ROWS = 1100  # of a file in strips, which are decoded across its whole width
@@ -52,7 +52,9 @@ def open_with_gdal(path: Path, subject: str, stack: ExitStack) -> Raster | None:
     files = [file, *(stack.enter_context(rasterio.open(page)) for page in pages[1:])]
     _make_room(file, path, stack)
     planes = [plane for each in files for plane in _planes(each, path)]
-    return Raster.of(planes, file.tags(), file.crs.to_wkt() if file.crs else None, file.transform)
+    return Raster.of(
+        planes, file.tags(), MapGrid(file.crs.to_wkt() if file.crs else None, file.transform)
+    )
 
 
 def _make_room(file: Any, path: Path, stack: ExitStack) -> None:

@@ -76,14 +76,20 @@ class Plane(Struct, frozen=True, gc=False):
         return values
 
 
+class MapGrid(Struct, frozen=True):
+    """The place on a map of an image's pixels."""
+
+    crs: str | None = None  # as WKT, with any vertical part, or as "EPSG:32611"
+    transform: Any = None  # from column and row to the CRS
+
+
 class Raster(Struct, frozen=True):
     """`stacking` is the shape of the axes along which the planes lie; () for a single image."""
 
     planes: list[Plane]
     stacking: tuple[int, ...]
     tags: Mapping[str, str] = {}
-    crs: str | None = None  # as WKT, with any vertical part
-    transform: Any = None  # from column and row to the CRS
+    grid: MapGrid = MapGrid()
 
     @classmethod
     def of(cls, planes: list[Plane], *details: Any) -> "Raster":

@@ -80,12 +80,12 @@ def _measure(source: Source, calibration: Calibration) -> _Scene:
         clipped[rows] = measuring.is_saturated(level[rows], sigma[rows], clips)
         noise[band.name] = measure_noise(frames[:, rows], level[rows], sigma[rows])
     housing = np.nan
-    if source.housing_temperatures is not None:
-        housing = float(finite_median(source.housing_temperatures[chosen], 0))
+    if source.telemetry.housing_temperatures is not None:
+        housing = float(finite_median(source.telemetry.housing_temperatures[chosen], 0))
     if np.isnan(housing) and "housing_share" in calibration.arrays:
         raise InputError(
             f"The calibration needs the housing_temperature of {source.label}, which has none. "
-            f"{source.housing_problem}".strip()
+            f"{source.telemetry.housing_problem}".strip()
         )
     return _Scene(time, level, sigma, clipped, len(chosen), housing, noise)
 

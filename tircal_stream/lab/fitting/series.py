@@ -142,9 +142,9 @@ def fit_series(
 
 
 def _housing_range(series: Series) -> HousingRange | None:
-    source, kelvin = series.source, series.source.housing_temperatures
-    if source.is_camera and source.housing_problem:
-        raise InputError(source.housing_problem)
+    source, kelvin = series.source, series.source.telemetry.housing_temperatures
+    if source.is_camera and source.telemetry.housing_problem:
+        raise InputError(source.telemetry.housing_problem)
     if kelvin is None or not source.is_camera:
         return None
     if np.isnan(kelvin).any():
@@ -190,14 +190,14 @@ def _fit_camera(
     settings: _Settings,
 ) -> _Fit:
     source, instrument = series.source, series.source.instrument
-    seconds = source.integration_times
+    seconds = source.telemetry.integration_times
     if seconds is None:
         seconds = np.full(len(levels), instrument.integration_time or 0.0)
     elif not (seconds > 0).all():
         raise InputError(f"Every set point of {source.label} needs a positive integration_time.")
     times, groups = np.unique(seconds.round(9), return_inverse=True)
 
-    housing = source.housing_temperatures
+    housing = source.telemetry.housing_temperatures
     if housing is None:
         housing = np.full(len(levels), np.nan)
 

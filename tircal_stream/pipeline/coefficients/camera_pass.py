@@ -52,10 +52,10 @@ class CameraPass(FirstPass):
             frames = counted(untimed, "frame")
             self.warnings.append(f"No integration time, and so no calibration, for {frames}.")
         self._housing = np.full(source.counts.scans, np.nan)
-        if source.housing_temperatures is not None:
-            self._housing = source.housing_temperatures
+        if source.telemetry.housing_temperatures is not None:
+            self._housing = source.telemetry.housing_temperatures
         housing = self._housing[scans.start : scans.stop]
-        self.warnings += _housing_warnings(any_maps, housing, source.housing_problem)
+        self.warnings += _housing_warnings(any_maps, housing, source.telemetry.housing_problem)
         if options.uncertainty and calibration:
             self.advice = [
                 *calibration.unknown_errors(bands),
@@ -179,11 +179,11 @@ def integration_times(source: Source, calibrated: Floats) -> Floats:
     NaN if it is invalid. A calibration whose series stated no time has 0, and so have its frames.
     """
     calibration_is_timed = calibrated[0] > 0
-    if source.integration_times is not None:
-        valid = source.integration_times > 0
+    if source.telemetry.integration_times is not None:
+        valid = source.telemetry.integration_times > 0
         if calibration_is_timed:
-            return np.where(valid, source.integration_times, np.nan)
-        if len(np.unique(source.integration_times[valid])) > 1:
+            return np.where(valid, source.telemetry.integration_times, np.nan)
+        if len(np.unique(source.telemetry.integration_times[valid])) > 1:
             raise InputError(
                 f"{source.label} has several integration times, and the calibration's series "
                 "stated none. Fit it again with an integration_time."

@@ -65,14 +65,16 @@ class ScannerPass(FirstPass):
         if options.uncertainty and thermal:
             _refuse_single_views(source)
         if any(band.thermal and band.scan_response for band in source.bands):
-            self._mirror = Mirror.of(source.housing_temperatures, source.housing_problem)
+            self._mirror = Mirror.of(
+                source.telemetry.housing_temperatures, source.telemetry.housing_problem
+            )
             self.warnings += self._mirror.warnings
-        if source.views:
+        if source.telemetry.views:
             self._reader = ViewReader(source, calibration)
         scans = source.counts.scans
-        self._follows_gap = follows_gap(source.scan_times, scans)
+        self._follows_gap = follows_gap(source.times.seconds, scans)
         self._between_gaps = np.cumsum(self._follows_gap, dtype=np.int64)
-        self._sides = mirror_sides(source.instrument.mirror_sides, scans, source.scan_times)
+        self._sides = mirror_sides(source.instrument.mirror_sides, scans, source.times.seconds)
         self._thermal = {
             band.name: ThermalBands.of([band], options.planck, tables)
             for band in source.bands
@@ -96,8 +98,8 @@ class ScannerPass(FirstPass):
             if band.thermal and band.scan_response:
                 lines = coefficients[band.name]
                 coefficients[band.name] = self._mirror.applied_to(lines, scans, self._planck)
-            if band.name in source.switched_off:
-                is_off = source.switched_off[band.name][scans.start : scans.stop]
+            if band.name in source.telemetry.switched_off:
+                is_off = source.telemetry.switched_off[band.name][scans.start : scans.stop]
                 coefficients[band.name] = coefficients[band.name].missing_in(is_off)
         return Segment(scans, {band.name: coefficients[band.name] for band in bands})
 
@@ -135,7 +137,7 @@ class ScannerPass(FirstPass):
                 self._thermal,
                 self._temperatures,
                 self._follows_gap,
-                self._source.suspect_gain,
+                self._source.telemetry.suspect_gain,
                 self._sides,
                 record,
             )
@@ -169,8 +171,10 @@ class ScannerPass(FirstPass):
         seen = np.any([history.seen for history in histories], axis=0)[:, part]
         # A scan with nothing in it, such as pads a short scene, says nothing of the blackbodies.
         sent = seen.any(axis=0) | counts_arrived
-        if all(band.name in self._source.switched_off for band in bands):
-            sent &= ~np.all([self._source.switched_off[b.name][part] for b in bands], axis=0)
+        if all(band.name in self._source.telemetry.switched_off for band in bands):
+            sent &= ~np.all(
+                [self._source.telemetry.switched_off[b.name][part] for b in bands], axis=0
+            )
         return {
             name: BlackbodyEvidence(known.kelvin[part], known.measured, int((sent & ~own).sum()))
             for name, known, own in zip(("cold", "hot"), self._temperatures, seen, strict=True)
@@ -215,13 +219,13 @@ def _blackbody_temperatures(source: Source, required: bool) -> tuple[Temperature
     try:
         return blackbody_temperatures(
             source.instrument,
-            *source.readings,
+            *source.telemetry.readings,
             source.counts.scans,
-            source.scan_times,
+            source.times.seconds,
             may_lack=not required,
         )
     except InputError as error:
-        cold, hot = source.readings
+        cold, hot = source.telemetry.readings
         found = {"cold_temperature": cold or source.instrument.cold.space, "hot_temperature": hot}
         lacking = [name for name, readings in found.items() if not readings]
         if lacking and (advice := source.how_to_name(lacking)):
@@ -245,7 +249,7 @@ def _lacking_tables(bands_without: Sequence[Band]) -> list[str]:
 
 
 def _refuse_single_views(source: Source) -> None:
-    if all(view.columns < 2 for view in source.views or ()):
+    if all(view.columns < 2 for view in source.telemetry.views or ()):
         raise InputError(
             f"{source.label} holds one view of each blackbody, which shows no noise, so no "
             "uncertainty can be stated. Leave it out of --products."

@@ -37,9 +37,9 @@ class ViewReader:
     """Neighbouring segments need many of the same scans, so each band's last run is kept."""
 
     def __init__(self, source: Source, calibration: Calibration | None) -> None:
-        assert source.views is not None
-        self._source, self._cubes = source, source.views
-        self._rules = [band_rules(source, cube, calibration) for cube in source.views]
+        assert source.telemetry.views is not None
+        self._source, self._cubes = source, source.telemetry.views
+        self._rules = [band_rules(source, cube, calibration) for cube in source.telemetry.views]
         self._kept: dict[str, _Kept] = {}
 
     def run(self, scans: range, bands: Sequence[Band], record: journal.Record) -> list[Views]:

@@ -76,9 +76,11 @@ def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: in
     views = [
         _read_bytes(cube, scans := min(view_piece_scans(cube), cube.scans), cube.bands)
         + 10 * scans * cube.detectors * cube.columns
-        for cube in source.views or ()
+        for cube in source.telemetry.views or ()
     ]
-    geolocation = [_read_bytes(each.cube, layout.chunk_scans, 1) for each in source.geolocation]
+    geolocation = [
+        _read_bytes(each.cube, layout.chunk_scans, 1) for each in source.geolocation.positions
+    ]
     if geolocation:
         geolocation.append(layout.chunk_pixels * _DEGREES_BYTES)
     return (

@@ -32,7 +32,7 @@ def lacking_kernels(job: Job, with_images: bool) -> list[Order]:
     """Those that are not in the cache, in the order that they are needed."""
     counts, layout, options = job.source.counts, job.layout, job.options
     with compiler.rehearsing() as lacking:
-        for views in job.source.views or ():
+        for views in job.source.telemetry.views or ():
             _rehearse_reading(views)
             rehearse_views(views.dtype)
         if with_images and layout.rows:

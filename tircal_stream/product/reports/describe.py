@@ -199,7 +199,7 @@ def _granule(
             "detectors": counts.detectors,
             "columns": counts.columns,
             "tdi_stages": counts.stages if counts.has_tdi else None,
-            "views": source.views[0].columns if source.views else None,
+            "views": source.telemetry.views[0].columns if source.telemetry.views else None,
         }
 
 

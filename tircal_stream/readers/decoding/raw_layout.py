@@ -18,9 +18,9 @@ from tircal_stream.io.contents import Kind, kind_of, wrong_kind
 from tircal_stream.readers.decoding import members, pose
 from tircal_stream.readers.decoding.geolocation import GREATEST_DEGREES, Coordinate
 from tircal_stream.readers.decoding.naming import Members
-from tircal_stream.readers.decoding.times import time_attributes
+from tircal_stream.readers.decoding.times import ScanTimes
 from tircal_stream.readers.reader import Request
-from tircal_stream.readers.source import Source, named_bands
+from tircal_stream.readers.source import Geolocation, Source, Telemetry, named_bands
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
 _VIEWS = {"scan": "scan", "view": "column", "detector": "detector", "band": "band", "tdi": "tdi"}
@@ -139,12 +139,15 @@ def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> So
         instrument,
         bands,
         counts,
-        (views[0], views[1]) if views else None,
+        Telemetry(
+            (views[0], views[1]) if views else None,
+            switched_off=stored.switched_off,
+            suspect_gain=stored.suspect_gain,
+        ),
+        geolocation=Geolocation(grid=stored.grid),
         metadata=dict(stored.metadata),
         warnings=list(stored.warnings),
         advice=list(stored.advice),
-        switched_off=stored.switched_off,
-        suspect_gain=stored.suspect_gain,
         resident_bytes=stored.resident_bytes,
         how_to_name=group.how_to_name,
         log=stored.log,
@@ -152,12 +155,16 @@ def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> So
         closers=[stored.close],
     )
     if source.is_camera and (exposure := group.get("integration_time")):
-        source.integration_times = members.read_seconds(exposure, group.log, counts.scans)[0]
+        source.telemetry.integration_times = members.read_seconds(
+            exposure, group.log, counts.scans
+        )[0]
     try:
         if housing := group.get("housing_temperature"):
-            source.housing_temperatures = members.read_housing(housing, group.log, counts.scans)
+            source.telemetry.housing_temperatures = members.read_housing(
+                housing, group.log, counts.scans
+            )
     except InputError as error:
-        source.housing_problem = str(error)
+        source.telemetry.housing_problem = str(error)
     return source
 
 
@@ -187,20 +194,15 @@ def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
 
 def _granule(group: Members, instrument: Instrument) -> Source:
     source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
-    calendar = None
+    name = "frame_time" if source.is_camera and group.get("frame_time") else "scan_time"
+    if clock := group.get(name):
+        seconds, calendar = members.read_seconds(clock, group.log, source.counts.scans)
+        source.times = ScanTimes(seconds, calendar, name=name)
     if source.is_camera:
         _add_pose(group, source)
-        source.time_name = "frame_time" if group.get("frame_time") else "scan_time"
-    if clock := group.get(source.time_name):
-        source.scan_times, calendar = members.read_seconds(clock, group.log, source.counts.scans)
-        source.time_attributes = time_attributes(calendar)
-    if not source.is_camera:
-        cold = (
-            None
-            if instrument.cold.space
-            else _readings(group, "cold_temperature", source, calendar)
-        )
-        source.readings = cold, _readings(group, "hot_temperature", source, calendar)
+    else:
+        cold = None if instrument.cold.space else _readings(group, "cold_temperature", source)
+        source.telemetry.readings = cold, _readings(group, "hot_temperature", source)
         _add_geolocation(group, source)
     return source
 
@@ -210,7 +212,9 @@ def _add_pose(group: Members, source: Source) -> None:
     for name in pose.DIMENSIONS:
         if (array := group.get(name)) is not None:
             try:
-                source.pose[name] = pose.read_pose(name, array, group.log, source.counts.scans)
+                source.geolocation.poses[name] = pose.read_pose(
+                    name, array, group.log, source.counts.scans
+                )
             except InputError as error:
                 source.advice.append(f"The {name} is left out. {error}")
 
@@ -222,14 +226,14 @@ def _add_geolocation(group: Members, source: Source) -> None:
     try:
         if len(present) == 1:
             raise InputError(f"{source.label} has only one of them.")
-        source.geolocation = [Coordinate.of(*each, source.counts) for each in present.items()]
+        source.geolocation.positions = [
+            Coordinate.of(*each, source.counts) for each in present.items()
+        ]
     except InputError as error:
         source.advice.append(f"The product has no latitude and longitude. {error}")
 
 
-def _readings(
-    group: Members, name: str, source: Source, scans_calendar: str | None
-) -> Readings | None:
+def _readings(group: Members, name: str, source: Source) -> Readings | None:
     if (array := group.get(name)) is None:
         return None
     scans, subject = source.counts.scans, array.subject
@@ -258,11 +262,12 @@ def _readings(
                 f"Shapes disagree: {subject} has {len(kelvin)} scans, 'counts' {scans}."
             )
         return Readings(kelvin, None, stated)
-    if (axis := group.get("time")) is None or source.scan_times is None:
+    if (axis := group.get("time")) is None or source.times.seconds is None:
         raise InputError(
             f"{subject} has its own time axis, so 'time' and 'scan_time' are required."
         )
     times, calendar = members.read_seconds(axis, group.log, len(kelvin))
+    scans_calendar = source.times.calendar
     if (calendar is None) != (scans_calendar is None):
         raise InputError(
             f"Of 'time' and 'scan_time' in {source.label}, only one has units with an epoch. "

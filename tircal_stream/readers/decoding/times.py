@@ -13,9 +13,9 @@ from tircal_stream.io.arrays.chunked import ChunkedArray
 
 UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 REAL_DATES = "standard"
-J2000_ATTRIBUTES = {"units": "s", "comment": "Seconds since the J2000 epoch, as in the source."}
 J2000_SINCE_1970 = 946_727_935.816 - 5  # less the leap seconds up to 2017
 
+_J2000_COMMENT = "Seconds since the J2000 epoch, as in the source."
 _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "second"), 1.0),
     **dict.fromkeys(("ms", "msec", "millisec", "millisecond"), 1e-3),
@@ -77,21 +77,36 @@ class TimeUnits(Struct, frozen=True):
         return cls(step, start, REAL_DATES if calendar == "proleptic_gregorian" else calendar)
 
 
-def time_attributes(calendar: str | None) -> dict[str, str]:
-    """The attributes of seconds that `TimeUnits` has decoded."""
-    if calendar is None:
-        return {"units": "s"}
-    if calendar == REAL_DATES:
-        return {"units": UNIX_SECONDS}
-    return {"units": UNIX_SECONDS, "calendar": calendar}
+class ScanTimes(Struct, frozen=True):
+    """When each scan or frame was taken, if the granule says."""
 
+    seconds: Floats | None = None  # NaN for a scan that never arrived
+    calendar: str | None = None  # in which they count from 1970; None if they are no such dates
+    is_j2000: bool = False  # they count from the J2000 epoch, as the missions' do
+    name: str = "scan_time"  # of their array; a camera's may be "frame_time"
 
-def unix_seconds(seconds: Floats, attributes: Mapping[str, Any]) -> Floats | None:
-    """Decoded seconds as real dates, if their attributes make them that."""
-    if attributes.get("comment") == J2000_ATTRIBUTES["comment"]:
-        return seconds + J2000_SINCE_1970
-    is_dated = attributes.get("units") == UNIX_SECONDS and "calendar" not in attributes
-    return seconds if is_dated else None
+    @classmethod
+    def in_product(cls, seconds: Floats, attributes: Mapping[str, Any]) -> "ScanTimes":
+        """The reverse of `attributes`."""
+        is_dated = attributes.get("units") == UNIX_SECONDS
+        calendar = attributes.get("calendar", REAL_DATES) if is_dated else None
+        return cls(seconds, calendar, attributes.get("comment") == _J2000_COMMENT)
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """Those of their array in a product. CF's units cannot say J2000, so a comment does."""
+        if self.is_j2000:
+            return {"units": "s", "comment": _J2000_COMMENT}
+        if self.calendar in (None, REAL_DATES):
+            return {"units": UNIX_SECONDS if self.calendar else "s"}
+        return {"units": UNIX_SECONDS, "calendar": str(self.calendar)}
+
+    @property
+    def unix_seconds(self) -> Floats | None:
+        """The times as real dates, if they are that."""
+        if self.is_j2000 and self.seconds is not None:
+            return self.seconds + J2000_SINCE_1970
+        return self.seconds if self.calendar == REAL_DATES else None
 
 
 def _epoch_seconds(text: str, calendar: str) -> float:
