@@ -10,7 +10,7 @@ import rasterio
 import tircal_stream as tc
 from tests import flights, granules
 from tests.flights import Picture, calibrated, pose
-from tests.test_rasters import save
+from tests.io.test_rasters import save
 
 LONGITUDE, LATITUDE, ABOVE = 9.0, 46.0, 1500.0
 TO_MAP = pyproj.Transformer.from_crs(4326, 32632, always_xy=True)
@@ -93,7 +93,7 @@ def test_heights_above_the_geoid_are_converted_if_proj_has_its_grid(product, tmp
     save(tmp_path / "us_nga_egm96_15.tif", np.full((19, 37), 48, "f4"), world, "EPSG:4326")
     heights = dem(tmp_path / "dem.tif", 2400 - 48, crs="EPSG:32632+5773")
     code = (
-        "import pathlib, sys, tests.test_terrain as t\n"
+        "import pathlib, sys, tests.geo.test_terrain as t\n"
         "print(t.mapped(*map(pathlib.Path, sys.argv[1:]))[0])"
     )
     environment = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": str(tmp_path)}

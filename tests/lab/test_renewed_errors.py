@@ -6,7 +6,7 @@ import pytest
 import tircal_stream as tc
 from benchmarks.bolometer import BAND, COLUMNS, ROWS, Bolometer
 from tests import exact
-from tests.test_fit_errors import PERFECT, advice, rms
+from tests.lab.test_fit_errors import PERFECT, advice, rms
 from tircal_stream.lab.vicarious.cross_calibration import cross_fit
 from tircal_stream.lab.vicarious.matching import Cells
 

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import tircal_stream as tc
-from tests import granules, test_characterising, test_sharpness, test_surface_temperature
+from tests import granules
+from tests.geo import test_surface_temperature
+from tests.lab import test_characterising, test_sharpness
 from tircal_stream import cli
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")

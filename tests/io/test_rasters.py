@@ -7,9 +7,10 @@ import rasterio
 import tifffile
 
 import tircal_stream as tc
-from tests import granules, test_sharpness
+from tests import granules
 from tests.flights import Picture
-from tests.test_surface_temperature import LANDSAT, PLACE, formula
+from tests.geo.test_surface_temperature import LANDSAT, PLACE, formula
+from tests.lab import test_sharpness
 from tircal_stream import limits
 from tircal_stream.instrument.loading import from_definition
 
