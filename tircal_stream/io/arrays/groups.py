@@ -9,7 +9,6 @@ from typing import Any
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.errors import InputError
-from tircal_stream.instrument import Instrument
 from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
 from tircal_stream.io.rasters.planes import MapGrid
 
@@ -23,7 +22,7 @@ class Group(ABC):
     log: ReadLog  # of the small arrays that are read whole
     paths: Sequence[Path] = ()  # on a local disk
     # For a format that says more than its arrays do:
-    instrument: Instrument | None = None
+    instrument: Any = None  # an `Instrument`
     metadata: Mapping[str, Any] = MappingProxyType({})  # for the product's attributes
     warnings: Sequence[str] = ()
     advice: Sequence[str] = ()
