@@ -29,7 +29,7 @@ class TircalBackend(BackendEntrypoint):
         **options: Any,
     ) -> xarray.Dataset:
         """`token` only tells Dask this dataset from another opened with the same arguments."""
-        from tircal_stream.api.lazy import lazy_dataset
+        from tircal_stream.pipeline.lazy import lazy_dataset
 
         decoders = {name: options.pop(name) for name in _DECODERS if name in options}
         encoded = lazy_dataset(filename_or_obj, options)
