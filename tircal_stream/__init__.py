@@ -10,15 +10,17 @@ from tircal_stream.provenance import VERSION
 
 if TYPE_CHECKING:
     from tircal_stream import lab
-    from tircal_stream.api.archiving import archive_add, archive_find
-    from tircal_stream.api.batching import batch
+    from tircal_stream.api.archive import archive_add, archive_find
+    from tircal_stream.api.batch import batch
     from tircal_stream.api.bench import Benchmark, bench
-    from tircal_stream.api.calibrating import calibrate, calibrate_scan, iter_scans, open_dataset
+    from tircal_stream.api.calibrate import calibrate, calibrate_scan, iter_scans, open_dataset
     from tircal_stream.api.demo import Demo, demo
-    from tircal_stream.api.inspecting import info, verify
-    from tircal_stream.api.mapping import lst, map_frames
+    from tircal_stream.api.info import info
+    from tircal_stream.api.lst import lst
+    from tircal_stream.api.map import map_frames
     from tircal_stream.api.presenting import export, quicklook, report, trend
-    from tircal_stream.api.simulating import synth
+    from tircal_stream.api.synth import synth
+    from tircal_stream.api.verify import verify
     from tircal_stream.api.warming import Warming, warm
     from tircal_stream.calibration.registration.offsets import GroundOffset
     from tircal_stream.calibration.telemetry.history import Excursion
@@ -81,13 +83,15 @@ __all__ = [
 
 # Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
 _NAMES_BY_MODULE = {
-    "api.archiving": ("archive_add", "archive_find"),
-    "api.batching": ("batch",),
-    "api.calibrating": ("calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
-    "api.inspecting": ("info", "verify"),
-    "api.mapping": ("lst", "map_frames"),
+    "api.archive": ("archive_add", "archive_find"),
+    "api.batch": ("batch",),
+    "api.calibrate": ("calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
+    "api.info": ("info",),
+    "api.lst": ("lst",),
+    "api.map": ("map_frames",),
+    "api.verify": ("verify",),
     "api.presenting": ("trend", "export", "quicklook", "report"),
-    "api.simulating": ("synth",),
+    "api.synth": ("synth",),
     "api.warming": ("Warming", "warm"),
     "geo.results": ("FrameMatch", "Map"),
     "instrument": ("Band", "Instrument", "load_instrument"),

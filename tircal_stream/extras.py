@@ -15,3 +15,8 @@ def require(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs the '{extra}' extra ({error}). "
             f'Install tircal-stream[{extra}]: in a checkout, pip install ".[{extra}]"'
         ) from error
+
+
+def require_geo(purpose: str) -> None:
+    for module in ("pyproj", "rasterio"):
+        require(module, "geo", purpose)

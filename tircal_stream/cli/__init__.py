@@ -11,17 +11,21 @@ from collections.abc import Sequence
 import click
 
 from tircal_stream.cli import (
+    archive,
     batch,
     calibrate,
-    ground,
-    inspect,
+    info,
+    instrument,
     lab,
+    lst,
     present,
-    score,
-    simulate,
-    trial,
+    trend,
+    verify,
 )
 from tircal_stream.cli.common import EXIT_INTERRUPTED, WarningHandler
+from tircal_stream.cli.lab import score
+from tircal_stream.cli.map import map_frames
+from tircal_stream.cli.trials import bench, demo, synth, warm
 from tircal_stream.errors import ProcessingError, TircalError
 from tircal_stream.provenance import VERSION
 
@@ -35,9 +39,12 @@ def tircal() -> None:
     """
 
 
-for _module in (calibrate, batch, inspect, present, ground, simulate, trial, lab, score):
-    for _command in _module.COMMANDS:
-        tircal.add_command(_command)
+for _command in (
+    *(calibrate.calibrate, batch.batch, info.info, verify.verify, instrument.instrument),
+    *(*present.COMMANDS, trend.trend, archive.archive, map_frames, lst.lst),
+    *(synth.synth, demo.demo, bench.bench, warm.warm, lab.lab, score.score),
+):
+    tircal.add_command(_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

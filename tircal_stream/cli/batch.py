@@ -1,4 +1,4 @@
-"""tircal batch and tircal trend"""
+"""tircal batch"""
 
 import json
 from collections import Counter
@@ -61,18 +61,3 @@ def batch(
 
 
 batch.params += [each for each in calibrate.calibrate.params if isinstance(each, click.Option)]
-
-
-@click.command()
-@click.argument("products", metavar="PRODUCT...", nargs=-1, required=True)
-@click.option("--out", metavar="PAGE.html", required=True, help="The page to write.")
-@click.option("--csv", metavar="FILE", help="Also write the table, for a spreadsheet.")
-@common.storage_option
-@common.overwrite_flag
-def trend(products: tuple[str, ...], out: str, csv: str | None, **options: Any) -> None:
-    """Plot gain, offset, noise and health across products, or folders of them."""
-    tc.trend(products, out, csv=csv, **options)
-    click.echo("\n".join(filter(None, (out, csv))))
-
-
-COMMANDS = [batch, trend]

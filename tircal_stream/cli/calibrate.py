@@ -128,6 +128,3 @@ def calibrate(
     if quiet or as_json:
         click.echo("\n".join(verdict_lines(summary.verdict, summary.findings)), err=True)
     return common.EXIT_VERDICT
-
-
-COMMANDS = [calibrate]

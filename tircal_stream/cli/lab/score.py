@@ -48,6 +48,3 @@ def _echo_score(result: "tc.lab.Score") -> None:
     click.echo("Weakest important parameters:")
     for entry in result.weakest:
         click.echo(f"  {entry.parameter}: score {entry.score:g}, weight {entry.weight:g}")
-
-
-COMMANDS = [score]

@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 import tircal_stream as tc
-from tircal_stream.cli import characterise, common
+from tircal_stream.cli import common
+from tircal_stream.cli.lab import characterise
 from tircal_stream.errors import counted
 
 
@@ -143,5 +144,3 @@ def fit_response(tables: tuple[Path, ...], nodes: int, band: str) -> None:
 
 for _command in characterise.COMMANDS:
     lab.add_command(_command)
-
-COMMANDS = [lab]

@@ -93,6 +93,3 @@ def synth(out: str, zarr_format: str, **options: Any) -> None:
         version: Literal[2, 3] = 2 if zarr_format == "2" else 3
         written = tc.synth(out, zarr_format=version, progress=progress, **options)
     click.echo("\n".join(map(str, written)))
-
-
-COMMANDS = [synth]

@@ -1,10 +1,9 @@
-"""Ask what a store holds, and whether it is whole."""
+"""Ask whether a store is whole."""
 
 from contextlib import closing
 
 from tircal_stream.calling import suggests_keywords
 from tircal_stream.errors import InputError
-from tircal_stream.instrument import InstrumentLike
 from tircal_stream.io.arrays import zarr_metadata
 from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
 from tircal_stream.io.stores.locations import Location, StorageOptions, open_store
@@ -12,31 +11,6 @@ from tircal_stream.io.stores.store import Store
 from tircal_stream.product import reader
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Verification
-from tircal_stream.product.reports.describe import Info, describe
-
-
-@suggests_keywords
-def info(
-    store: Location,
-    *,
-    instrument: InstrumentLike | None = None,
-    blackbody: Location | None = None,
-    storage_options: StorageOptions = None,
-) -> Info:
-    """Describe a granule, a series, a product or a calibration. This is `tircal info`.
-
-    It reads no image, so it is the quick way for a job to ask for a product's `verdict`.
-
-    Args:
-        store: A path, a URL or an open zarr store.
-        instrument: The instrument to check a granule against, if it names no preset.
-        blackbody: A mission's blackbody file, if it does not lie beside the pixel file.
-        storage_options: Options for fsspec, for a URL.
-
-    Returns:
-        The facts that apply to this kind of store.
-    """
-    return describe(store, instrument, blackbody, storage_options)
 
 
 @suggests_keywords

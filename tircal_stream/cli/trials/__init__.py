@@ -1,0 +1,1 @@
+"""The commands that need no data of the user's own."""
