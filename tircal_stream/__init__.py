@@ -11,9 +11,14 @@ from tircal_stream.provenance import VERSION
 if TYPE_CHECKING:
     from tircal_stream import lab
     from tircal_stream.api.archive import archive_add, archive_find
-    from tircal_stream.api.batch import batch
     from tircal_stream.api.bench import Benchmark, bench
-    from tircal_stream.api.calibrate import calibrate, calibrate_scan, iter_scans, open_dataset
+    from tircal_stream.api.calibrate import (
+        batch,
+        calibrate,
+        calibrate_scan,
+        iter_scans,
+        open_dataset,
+    )
     from tircal_stream.api.demo import Demo, demo
     from tircal_stream.api.info import info
     from tircal_stream.api.lst import lst
@@ -84,8 +89,7 @@ __all__ = [
 # Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
 _NAMES_BY_MODULE = {
     "api.archive": ("archive_add", "archive_find"),
-    "api.batch": ("batch",),
-    "api.calibrate": ("calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
+    "api.calibrate": ("batch", "calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
     "api.info": ("info",),
     "api.lst": ("lst",),
     "api.map": ("map_frames",),

@@ -4,18 +4,19 @@ import dataclasses
 import inspect
 import json
 import re
-import runpy
 
+import click
 import numpy as np
 import pytest
+import xarray
 
 import tircal_stream as tc
-from tests import granules
 from tircal_stream.cli import tircal as command_group
+from tircal_stream.pipeline import options
 
 PUBLIC = [getattr(module, name) for module in (tc, tc.lab) for name in module.__all__]
 TWINS = {"instrument": tc.load_instrument, "score": tc.lab.score, "map": tc.map_frames}
-ONLY_FOR_THE_TERMINAL = {"as_json", "quiet", "fail_on", "template"}
+ONLY_FOR_THE_TERMINAL = {"as_json", "quiet", "fail_on", "template", "help"}
 
 
 def commands():
@@ -34,7 +35,11 @@ def commands():
     ("command", "twin"), [*commands()], ids=lambda each: getattr(each, "name", "")
 )
 def test_every_flag_is_a_parameter_of_the_twin(command, twin):
-    flags = {each.name for each in command.params if each.param_type_name == "option"}
+    flags = {
+        each.name
+        for each in command.get_params(click.Context(command))
+        if each.param_type_name == "option"
+    }
     assert flags - ONLY_FOR_THE_TERMINAL <= set(inspect.signature(twin).parameters)
 
 
@@ -57,10 +62,15 @@ def test_every_attribute_of_a_result_is_explained(kind):
     assert explained == [each.name for each in dataclasses.fields(kind) if each.name[0] != "_"]
 
 
-def test_the_reference_is_built_from_the_docstrings():
-    built = runpy.run_path(str(granules.ROOT / "docs" / "build_api.py"))["page"]()
-    stored = (granules.ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert stored == built, "run python docs/build_api.py"
+@pytest.mark.parametrize("function", [tc.calibrate, tc.batch, tc.iter_scans, tc.open_dataset])
+def test_the_signatures_follow_the_declared_options(function):
+    writes = function in (tc.calibrate, tc.batch)
+    parameters = inspect.signature(function).parameters
+    expected = [name for name, option in options.DECLARED.items() if writes or option.in_memory]
+    of_xarray = inspect.signature(xarray.open_dataset).parameters
+    assert set(parameters) - {"raw", "inputs", "out", "on_item", *of_xarray} == set(expected)
+    defaults = {name: parameters[name].default for name in expected}
+    assert options.parse_options(**defaults) == options.DEFAULTS
 
 
 @pytest.mark.parametrize("error", [tc.InputError, TypeError])

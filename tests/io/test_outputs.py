@@ -54,7 +54,7 @@ def test_no_command_that_can_overwrite_is_left_out():
         for word, each in getattr(command, "commands", {}).items():
             yield from leaves(each, f"{name}{word} ")
         if not isinstance(command, click.Group):
-            yield name, [option.name for option in command.params]
+            yield name, [option.name for option in command.get_params(click.Context(command))]
 
     writing = [name for name, options in leaves(cli.tircal, "") if "overwrite" in options]
     assert len(writing) > 15

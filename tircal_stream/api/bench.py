@@ -18,7 +18,7 @@ from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.execution.blocks import Outcome
 from tircal_stream.pipeline.job import Job
-from tircal_stream.pipeline.options import Names, Scans, parse_options
+from tircal_stream.pipeline.options import Names, Scans, options_among
 from tircal_stream.simulate.scenario import Scenario
 
 STAGES = ("read", "transpose", "kernel", "encode", "checksum", "write")
@@ -98,20 +98,7 @@ def bench(
     Returns:
         The times and the rates.
     """
-    options = parse_options(
-        instrument=instrument,
-        blackbody=blackbody,
-        calibration=calibration,
-        scans=scans,
-        products=products,
-        packed=packed,
-        repair=repair,
-        compressor=compressor,
-        workers=workers,
-        max_memory=max_memory,
-        storage_options=storage_options,
-        overwrite=True,
-    )
+    options = options_among(locals(), "raw")
     if not options.products:
         raise InputError("bench measures images, and coefficients alone make none.")
     milliseconds: defaultdict[int, float] = defaultdict(float)  # by scan

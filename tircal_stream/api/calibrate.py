@@ -1,26 +1,31 @@
-"""The four ways to calibrate."""
+"""The ways to calibrate. They share their options, so they share a file."""
 
+import os
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from tircal_stream.calling import Progress, suggests_keywords
+from tircal_stream.calling import Paths, Progress, suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
 from tircal_stream.instrument import InstrumentLike, Planck, load_instrument
 from tircal_stream.io.arrays.zarr_writer import Compressor
-from tircal_stream.io.stores.locations import Location, StorageOptions
+from tircal_stream.io.stores.locations import Location, StorageOptions, named_locations, portable
 from tircal_stream.pipeline import run
 from tircal_stream.pipeline.in_memory import CalibratedScan, iterate_scans
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.lone_scan import RawScan, calibrate_lone_scan
 from tircal_stream.pipeline.options import Names, Scans, options_among, parse_options
 from tircal_stream.pipeline.summary import Summary
+from tircal_stream.product.calibrations import store as calibration_store
 
 if TYPE_CHECKING:
     import xarray
+
+    from tircal_stream.pipeline.batches import BatchItem
 
 
 @suggests_keywords
@@ -91,8 +96,91 @@ def calibrate(
     Returns:
         What was done and found. Its `verdict` says whether the product is healthy.
     """
-    options = options_among(locals())
-    return run.calibrate(raw, out, options)
+    return run.calibrate(raw, out, options_among(locals(), "raw", "out"))
+
+
+@suggests_keywords
+def batch(
+    inputs: Paths,
+    out: str | os.PathLike[str],
+    *,
+    instrument: InstrumentLike | None = None,
+    blackbody: Location | None = None,
+    calibration: Location | None = None,
+    products: Names | None = None,
+    bands: Names | None = None,
+    scans: Scans | None = None,
+    planck: Planck = "band",
+    repair: bool = False,
+    register: bool = False,
+    average_lines: int = 1,
+    on_error: Literal["stop", "flag"] = "stop",
+    packed: bool = False,
+    compressor: Compressor | None = None,
+    zarr_format: int = 3,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int | None = None,
+    max_memory: int | str | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    storage_options: StorageOptions = None,
+    output_storage_options: StorageOptions = None,
+    progress: Progress | None = None,
+    on_item: Callable[["BatchItem"], None] | None = None,
+) -> list["BatchItem"]:
+    """Calibrate many granules in turn, and go on after an error. This is `tircal batch`.
+
+    A product that is whole already is skipped, and an unfinished one is resumed. Whatever lies
+    in the folders and is no granule is named in a warning.
+
+    Args:
+        inputs: Granules, or folders of them: one path or URL, or several.
+        out: The folder for the products. Each is named after its granule's path within its input,
+            and ends in .zarr.
+        instrument: As for `calibrate`.
+        blackbody: As for `calibrate`.
+        calibration: As for `calibrate`.
+        products: As for `calibrate`.
+        bands: As for `calibrate`.
+        scans: As for `calibrate`.
+        planck: As for `calibrate`.
+        repair: As for `calibrate`.
+        register: As for `calibrate`.
+        average_lines: As for `calibrate`.
+        on_error: As for `calibrate`.
+        packed: As for `calibrate`.
+        compressor: As for `calibrate`.
+        zarr_format: As for `calibrate`.
+        overwrite: Make every product afresh.
+        resume: It changes nothing, since a batch resumes unless it overwrites.
+        workers: As for `calibrate`.
+        max_memory: As for `calibrate`.
+        scheduler: As for `calibrate`.
+        client: As for `calibrate`.
+        storage_options: As for `calibrate`.
+        output_storage_options: As for `calibrate`.
+        progress: A function to call with the work done and its total, in thousandths of a granule.
+        on_item: A function to call with each granule's result, as soon as it is there.
+
+    Returns:
+        Each granule's result, in order.
+    """
+    options = options_among(locals(), "inputs", "out", "on_item")
+    from tircal_stream.pipeline.batches import run_batch  # which a single run is spared
+
+    # What would be wrong for every granule is refused once.
+    if options.instrument is not None:
+        options = replace(options, instrument=load_instrument(options.instrument))
+    calibrated = None
+    if options.calibration is not None:
+        calibrated = calibration_store.load(options.calibration, options.storage_options).instrument
+    items = []
+    for item in run_batch(named_locations(inputs), portable(out), options, calibrated):
+        items.append(item)
+        if on_item is not None:
+            on_item(item)
+    return items
 
 
 @suggests_keywords
@@ -135,7 +223,7 @@ def iter_scans(
     Returns:
         The scans in order. Each has arrays of its own, so you may keep it.
     """
-    options = options_among(locals())
+    options = options_among(locals(), "raw")
     if not options.products:
         raise InputError("iter_scans yields images. For the coefficients alone, use calibrate.")
     return iterate_scans(Job(raw, options))
@@ -259,34 +347,12 @@ def open_dataset(
     Returns:
         The product's variables, such as `brightness_temperature` in K, as (band, y, x).
     """
+    keywords = {name: value for name, value in locals().items() if name != "raw"}
     xr = require("xarray", "xarray", "open_dataset")
     from tircal_stream.xarray_engine import TircalBackend
 
+    # Dask names chunks after the arguments, which say nothing of what the files hold by now.
     dataset: xarray.Dataset = xr.open_dataset(
-        raw,
-        engine=TircalBackend,
-        # Dask names chunks after these arguments, which say nothing of what the files hold by now.
-        token=uuid.uuid4().hex,
-        instrument=instrument,
-        blackbody=blackbody,
-        calibration=calibration,
-        products=products,
-        bands=bands,
-        scans=scans,
-        planck=planck,
-        repair=repair,
-        register=register,
-        average_lines=average_lines,
-        on_error=on_error,
-        max_memory=max_memory,
-        storage_options=storage_options,
-        chunks=chunks,
-        cache=cache,
-        drop_variables=drop_variables,
-        decode_cf=decode_cf,
-        mask_and_scale=mask_and_scale,
-        decode_times=decode_times,
-        decode_timedelta=decode_timedelta,
-        decode_coords=decode_coords,
+        raw, engine=TircalBackend, token=uuid.uuid4().hex, **keywords
     )
     return dataset

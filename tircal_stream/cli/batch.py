@@ -8,6 +8,7 @@ import click
 
 import tircal_stream as tc
 from tircal_stream.cli import calibrate, common
+from tircal_stream.cli.options import RunCommand
 from tircal_stream.errors import counted
 
 if TYPE_CHECKING:
@@ -16,9 +17,10 @@ if TYPE_CHECKING:
 _OUTCOMES = {"done": "done", "skipped": "skipped, as it is whole"}
 
 
-@click.command()
+@click.command(cls=RunCommand)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("--out", metavar="DIR", required=True, help="The folder for the products.")
+@calibrate.verdict_flags
 def batch(
     inputs: tuple[str, ...],
     out: str,
@@ -58,6 +60,3 @@ def batch(
     verdicts = [item.summary.verdict for item in items if item.summary]
     has_failed = fail_on and any(is_at_least(verdict, fail_on) for verdict in verdicts)
     return common.EXIT_VERDICT if has_failed else 0
-
-
-batch.params += [each for each in calibrate.calibrate.params if isinstance(each, click.Option)]

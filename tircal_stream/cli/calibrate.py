@@ -1,12 +1,13 @@
 """tircal calibrate"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import tircal_stream as tc
 from tircal_stream.cli import common
+from tircal_stream.cli.options import RunCommand
 from tircal_stream.errors import counted
 
 if TYPE_CHECKING:
@@ -46,66 +47,20 @@ def summary_lines(summary: "Summary", timed: bool = True) -> Iterator[str]:
     yield from verdict_lines(summary.verdict, summary.findings)
 
 
-@click.command()
+def verdict_flags(command: Callable[..., int]) -> Callable[..., int]:
+    fail_on = click.option(
+        "--fail-on",
+        type=click.Choice(["attention", "failed"], case_sensitive=False),
+        help="Exit 3 if the verdict is this or worse. The product is still written.",
+    )
+    quiet = click.option("--quiet", is_flag=True, help="No progress bar or summary; only warnings.")
+    return fail_on(common.json_flag(quiet(command)))
+
+
+@click.command(cls=RunCommand)
 @click.argument("raw")
 @click.argument("out")
-@common.blackbody_option
-@common.instrument_option
-@click.option(
-    "--calibration", metavar="STORE", help="A laboratory calibration from `tircal lab fit`."
-)
-@click.option(
-    "--products",
-    metavar="LIST",
-    default="radiance,temperature",
-    show_default=True,
-    help="Any of radiance, temperature, uncertainty and uncertainty-parts; or coefficients alone.",
-)
-@click.option("--bands", metavar="A,B", help="Only these bands.")
-@click.option("--scans", metavar="START:STOP", help="Only these scans or frames, counted from 0.")
-@common.planck_option
-@click.option("--repair", is_flag=True, help="Estimate pixels that have no value, and flag them.")
-@click.option("--register", is_flag=True, help="Resample the bands to the same ground.")
-@click.option(
-    "--average-lines", type=int, default=1, metavar="N", help="Average N neighbouring detectors."
-)
-@click.option("--packed", is_flag=True, help="Store images as CF-packed 16-bit integers.")
-@click.option(
-    "--compressor",
-    type=click.Choice(["fast", "lz4", "zstd", "none"], case_sensitive=False),
-    help="[default: fast on a disk, lz4 in an object store]",
-)
-@click.option("--zarr-format", type=click.Choice(["2", "3"]), default="3", show_default=True)
-@click.option(
-    "--workers", type=int, metavar="N", help="Threads, at most.  [default: the usable processors]"
-)
-@common.memory_option
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@common.storage_option
-@click.option(
-    "--output-storage-option",
-    "output_storage_options",
-    metavar="KEY=VALUE",
-    multiple=True,
-    callback=common.parse_pairs,
-    help="The same for OUT, if it needs others.",
-)
-@common.overwrite_flag
-@click.option("--resume", is_flag=True, help="Finish or mend an earlier product.")
-@click.option(
-    "--on-error",
-    type=click.Choice(["stop", "flag"], case_sensitive=False),
-    default="stop",
-    show_default=True,
-    help="What an undecodable input chunk does.",
-)
-@click.option(
-    "--fail-on",
-    type=click.Choice(["attention", "failed"], case_sensitive=False),
-    help="Exit 3 if the verdict is this or worse. The product is still written.",
-)
-@common.json_flag
-@click.option("--quiet", is_flag=True, help="No progress bar and no summary; warnings still show.")
+@verdict_flags
 def calibrate(
     raw: str, out: str, as_json: bool, quiet: bool, fail_on: "Verdict | None", **options: Any
 ) -> int:

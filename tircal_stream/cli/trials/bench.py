@@ -6,21 +6,15 @@ import click
 
 import tircal_stream as tc
 from tircal_stream.cli import common
+from tircal_stream.cli.options import RunCommand
 
 
-@click.command()
+@click.command(
+    cls=RunCommand,
+    options="instrument blackbody calibration scans products packed repair compressor workers "
+    "max_memory storage_options",
+)
 @click.argument("raw", required=False)
-@common.instrument_option
-@common.blackbody_option
-@click.option("--calibration", metavar="STORE")
-@click.option("--scans", metavar="START:STOP", help="Only these scans of RAW.")
-@click.option("--products", metavar="LIST")
-@click.option("--packed", is_flag=True)
-@click.option("--repair", is_flag=True)
-@click.option("--compressor", type=click.Choice(["fast", "lz4", "zstd", "none"]))
-@click.option("--workers", type=int, metavar="N")
-@common.memory_option
-@common.storage_option
 @common.json_flag
 def bench(raw: str | None, as_json: bool, **options: Any) -> None:
     """Measure throughput per scan on this machine, on RAW or on simulated scans.
