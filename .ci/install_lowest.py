@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TOOLS = ("test", "bench")  # extras that no user depends on
+TOOLS = ("test", "bench", "docs")  # extras that no user depends on
 
 project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 extras = [each for name, each in project["optional-dependencies"].items() if name not in TOOLS]

@@ -16,7 +16,7 @@ from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.instrument import model
 from tircal_stream.simulate.scenario import Event, Faults, Flight, Scenario
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text(page):
@@ -76,6 +76,11 @@ def test_links_lead_somewhere(page):
 def test_every_key_is_documented(page, kinds):
     keys = {field.name for kind in kinds for field in msgspec.structs.fields(kind)}
     assert keys <= set(re.findall(r"`\[*(\w+)\]*`", text(ROOT / "docs" / f"{page}.md")))
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"auto\w+:: tircal_stream\.(\w+)", text(ROOT / "docs" / "api.md"))
+    assert sorted(listed) == sorted(tc.__all__)
 
 
 def test_ci_runs_the_readmes_test_command():
