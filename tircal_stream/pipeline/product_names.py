@@ -15,31 +15,22 @@ import xxhash
 from tircal_stream.errors import TircalError
 from tircal_stream.instrument import Instrument
 from tircal_stream.io.arrays import zarr_metadata
-from tircal_stream.io.rasters import opening
 from tircal_stream.io.stores import locations
 from tircal_stream.io.stores.credentials import without_credentials
 from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.resume import arrivals
 from tircal_stream.product import journal
-from tircal_stream.readers import finding
-from tircal_stream.readers.finding import Found
+from tircal_stream.readers.finding import Found, without_suffixes
 from tircal_stream.readers.opening import open_source
 
-_SUFFIXES = (*finding.SUFFIXES, *opening.SUFFIXES, ".gz", ".csv")
 _LONGEST_NAME = 200  # bytes; disks allow 255
 _MOST_STEPS = 12  # folders above a granule, any of which an earlier batch may have been given
 _DIGEST = re.compile(r"-[0-9a-f]{8}(?=\.zarr$)")
 
 
-def _stem(name: str) -> str:
-    while name.lower().endswith(_SUFFIXES) and os.path.splitext(name)[1]:
-        name = os.path.splitext(name)[0]
-    return name
-
-
 def _label(granule: Found) -> str:
-    """What a product of it records as its source."""
+    """Give the text that the granule's product records as its source."""
     return without_credentials(granule.location).rstrip("/")
 
 
@@ -62,14 +53,15 @@ class ProductNames:
     def choose(self, granule: Found) -> str:
         label = _label(granule)
         folder, file = locations.split(label)
-        parts = [*granule.parts[:-1], _stem(file)]
+        bare = without_suffixes(file)
+        parts = [*granule.parts[:-1], bare]
         stem = os.fsencode("-".join(parts))[-_LONGEST_NAME:].decode(errors="ignore")
         own, digest = f"{stem}.zarr", xxhash.xxh32_hexdigest(os.fsencode(label))
         spare = f"{stem}-{digest}.zarr"  # for when another granule has the same path in its input
 
         parent = locations.split(folder)[1].replace(":", "")
-        earlier = [_stem(file), f"{parent}-{_stem(file)}", file, f"{parent}-{file}"]
-        steps = [*re.split(r"[\\/]", folder)[-_MOST_STEPS:], _stem(file)]
+        earlier = [bare, f"{parent}-{bare}", file, f"{parent}-{file}"]
+        steps = [*re.split(r"[\\/]", folder)[-_MOST_STEPS:], bare]
         from_other_inputs = ["-".join(steps[start:]) for start in range(len(steps))]
         stems = dict.fromkeys([stem, *earlier, *from_other_inputs])
         names = [f"{each}.zarr" for each in stems] + [spare]
@@ -102,7 +94,7 @@ class ProductNames:
         return None
 
     def _moved_here(self, granule: Found, names: list[str]) -> str | None:
-        """The one of these products that was made from this granule when it lay elsewhere."""
+        """Find which of these products was made from this granule when it lay elsewhere."""
         if not names:
             return None
         options = self._options

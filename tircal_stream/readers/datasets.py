@@ -116,4 +116,4 @@ def _can_read(request: Request) -> bool:
     return "xarray" in sys.modules and isinstance(request.raw, sys.modules["xarray"].Dataset)
 
 
-READER = GroupReader(_can_read, lambda request: DatasetGroup(request.raw))
+READER = GroupReader(lambda request: DatasetGroup(request.raw), can_read=_can_read)

@@ -1,28 +1,19 @@
 """The granules among some paths and folders, and an account of all else that is there."""
 
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Sized
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from tircal_stream.errors import InputError, TircalError
 from tircal_stream.io import ownership
-from tircal_stream.io.arrays import hdf5_arrays
-from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
 from tircal_stream.io.contents import marked_kind
-from tircal_stream.io.rasters import opening
 from tircal_stream.io.stores import locations
 from tircal_stream.io.stores.locations import StorageOptions
 from tircal_stream.io.text.ordering import natural_key
-from tircal_stream.readers import frame_files
-from tircal_stream.readers.avhrr import level1b
-from tircal_stream.readers.reader import Request
+from tircal_stream.readers.opening import READERS
 
-SUFFIXES = (".zarr", ".zip", *hdf5_arrays.SUFFIXES)
-# With the orbit, and for a blackbody file the scene, that its pixel file's name has too.
-_PARTNER_FILE = re.compile(r"L1A_(?:BB(_\d+_\d+)?|ENG(_\d+)?)")
 _NO_GRANULE = "no granule that we know"
 
 
@@ -36,20 +27,20 @@ class Found(NamedTuple):
 
 
 class Search:
-    """`left_out` is never entered. Without `takes_frames`, TIFF and .npy files count as granules
-    only in a folder that has no other."""
+    """A search for the inputs of every reader. `left_out` is never entered. Without
+    `takes_frames`, files of frames count as granules only in a folder that has no other."""
 
     def __init__(self, options: StorageOptions, left_out: str, takes_frames: bool) -> None:
         self._options, self._left_out, self._takes_frames = options, left_out, takes_frames
         self.passed_over: dict[tuple[str, str], list[str]] = {}  # names, by folder and reason
 
     def granules_in(self, location: str) -> list[Found]:
-        """`location` itself, unless it is a folder of granules.
+        """List the granules in a folder, or `location` itself if it is no folder of granules.
 
         Whatever looks meant as a granule counts as one, so that a broken one is reported.
         """
         names = self._names(location)
-        if not names or _is_zarr(location, names):
+        if not names or _is_one_granule(location, names):
             return [Found(location, ())]
         granules: list[Found] = []
         # Links wait until the end, so that a folder is searched under its own name if it has one.
@@ -75,7 +66,7 @@ class Search:
         self.passed_over.setdefault((folder, reason), []).append(name)
 
     def _names(self, location: str) -> list[str]:
-        """What lies in a folder; nothing for a file."""
+        """List the names in a folder. A file has none."""
         if locations.is_url(location):
             if _looks_like_a_granule(location):
                 return []
@@ -85,11 +76,11 @@ class Search:
             return [name for name in store.names() if not ownership.is_litter(name)]
 
     def _sort(self, folder: Found) -> tuple[list[Found], list[Found]]:
-        """The granules and the folders that lie directly in a folder."""
+        """Pick out the granules and the folders that lie directly in a folder."""
         names = self._names(folder.location)
         if not names:
             self._pass_over(folder, _NO_GRANULE)
-        elif _is_zarr(folder.location, names):
+        elif _is_one_granule(folder.location, names):
             return self._unless_ours(folder), []
         granules, folders, frames = [], [], []
         for name in sorted(names, key=natural_key):
@@ -99,11 +90,10 @@ class Search:
                 continue
             if name.startswith("."):
                 self._pass_over(entry, "hidden")
-            elif (partner := _PARTNER_FILE.search(name)) and name.lower().endswith(SUFFIXES):
-                numbers = partner[1] or partner[2] or ""
-                if not any(f"PIX{numbers}" in other for other in names):
+            elif main_file := _main_file_of(name):
+                if not any(main_file in other for other in names if other != name):
                     self._pass_over(entry, "a mission's file that has no pixel file beside it")
-            elif not (is_folder or is_remote) and name.lower().endswith(opening.SUFFIXES):
+            elif not (is_folder or is_remote) and _frame_reader(name):
                 frames.append(entry)
             elif _looks_like_a_granule(entry.location):
                 granules += self._unless_ours(entry)
@@ -129,7 +119,8 @@ class Search:
         for file in files:
             with suppress(InputError, OSError):
                 if ownership.kind_of_file(Path(file.location)) is None:
-                    if len(frame_files.frames_of(Path(file.location))) == 1:
+                    frames_of = _frame_reader(file.location)
+                    if frames_of and len(frames_of(Path(file.location))) == 1:
                         return [folder]
                     break
         stacks = []
@@ -142,14 +133,35 @@ class Search:
         return stacks
 
 
-def _is_zarr(location: str, names: Sequence[str]) -> bool:
-    return location.lower().endswith(".zarr") or not {*ROOT_KEYS, "counts"}.isdisjoint(names)
+def without_suffixes(name: str) -> str:
+    """Drop from a granule's name every ending that a reader knows, as from "orbit.nc.gz"."""
+    known = tuple(end for each in READERS for end in (*each.suffixes, *each.shared_suffixes))
+    while name.lower().endswith(known) and os.path.splitext(name)[1]:
+        name = os.path.splitext(name)[0]
+    return name
+
+
+def _main_file_of(name: str) -> str | None:
+    return next(filter(None, (reader.main_file_of(name) for reader in READERS)), None)
+
+
+def _frame_reader(name: str) -> Callable[[Path], Sized] | None:
+    return next((reader.frames_of for reader in READERS if reader.has_suffix(name)), None)
+
+
+def _is_one_granule(folder: str, names: Sequence[str]) -> bool:
+    return any(
+        reader.has_suffix(folder) or not set(reader.folder_markers).isdisjoint(names)
+        for reader in READERS
+        if reader.folder_markers
+    )
 
 
 def _looks_like_a_granule(location: str) -> bool:
-    if location.lower().endswith(SUFFIXES):
+    readers = [reader for reader in READERS if not reader.frames_of]
+    if any(reader.has_suffix(location) for reader in readers):
         return True
     try:
-        return level1b.READER.can_read(Request(location))
+        return any(reader.has_signature(location) for reader in readers)
     except InputError:  # it cannot be read
         return True

@@ -19,7 +19,7 @@ from tircal_stream.io.rasters.planes import Plane
 from tircal_stream.io.stores import locations
 from tircal_stream.io.text.ordering import natural_key
 from tircal_stream.readers.decoding.raw_layout import GroupReader
-from tircal_stream.readers.reader import Request
+from tircal_stream.readers.reader import Request, starts_with
 
 _log = logging.getLogger("tircal_stream")
 
@@ -49,7 +49,7 @@ def frames_in(paths: Sequence[Path]) -> list[Plane]:
 
 
 def frames_of(path: Path) -> list[Plane]:
-    """Those of one file."""
+    """Open the frames of one TIFF or .npy file, and refuse colour pictures."""
     raster = opening.open_stack(path)
     shape = (*raster.stacking, *raster.planes[0].shape)
     if len(shape) == 3 and shape[-1] in (3, 4) and path.suffix.lower() == ".npy":
@@ -158,8 +158,7 @@ def _can_read(request: Request) -> bool:
         return False
     path = Path(request.raw)
     if locations.is_file(request.raw):
-        has_signature = locations.leading_bytes(request.raw).startswith(opening.SIGNATURES)
-        return has_signature or bool(frame_files([path]))
+        return starts_with(*opening.SIGNATURES)(request.raw) or bool(frame_files([path]))
     is_zarr = any(locations.is_file(str(path / key)) for key in ROOT_KEYS)
     return not is_zarr and locations.is_folder(request.raw) and bool(files_at(path))
 
@@ -170,4 +169,6 @@ def _open_group(request: Request) -> Group:
     return AssembledGroup(request.raw, "frames", [counts], files)
 
 
-READER = GroupReader(_can_read, _open_group)
+READER = GroupReader(
+    _open_group, suffixes=opening.SUFFIXES, can_read=_can_read, frames_of=frames_of
+)

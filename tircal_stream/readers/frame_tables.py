@@ -106,4 +106,4 @@ def _can_read(request: Request) -> bool:
     return is_local and request.raw.lower().endswith((*_SUFFIXES, ".xlsx", ".xls", ".ods"))
 
 
-READER = GroupReader(_can_read, _open_group)
+READER = GroupReader(_open_group, shared_suffixes=(".csv",), can_read=_can_read)

@@ -30,6 +30,8 @@ from tircal_stream.readers.reader import Reader, Request
 from tircal_stream.readers.source import Source, Telemetry, named_bands
 
 _SCENE = re.compile(r"_(\d{5})_(\d{3})_(\d{8}T\d{6})")
+# With the orbit, and for a blackbody file the scene, that its pixel file's name has too.
+_PARTNER_FILE = re.compile(r"L1A_(?:BB(_\d+_\d+)?|ENG(_\d+)?)")
 _WAVELENGTH_TOLERANCE = 0.05
 _SAME_SCENE_SECONDS = 10
 
@@ -101,7 +103,15 @@ def _open(request: Request) -> Source:
         return source
 
 
-READER = Reader(_can_read, _open)
+def _pixel_file_of(name: str) -> str | None:
+    """Give what a blackbody or engineering file's name shares with that of its pixel file."""
+    partner = _PARTNER_FILE.search(name)
+    if partner and name.lower().endswith((*SUFFIXES, ".zip", ".zarr")):
+        return f"PIX{partner[1] or partner[2] or ''}"
+    return None
+
+
+READER = Reader(_open, suffixes=SUFFIXES, can_read=_can_read, main_file_of=_pixel_file_of)
 
 
 def _trusted(array: Hdf5Array) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.io.arrays.chunked import ChunkedArray, Index, ReadLog
 from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.hdf5_arrays import (
+    SUFFIXES,
     Hdf5Array,
     Hdf5File,
     dtype_of,
@@ -123,4 +124,4 @@ def _is_bare_dimension(dataset: Any) -> bool:
     return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
 
 
-READER = GroupReader(lambda request: is_hdf5(request.raw), Hdf5Group)
+READER = GroupReader(Hdf5Group, suffixes=SUFFIXES, can_read=lambda request: is_hdf5(request.raw))

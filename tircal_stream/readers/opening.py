@@ -2,27 +2,29 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 from msgspec.structs import replace
 
 from tircal_stream.errors import AbsentOrForbiddenError, InputError, StorageError
 from tircal_stream.instrument import Instrument, InstrumentLike, load_instrument
 from tircal_stream.io.stores.locations import Location, StorageOptions, portable
-from tircal_stream.readers import datasets, frame_files, frame_tables, mission, netcdf, zarr_granule
-from tircal_stream.readers.avhrr import level1b
 from tircal_stream.readers.decoding.raw_layout import GroupReader, Series
 from tircal_stream.readers.reader import Reader, Request
 from tircal_stream.readers.source import Source
 
-# The first that can read an input gets it. Zarr's takes anything, and so comes last.
+# The modules that each have a READER. The first that accepts an input gets it.
+_MODULES = (
+    "datasets",
+    "avhrr",
+    "mission",
+    "netcdf",
+    "frame_files",
+    "frame_tables",
+    "zarr_granule",  # which accepts anything, and so comes last
+)
 READERS: list[Reader | GroupReader] = [
-    datasets.READER,
-    level1b.READER,
-    mission.READER,
-    netcdf.READER,
-    frame_files.READER,
-    frame_tables.READER,
-    zarr_granule.READER,
+    import_module(f"tircal_stream.readers.{name}").READER for name in _MODULES
 ]
 
 
@@ -36,7 +38,7 @@ def before_work() -> Iterator[None]:
 
 
 def reader_for(request: Request) -> Reader | GroupReader:
-    return next(reader for reader in READERS if reader.can_read(request))
+    return next(reader for reader in READERS if reader.accepts(request))
 
 
 def request_for(

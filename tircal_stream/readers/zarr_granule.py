@@ -2,6 +2,7 @@
 
 from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
+from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
 from tircal_stream.io.stores.locations import open_store
 from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.reader import Request
@@ -16,4 +17,9 @@ def _open_group(request: Request) -> Group:
         raise
 
 
-READER = GroupReader(lambda request: True, _open_group)
+READER = GroupReader(
+    _open_group,
+    suffixes=(".zarr", ".zip"),
+    folder_markers=(*ROOT_KEYS, "counts"),
+    can_read=lambda request: True,
+)

@@ -1,9 +1,7 @@
 """AVHRR level-1b files, GAC or LAC, in the raw layout. pygac has each satellite's constants."""
 
-import re
 import threading
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,13 +20,9 @@ from tircal_stream.io.stores import locations
 from tircal_stream.readers.avhrr.clock import Clock, Stamps, thermometer_readings
 from tircal_stream.readers.avhrr.flags import ScanFlags
 from tircal_stream.readers.avhrr.motor import MotorNoise, in_motor_period
-from tircal_stream.readers.avhrr.records import GZIP, Level1bFile
-from tircal_stream.readers.decoding.raw_layout import GroupReader
+from tircal_stream.readers.avhrr.records import Level1bFile
 from tircal_stream.readers.reader import Request
 
-# Such as NSS.GHRR.TN.D80003.S1147.E1332.B0630506.GC
-_DATA_SET_NAME = re.compile(r"\w{3}\.\w{4}\.\w{2}\.D\d{5}\.S\d{4}\.E\d{4}\.B\d{7}\.\w{2}")
-_HEADER_BYTES = 1024
 _BANDS = ("ch3", "ch4", "ch5")
 _FIRST_THERMAL_CHANNEL = 3
 _VIEWS = 10
@@ -37,27 +31,6 @@ _PIXELS_TO_A_CHUNK = 100_000
 _LIBRARY_BYTES = 170_000_000  # pygac's imports, and the interpolation of one chunk's positions
 _SCAN_BYTES = 100  # a scan's time, flags and reading
 _SMOOTHED_SCANS, _SMOOTHED_IF_SHORT = 51, 3
-
-
-def _can_read(request: Request) -> bool:
-    """By the data set's name, which stands in the header or else has to be the file's."""
-    if not isinstance(request.raw, str):
-        return False
-    named = _DATA_SET_NAME.search(locations.split(request.raw)[1])
-    if locations.is_url(request.raw):
-        return bool(named) and not request.raw.lower().endswith((".zarr", ".zip", ".nc", ".h5"))
-    if not locations.is_file(request.raw):
-        return False
-    header = locations.leading_bytes(request.raw, 4 * _HEADER_BYTES)
-    if header.startswith((b"PK", b"\x89HDF", b"CDF")):
-        return False
-    if header.startswith(GZIP):
-        try:
-            header = zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(header, _HEADER_BYTES)
-        except zlib.error:
-            header = b""
-    texts = (header[:_HEADER_BYTES].decode(code) for code in ("latin-1", "cp500"))  # or EBCDIC
-    return bool(named) or (b"\0" in header and any(map(_DATA_SET_NAME.search, texts)))
 
 
 def _instrument(constants: Any, scans: int) -> Instrument:
@@ -266,7 +239,7 @@ def _advice(orbit: _Orbit) -> Iterator[str]:
             yield sentence.format(counted(int(scans.sum()), "scan"))
 
 
-def _open_group(request: Request) -> Group:
+def open_group(request: Request) -> Group:
     file = Level1bFile(request.raw, request.storage_options)
     try:
         from pygac.calibration.noaa import Calibrator
@@ -287,6 +260,3 @@ def _open_group(request: Request) -> Group:
     group.switched_off = orbit.by_band(orbit.flags.switched_off)
     group.suspect_gain = orbit.by_band(orbit.flags.suspect_gain)
     return group
-
-
-READER = GroupReader(_can_read, _open_group)

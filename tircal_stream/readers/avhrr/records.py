@@ -23,9 +23,9 @@ from tircal_stream.extras import require
 from tircal_stream.io.stores import locations
 from tircal_stream.io.stores.local import disk_error
 from tircal_stream.io.stores.store import Store
+from tircal_stream.readers.avhrr import GZIP
 from tircal_stream.readers.avhrr.clock import Stamps, are_in_step
 
-GZIP = b"\x1f\x8b"
 CHANNELS = (1, 2, 3, 4, 5)
 
 _PIECE_BYTES = 2_000_000  # enough for the headers, and for the records that show their length

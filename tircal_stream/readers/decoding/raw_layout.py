@@ -19,7 +19,7 @@ from tircal_stream.readers.decoding import members, pose
 from tircal_stream.readers.decoding.geolocation import GREATEST_DEGREES, Coordinate
 from tircal_stream.readers.decoding.naming import Members
 from tircal_stream.readers.decoding.times import ScanTimes
-from tircal_stream.readers.reader import Request
+from tircal_stream.readers.reader import Format, Request
 from tircal_stream.readers.source import Geolocation, Source, Telemetry, named_bands
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
@@ -39,10 +39,9 @@ class Series(Struct, frozen=True):
     frames: Indices  # how many of the cube's each of a camera's set points has
 
 
-class GroupReader(Struct, frozen=True):
+class GroupReader(Format, frozen=True):
     """The reader of a format that holds the raw layout, or can be put in it."""
 
-    can_read: Callable[[Request], bool]
     open_group: Callable[[Request], Group]
 
     def open(self, request: Request) -> Source:
