@@ -45,7 +45,7 @@ def exported(product, longitude, latitude):
     group, path = zarr.open_group(product), product.with_name("out.tif")
     group["longitude"][:], group["latitude"][:] = longitude, latitude
     with Product.open(product) as opened:
-        tiff.write_temperature(opened, path)
+        tiff.write(opened, path, product.with_name("flags.tif"))
     return path
 
 
@@ -157,8 +157,6 @@ def test_a_whole_orbit_fits_no_plane_and_says_so(product, caplog):
 
 def test_every_page_of_both_files_has_the_points(product):
     exported(product, *swath(180, 0)[1:])
-    with Product.open(product) as opened:
-        tiff.write_flags(opened, product.with_name("flags.tif"))
     found = []
     for name in ("out.tif", "flags.tif"):
         for page in (1, 2):

@@ -20,21 +20,20 @@ from tircal_stream.product.exports import mission_gain, mission_radiance, netcdf
 from tircal_stream.product.reader import Product
 
 folder, steps, results = Path(sys.argv[1]), int(sys.argv[2]), {}
-for write, name in (
-    (netcdf.write_netcdf, "plain"),
-    (tiff.write_temperature, "plain"),
-    (tiff.write_flags, "plain"),
-    (mission_gain.write_gains, "plain"),
-    (mission_radiance.write_radiance, "square"),
+for module, name, companions in (
+    (netcdf, "plain", []),
+    (tiff, "plain", [folder / "flags"]),
+    (mission_gain, "plain", []),
+    (mission_radiance, "square", []),
 ):
-    product, whole = Product.open(folder / f"{name}.zarr"), folder / write.__name__
-    write(product, whole)
+    product, whole = Product.open(folder / f"{name}.zarr"), folder / module.__name__
+    module.write(product, whole, *companions)
     size, usual = whole.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
-    results[write.__name__] = errors = []
+    results[module.__name__] = errors = []
     for limit in (50, 3000, *range(0, size, size // steps), size - 1, size):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
         try:
-            write(product, folder / "cut")
+            module.write(product, folder / "cut", *companions)
             errors.append(None)
         except OSError as error:
             errors.append(error.errno)

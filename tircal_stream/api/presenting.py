@@ -1,11 +1,9 @@
 """Pictures, pages and other formats of a product."""
 
 import logging
-from collections.abc import Callable
 from contextlib import closing
-from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Literal
 
 from tircal_stream.calling import File, Paths, suggests_keywords
 from tircal_stream.errors import InputError, suggestion
@@ -22,7 +20,7 @@ from tircal_stream.io.stores.locations import (
 from tircal_stream.lab.fitting import calibration_report
 from tircal_stream.pipeline.options import Names, parse_names
 from tircal_stream.product.calibrations import store as calibration_store
-from tircal_stream.product.exports import mission_gain, mission_radiance, netcdf, tiff
+from tircal_stream.product.exports import EXPORTS
 from tircal_stream.product.reader import Product
 from tircal_stream.product.reports import (
     figures,
@@ -36,14 +34,6 @@ from tircal_stream.product.reports.trends import TrendRow
 
 _log = logging.getLogger("tircal_stream")
 _QUICKLOOK_SIZE = 900
-# What writes each of a format's files, by the ending that its name has before the suffix.
-_EXPORTERS: dict[str, dict[str, Callable[[Product, Path], None]]] = {
-    "netcdf": {"": netcdf.write_netcdf},
-    "tiff": {"": tiff.write_temperature, "_quality": tiff.write_flags},
-    "ecostress-gain": {"": mission_gain.write_gains},
-    "ecostress-rad": {"": mission_radiance.write_radiance},
-}
-_FORMAT_OF_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf", ".tif": "tiff", ".tiff": "tiff"}
 
 
 @suggests_keywords
@@ -161,7 +151,7 @@ def trend(
 def export(
     product: Location,
     out: File,
-    format: Literal["netcdf", "tiff", "ecostress-gain", "ecostress-rad"] | None = None,
+    format: str | None = None,
     *,
     reverse_lines: bool = False,
     overwrite: bool = False,
@@ -174,10 +164,8 @@ def export(
     Args:
         product: A path, a URL or an open zarr store.
         out: The path of the file to write.
-        format: "netcdf" for one CF NetCDF-4 file; "tiff" for the temperatures in K, with their
-            flags in a second file beside it; "ecostress-gain" for the gains in the mission's
-            L1A_RAD_GAIN layout; or "ecostress-rad" for its L1B_RAD layout. It may be left out if
-            `out` ends in .nc or .tif.
+        format: A name that `tircal export --help` lists, such as "netcdf", "tiff" or
+            "ecostress-rad". It may be left out if the suffix of `out` tells, as .nc and .tif do.
         reverse_lines: For "ecostress-rad", reverse the lines of each scan, as the mission does
             when the station flies forward.
         overwrite: Replace an earlier export at `out`.
@@ -186,24 +174,27 @@ def export(
     Returns:
         The file's absolute path.
     """
-    name = str(format).lower() if format else _FORMAT_OF_SUFFIX.get(Path(out).suffix.lower())
-    if name is None:
-        raise InputError(
-            f"The suffix of {out} names no format. Give --format: {', '.join(_EXPORTERS)}."
-        )
-    if name not in _EXPORTERS:
-        raise InputError(f"Unknown format '{name}'. {suggestion(name, _EXPORTERS)}")
-    writers = _EXPORTERS[name]
-    if reverse_lines and name != "ecostress-rad":
-        raise InputError("--reverse-lines goes with --format ecostress-rad.")
-    if reverse_lines:
-        writers = {"": partial(mission_radiance.write_radiance, reverse_lines=True)}
-    files = [outputs.companion(out, ending) for ending in writers]
+    name = str(format).lower() if format else _format_of(out)
+    if name not in EXPORTS:
+        raise InputError(f"Unknown format '{name}'. {suggestion(name, EXPORTS)}")
+    chosen, given = EXPORTS[name], {"reverse_lines": reverse_lines}
+    for flag, is_set in given.items():
+        if is_set and flag not in chosen.flags:
+            takers = " or ".join(other for other, each in EXPORTS.items() if flag in each.flags)
+            raise InputError(f"--{flag.replace('_', '-')} goes with --format {takers}.")
+    writer = import_module(f"tircal_stream.product.exports.{chosen.module}")
+    files = [outputs.companion(out, ending) for ending in ("", *chosen.companions)]
     with (
         Product.open(product, storage_options) as opened,
         outputs.new_files(files, ownership.EXPORT, overwrite, opened.paths) as paths,
     ):
         opened.require_undamaged()
-        for write, path in zip(writers.values(), paths, strict=True):
-            write(opened, path)
+        writer.write(opened, *paths, **{flag: given[flag] for flag in chosen.flags})
     return Path(portable(out))
+
+
+def _format_of(out: File) -> str:
+    for name, each in EXPORTS.items():
+        if Path(out).suffix.lower() in each.suffixes:
+            return name
+    raise InputError(f"The suffix of {out} names no format. Give --format: {', '.join(EXPORTS)}.")

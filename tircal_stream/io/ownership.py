@@ -39,6 +39,7 @@ _TIFF, _HDF5 = (b"II", b"MM"), (b"\x89HDF",)
 MAP = FileKind("map", '<Item name="quantity">brightness_temperature<', _TIFF)
 SURFACE_MAP = FileKind("surface temperature", '<Item name="quantity">land_surface_temp', _TIFF)
 EXPORT = FileKind("export", SIGNATURE, (*_TIFF, *_HDF5))
+EXPORT_MARK = f"exported by {SIGNATURE}"  # which an export that is neither TIFF nor HDF5 must hold
 SIMULATION = FileKind("simulation", "simulated, not measured", _HDF5)
 SPLIT_WINDOW = FileKind("fit", f"# {SIGNATURE} from")
 PICTURE = FileKind("picture or page", SIGNATURE, is_display=True)
@@ -50,11 +51,13 @@ _FILE_KINDS = (MAP, SURFACE_MAP, EXPORT, SIMULATION, SPLIT_WINDOW, PICTURE, TREN
 
 
 def kind_of_file(path: Path) -> FileKind | None:
-    """What we wrote the file as, or None if it is not ours."""
+    """Tell what we wrote the file as. It is None if the file is not ours."""
     with path.open("rb") as file:
         ends = file.read(_MARKED_BYTES)
         file.seek(max(path.stat().st_size - _MARKED_BYTES, 0))
         ends += file.read()
+    if EXPORT_MARK.encode() in ends:
+        return EXPORT
     fitting = (k for k in _FILE_KINDS if ends.startswith(k.starts) and k.mark.encode() in ends)
     return next(fitting, None)
 

@@ -85,7 +85,7 @@ def _write_swir(product: Product, dataset: Any) -> None:
         dataset[lines.start : lines.stop] = image.astype(np.int16)
 
 
-def write_gains(product: Product, path: Path) -> None:
+def write(product: Product, path: Path) -> None:
     numbered = mission_files.numbered_bands(product, "ecostress-gain")
     for band in numbered.values():
         _check_is_linear(product, band)

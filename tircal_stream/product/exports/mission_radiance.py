@@ -139,7 +139,7 @@ def _encoder_values(product: Product, columns: int) -> NDArray[Any]:
     return np.full((len(product.read("scan")), columns), _NO_ENCODER_VALUE)
 
 
-def write_radiance(product: Product, path: Path, reverse_lines: bool = False) -> None:
+def write(product: Product, path: Path, reverse_lines: bool = False) -> None:
     numbered, options = mission_files.numbered_bands(product, "ecostress-rad"), product.options
     if not (
         options.register and options.average_lines == _AVERAGED_LINES and product.has("radiance")

@@ -27,7 +27,7 @@ _WIDER_TYPES = {"bool": "int8", "float16": "float32"}  # for those that NetCDF l
 _HALF_OF_16_BITS = 1 << 15
 
 
-def write_netcdf(product: Product, path: Path) -> None:
+def write(product: Product, path: Path) -> None:
     with new_netcdf(path) as file:
         file.attrs["creator"] = provenance.SIGNATURE
         kept = {

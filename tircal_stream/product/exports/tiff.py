@@ -26,7 +26,7 @@ _log = logging.getLogger("tircal_stream")
 
 
 class _Tag(NamedTuple):
-    """As tifffile takes it."""
+    """A TIFF tag, in the form of tifffile's `extratags`."""
 
     code: int
     dtype: str
@@ -35,7 +35,7 @@ class _Tag(NamedTuple):
     first_page_only: bool = False
 
 
-def write_temperature(product: Product, path: Path) -> None:
+def write(product: Product, path: Path, flags_path: Path) -> None:
     if not product.has("brightness_temperature"):
         raise InputError(
             f"A TIFF holds kelvin, and {product.label} has no brightness temperature. Calibrate "
@@ -43,6 +43,7 @@ def write_temperature(product: Product, path: Path) -> None:
         )
     points = control_points(product)
     _write(product, "brightness_temperature", np.dtype("<f4"), points, path)
+    _write(product, "quality", np.dtype("u1"), points, flags_path)
     if points is None and product.has("latitude"):
         _log.warning(
             "The positions in %s span no area of its images, so the TIFF has no control points.",
@@ -54,10 +55,6 @@ def write_temperature(product: Product, path: Path) -> None:
             "export has every pixel's position, and a shorter swath (--scans) fits better.",
             points.misfit,
         )
-
-
-def write_flags(product: Product, path: Path) -> None:
-    _write(product, "quality", np.dtype("u1"), control_points(product), path)
 
 
 def _write(
