@@ -7,9 +7,9 @@ import pytest
 
 import tircal_stream as tc
 from tests import granules
-from tircal_stream.io.arrays.groups import AssembledGroup
 from tircal_stream.io.arrays.sliced import SlicedArray
 from tircal_stream.readers import opening
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.reader import starts_with
 

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Instrument
 from tircal_stream.io import units
-from tircal_stream.io.arrays.groups import AssembledGroup, Group
+from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.sliced import Region, SlicedArray
 from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
 from tircal_stream.io.rasters import opening, planes, tiff
 from tircal_stream.io.rasters.planes import Plane
 from tircal_stream.io.stores import locations
 from tircal_stream.io.text.ordering import natural_key
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.reader import Request, starts_with
 

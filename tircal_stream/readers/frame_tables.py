@@ -11,13 +11,14 @@ import numpy as np
 from tircal_stream import limits
 from tircal_stream.errors import suggestion
 from tircal_stream.io.arrays.chunked import ChunkedArray
-from tircal_stream.io.arrays.groups import AssembledGroup, Group
+from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.sliced import SlicedArray
 from tircal_stream.io.stores import locations
 from tircal_stream.io.tables import quantities
 from tircal_stream.io.tables.records import Column, Records, read_records
 from tircal_stream.io.tables.rows import Row
 from tircal_stream.readers import frame_files
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.reader import Request
 

@@ -17,27 +17,16 @@ from tircal_stream.product import journal, layout
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.reader import Product
 from tircal_stream.product.verdict import Finding, Verdict, worst
-from tircal_stream.readers import open_source
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.opening import before_work, reader_for, request_for
+from tircal_stream.readers.reader import Reader, Request
 
 _RAW_MEMBERS = (
     *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
-    *(
-        "scan_time",
-        "frame_time",
-        "position",
-        "attitude",
-        "time",
-        "integration_time",
-        "temperature",
-        "latitude",
-        "longitude",
-        "housing_temperature",
-    ),
+    *("scan_time", "frame_time", "position", "attitude", "time", "integration_time"),
+    *("temperature", "latitude", "longitude", "housing_temperature"),
 )
-
-
 # These are printed even when they are null, for each kind of store.
 _ALWAYS_STATED = {
     "product": ("instrument", "source", "calibration"),
@@ -107,7 +96,7 @@ class Info:
 
 
 def _arrays(group: Group, names: Iterable[str]) -> dict[str, Any]:
-    """One that cannot be opened has the cause in place of its type."""
+    """Describe the named arrays. One that cannot be opened has the cause in place of its type."""
     arrays: dict[str, Any] = {}
     for name in names:
         try:
@@ -134,18 +123,12 @@ def describe(
     request = request_for(location, instrument, blackbody, options)
     with before_work():
         if not isinstance(reader := reader_for(request), GroupReader):
-            return Info(**_granule(location, instrument, blackbody, options))
+            return Info(**_granule(reader, request))
         with closing(reader.open_group(request)) as group:
-            return Info(**_group(group, location, instrument, blackbody, options))
+            return Info(**_group(group, reader, request))
 
 
-def _group(
-    group: Group,
-    location: Location,
-    instrument: InstrumentLike | None,
-    blackbody: Location | None,
-    options: StorageOptions,
-) -> dict[str, Any]:
+def _group(group: Group, reader: GroupReader, request: Request) -> dict[str, Any]:
     kind = kind_of(group)
     if kind is None and not group.array_names():
         raise InputError(f"{group.label} has no array 'counts', which is required.")
@@ -163,15 +146,16 @@ def _group(
             "arrays": _arrays(group, calibration.arrays),
         }
     facts: dict[str, Any] = {"kind": kind or "raw", "store": group.label, "layout": group.layout}
+    instrument = request.instrument
+    if isinstance(group, AssembledGroup):
+        instrument = instrument or group.instrument
     if kind is None and not instrument:
         facts["problem"] = (
             "It has no array 'counts'. Name yours under [input] in an instrument file."
         )
-    elif facts["kind"] == "raw" and (
-        instrument or group.instrument or "instrument" in group.attributes
-    ):
+    elif facts["kind"] == "raw" and (instrument or "instrument" in group.attributes):
         try:
-            facts = _granule(location, instrument, blackbody, options)
+            facts = _granule(reader, request)
         except InputError as error:
             facts["problem"] = str(error)
     facts.setdefault("instrument", group.attributes.get("instrument"))
@@ -181,13 +165,8 @@ def _group(
     return {**facts, "arrays": _arrays(group, _RAW_MEMBERS if kind else group.array_names())}
 
 
-def _granule(
-    location: Location,
-    instrument: InstrumentLike | None,
-    blackbody: Location | None,
-    options: StorageOptions,
-) -> dict[str, Any]:
-    with open_source(location, instrument, blackbody, options) as source:
+def _granule(reader: Reader | GroupReader, request: Request) -> dict[str, Any]:
+    with before_work(), reader.open(request) as source:
         counts = source.counts
         return {
             "kind": "raw",

@@ -14,14 +14,16 @@ from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ChunkedArray
-from tircal_stream.io.arrays.groups import AssembledGroup, Group
+from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.sliced import Region, SlicedArray
 from tircal_stream.io.stores import locations
 from tircal_stream.readers.avhrr.clock import Clock, Stamps, thermometer_readings
 from tircal_stream.readers.avhrr.flags import ScanFlags
 from tircal_stream.readers.avhrr.motor import MotorNoise, in_motor_period
 from tircal_stream.readers.avhrr.records import Level1bFile
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 from tircal_stream.readers.reader import Request
+from tircal_stream.readers.source import Source
 
 _BANDS = ("ch3", "ch4", "ch5")
 _FIRST_THERMAL_CHANNEL = 3
@@ -252,11 +254,16 @@ def open_group(request: Request) -> Group:
     except BaseException:
         file.close()
         raise
+
+    def annotate(source: Source) -> None:
+        source.resident_bytes = _LIBRARY_BYTES + file.scans * _SCAN_BYTES
+        source.metadata["platform"] = constants.spacecraft
+        source.metadata["constants"] = f"pygac: {constants.version}"
+        source.warnings, source.advice = list(_warnings(orbit)), list(_advice(orbit))
+        source.telemetry.switched_off = orbit.by_band(orbit.flags.switched_off)
+        source.telemetry.suspect_gain = orbit.by_band(orbit.flags.suspect_gain)
+
     paths = locations.local_paths(request.raw)
     group = AssembledGroup(file.label, "AVHRR level-1b", _arrays(orbit), paths, closer=file.close)
-    group.instrument, group.resident_bytes = instrument, _LIBRARY_BYTES + file.scans * _SCAN_BYTES
-    group.metadata = {"platform": constants.spacecraft, "constants": f"pygac: {constants.version}"}
-    group.warnings, group.advice = list(_warnings(orbit)), list(_advice(orbit))
-    group.switched_off = orbit.by_band(orbit.flags.switched_off)
-    group.suspect_gain = orbit.by_band(orbit.flags.suspect_gain)
+    group.instrument, group.annotate = instrument, annotate
     return group

@@ -11,6 +11,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument.input_names import Input
 from tircal_stream.io.arrays.chunked import ChunkedArray
 from tircal_stream.io.arrays.groups import Group
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 
 _MOST_LISTED = 40
 _DIMENSIONS_TOO = ("band", "time")  # which need not have a member of their name
@@ -22,7 +23,7 @@ class Members:
 
     def __init__(self, group: Group, stated: Input) -> None:
         self.group, self.label, self.log = group, group.label, group.log
-        stated = Input() if group.has_our_names else stated
+        stated = Input() if isinstance(group, AssembledGroup) else stated
         self._folders = [part for part in stated.group.split("/") if part]
         self._names = {
             ours: [theirs] if isinstance(theirs, str) else list(theirs)
@@ -72,7 +73,7 @@ class Members:
         for name in self.group.array_names():
             with suppress(InputError):
                 arrays.append(self.group[name])
-        if self.group.has_our_names or not arrays:
+        if isinstance(self.group, AssembledGroup) or not arrays:
             return ""
         arrays.sort(key=lambda array: -math.prod(array.shape))
         folder, _, largest = arrays[0].name.rpartition("/")

@@ -16,11 +16,12 @@ from tircal_stream.io.arrays.chunked import read_names
 from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.contents import Kind, kind_of, wrong_kind
 from tircal_stream.readers.decoding import members, pose
+from tircal_stream.readers.decoding.assembled import AssembledGroup
 from tircal_stream.readers.decoding.geolocation import GREATEST_DEGREES, Coordinate
 from tircal_stream.readers.decoding.naming import Members
 from tircal_stream.readers.decoding.times import ScanTimes
 from tircal_stream.readers.reader import Format, Request
-from tircal_stream.readers.source import Geolocation, Source, Telemetry, named_bands
+from tircal_stream.readers.source import Source, Telemetry, named_bands
 
 _COUNTS = {name: name for name in ("scan", "column", "detector", "band", "tdi")}
 _VIEWS = {"scan": "scan", "view": "column", "detector": "detector", "band": "band", "tdi": "tdi"}
@@ -72,13 +73,13 @@ class GroupReader(Format, frozen=True):
 
 
 def _refuse_other_store(group: Group, wanted: Kind, instrument: Instrument | None) -> None:
-    found = kind_of(group)
+    found, has_our_names = kind_of(group), isinstance(group, AssembledGroup)
     # Without our names for its dimensions, a series may pass for a granule, and the reverse.
-    is_renamed = instrument and instrument.input.names.setpoint and not group.has_our_names
+    is_renamed = instrument and instrument.input.names.setpoint and not has_our_names
     is_certain = found in ("product", "calibration") or (
         found and group["counts"].dimensions and not is_renamed
     )
-    if wanted == "series" and found == "raw" and group.has_our_names:
+    if wanted == "series" and found == "raw" and has_our_names:
         raise InputError(
             f"{group.label} does not say at which temperatures it was taken. A series of frames "
             "is a table with the columns path and temperature."
@@ -93,7 +94,8 @@ def _stated_instrument(group: Group, request: Request) -> Instrument:
     name = group.attributes.get("instrument")
     if isinstance(name, str) and name.strip().lower() in preset_names():
         return load_instrument(name)
-    if instrument := group.instrument or request.calibrated_instrument:
+    own = group.instrument if isinstance(group, AssembledGroup) else None
+    if instrument := own or request.calibrated_instrument:
         return instrument
     cause = "names no instrument" if name is None else f"names {name!r}, which is not a preset"
     raise InputError(
@@ -138,21 +140,14 @@ def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> So
         instrument,
         bands,
         counts,
-        Telemetry(
-            (views[0], views[1]) if views else None,
-            switched_off=stored.switched_off,
-            suspect_gain=stored.suspect_gain,
-        ),
-        geolocation=Geolocation(grid=stored.grid),
-        metadata=dict(stored.metadata),
-        warnings=list(stored.warnings),
-        advice=list(stored.advice),
-        resident_bytes=stored.resident_bytes,
+        Telemetry((views[0], views[1]) if views else None),
         how_to_name=group.how_to_name,
         log=stored.log,
         paths=list(stored.paths),
         closers=[stored.close],
     )
+    if isinstance(stored, AssembledGroup):
+        stored.annotate(source)
     if source.is_camera and (exposure := group.get("integration_time")):
         source.telemetry.integration_times = members.read_seconds(
             exposure, group.log, counts.scans
@@ -299,6 +294,6 @@ def _series(group: Members, instrument: Instrument) -> Series:
     if not ((kelvin > 0) & (kelvin < 5000)).all():
         raise InputError(f"{array.subject} needs a real temperature at every set point.")
     frames = np.full(len(kelvin), source.counts.bands)
-    if group.group.has_our_names:
-        frames = group.group["frame_count"].read()
+    if isinstance(group.group, AssembledGroup) and (stated_frames := group.get("frame_count")):
+        frames = stated_frames.read()
     return Series(source, kelvin, frames)
