@@ -41,8 +41,8 @@ class GriddedField(Field):
         self, raster: Raster, quantity: Quantity, subject: str, usual_unit: str = ""
     ) -> None:
         super().__init__(raster, quantity, subject, usual_unit)
-        crs, transform = raster.grid.crs and grids.parse_crs(raster.grid.crs), raster.grid.transform
-        self.grid = Grid(crs, transform or rasterio.Affine.identity(), *self.shape)
+        crs = raster.grid.crs and grids.parse_crs(raster.grid.crs)
+        self.grid = Grid(crs, rasterio.Affine(*raster.grid.transform), *self.shape)
 
     @classmethod
     def open(

@@ -15,7 +15,7 @@ from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.sliced import Region, SlicedArray
 from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
 from tircal_stream.io.rasters import opening, planes, tiff
-from tircal_stream.io.rasters.planes import Plane
+from tircal_stream.io.rasters.planes import MapGrid, Plane
 from tircal_stream.io.stores import locations
 from tircal_stream.io.text.ordering import natural_key
 from tircal_stream.readers.decoding.assembled import AssembledGroup
@@ -26,7 +26,7 @@ _log = logging.getLogger("tircal_stream")
 
 
 def frame_files(paths: Iterable[Path]) -> list[Path]:
-    """Those that hold frames, in natural order. Pictures for display count only if there is
+    """Pick the files of frames, in natural order. Pictures for display count only if there is
     nothing else, so that they are refused by name."""
     files = [path for path in paths if not path.name.startswith(".") and not path.is_dir()]
     raw, for_display = (
@@ -58,6 +58,12 @@ def frames_of(path: Path) -> list[Plane]:
     if len(shape) > 3:
         raise InputError(f"{path} has shape {shape}, but needs (y, x) or (frame, y, x).")
     return raster.planes
+
+
+def common_grid(frames: Sequence[Plane]) -> MapGrid | None:
+    """Give the map grid that all the frames state, or None if they do not agree on one."""
+    grids = {frame.grid for frame in frames}
+    return grids.pop() if len(grids) == 1 else None
 
 
 def files_at(path: Path) -> list[Path]:
@@ -127,7 +133,7 @@ def _scaled(frame: Plane) -> NDArray[Any]:
 def counts_of(
     request: Request, setpoints: Sequence[Sequence[Plane]], is_series: bool
 ) -> SlicedArray:
-    """A frame to a chunk. A granule's frames are given as one set point."""
+    """Stack frames as ([setpoint,] frame, y, x) counts. A granule's are given as one set point."""
     frames = [frame for each in setpoints for frame in each]
     instrument = request.instrument or request.calibrated_instrument
     _check_counts(frames, instrument)
@@ -166,8 +172,9 @@ def _can_read(request: Request) -> bool:
 
 def _open_group(request: Request) -> Group:
     files = files_at(Path(request.raw))
-    counts = counts_of(request, [frames_in(files)], is_series=False)
-    return AssembledGroup(request.raw, "frames", [counts], files)
+    frames = frames_in(files)
+    counts = counts_of(request, [frames], is_series=False)
+    return AssembledGroup(request.raw, "frames", [counts], files, grid=common_grid(frames))
 
 
 READER = GroupReader(

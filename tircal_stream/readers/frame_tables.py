@@ -47,7 +47,7 @@ _COLUMNS = (
 
 
 def _files(folder: Path, name: str) -> list[Path]:
-    """Those that a row names, from the table's own folder; none if there are none."""
+    """List the files that a row names, starting from the table's own folder."""
     name = os.path.expanduser(name.replace("\\", "/"))
     if name and os.path.exists(folder / name):
         return frame_files.files_at(folder / name)
@@ -99,7 +99,8 @@ def _open_group(request: Request) -> Group:
             along = ["setpoint" if is_series else "frame"]
             arrays.append(SlicedArray.of(name, request.raw, values, along, units=units))
     paths = [path, *(file for name in names for file in files_of(name))]
-    return AssembledGroup(request.raw, "a table of frames", arrays, paths)
+    grid = frame_files.common_grid([picture for each in frames for picture in each])
+    return AssembledGroup(request.raw, "a table of frames", arrays, paths, grid=grid)
 
 
 def _can_read(request: Request) -> bool:

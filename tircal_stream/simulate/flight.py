@@ -50,7 +50,7 @@ class Overpass:
         self._fly(middle, along, scenario.seed)
 
     def _read_scene(self, path: str, scenario: Scenario) -> tuple[float, float]:
-        require("rasterio", "geo", "A simulated flight")
+        rasterio = require("rasterio", "geo", "A simulated flight")
         subject = f"The scene {path}"
         with ExitStack() as stack:
             raster = open_raster(Path(path), subject, stack)
@@ -60,11 +60,12 @@ class Overpass:
         field.account()
         if raster.grid.crs is None or np.isnan(kelvin).all():
             raise InputError(f"{subject} must be a georeferenced image in kelvin.")
-        self._to_pixels = ~raster.grid.transform
+        transform = rasterio.Affine(*raster.grid.transform)
+        self._to_pixels = ~transform
         self._to_map = self._pyproj.Transformer.from_crs(4326, raster.grid.crs, always_xy=True)
         surface = np.nan_to_num(kelvin, copy=False, nan=np.nanmean(kelvin))
         self._scene = Scene(scenario.seed, surface.shape[1], scenario.temperature, surface)
-        middle = raster.grid.transform @ (surface.shape[1] / 2, surface.shape[0] / 2)
+        middle = transform @ (surface.shape[1] / 2, surface.shape[0] / 2)
         longitude, latitude = self._to_map.transform(*middle, direction="INVERSE")
         return longitude, latitude
 

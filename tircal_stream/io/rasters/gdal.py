@@ -33,7 +33,7 @@ def session() -> Iterator[None]:
 
 
 def open_with_gdal(path: Path, subject: str, stack: ExitStack) -> Raster | None:
-    """None for a TIFF stack that has no place, whose frames GDAL may not all see."""
+    """Open a raster. Give None for a TIFF stack with no place, as GDAL may not see all of it."""
     if not rasterio.env.hasenv():
         stack.enter_context(session())
     try:
@@ -52,9 +52,8 @@ def open_with_gdal(path: Path, subject: str, stack: ExitStack) -> Raster | None:
     files = [file, *(stack.enter_context(rasterio.open(page)) for page in pages[1:])]
     _make_room(file, path, stack)
     planes = [plane for each in files for plane in _planes(each, path)]
-    return Raster.of(
-        planes, file.tags(), MapGrid(file.crs.to_wkt() if file.crs else None, file.transform)
-    )
+    grid = MapGrid(file.crs.to_wkt() if file.crs else None, file.transform[:6])
+    return Raster.of(planes, file.tags(), grid)
 
 
 def _make_room(file: Any, path: Path, stack: ExitStack) -> None:

@@ -17,6 +17,17 @@ Window = tuple[slice, slice]  # rows and columns, with no step
 WHOLE: Window = slice(None), slice(None)
 
 
+class MapGrid(Struct, frozen=True):
+    """The place on a map of an image's pixels.
+
+    With the transform (a, b, c, d, e, f), a pixel's first corner lies at x = a column + b row + c
+    and y = d column + e row + f, in the units of the CRS.
+    """
+
+    crs: str | None = None  # as WKT, with any vertical part, or as "EPSG:32611"
+    transform: tuple[float, ...] = (1, 0, 0, 0, 1, 0)
+
+
 class Plane(Struct, frozen=True, gc=False):
     """One image of a file: a frame of a stack, or a band."""
 
@@ -31,6 +42,7 @@ class Plane(Struct, frozen=True, gc=False):
     offset: float = 0.0
     unit: str = ""
     name: str = ""
+    grid: MapGrid | None = None  # as a TIFF's own tags state it, read without GDAL
 
     @property
     def fill(self) -> float | None:
@@ -67,20 +79,13 @@ class Plane(Struct, frozen=True, gc=False):
         return np.ma.MaskedArray(values, is_absent)
 
     def scaled(self, masked: np.ma.MaskedArray[Any, Any]) -> NDArray[Any]:
-        """Those values as floats in `unit`, with NaN where there are none."""
+        """Turn `masked` values into floats in `unit`, with NaN where there are none."""
         values: NDArray[Any] = masked.data.astype(np.result_type(self.dtype, np.float32))
         with np.errstate(all="ignore"):
             values *= self.scale
             values += self.offset
         values[masked.mask | np.isinf(values)] = np.nan
         return values
-
-
-class MapGrid(Struct, frozen=True):
-    """The place on a map of an image's pixels."""
-
-    crs: str | None = None  # as WKT, with any vertical part, or as "EPSG:32611"
-    transform: Any = None  # from column and row to the CRS
 
 
 class Raster(Struct, frozen=True):
@@ -93,12 +98,12 @@ class Raster(Struct, frozen=True):
 
     @classmethod
     def of(cls, planes: list[Plane], *details: Any) -> "Raster":
-        """For planes that lie along one axis."""
+        """Make a raster of planes that lie along one axis."""
         return cls(planes, (len(planes),) if len(planes) > 1 else (), *details)
 
 
 def check_frames(path: Path, frames: int, shape: tuple[int, ...]) -> None:
-    """For frames that may be decoded whole."""
+    """Refuse frames that are too many, or too large to be decoded whole."""
     limits.check_limit(f"The number of frames in {path}", frames, limits.DIMENSIONS["frame"])
     limits.check_limit(f"The number of pixels in a frame of {path}", math.prod(shape), limits.FRAME)
 

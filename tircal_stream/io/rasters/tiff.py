@@ -17,11 +17,22 @@ from numpy.typing import NDArray
 from tircal_stream import limits
 from tircal_stream.errors import InputError
 from tircal_stream.extras import require
-from tircal_stream.io.rasters.planes import WHOLE, Plane, Raster, Window, check_frames, read_plain
+from tircal_stream.io.rasters.planes import (
+    WHOLE,
+    MapGrid,
+    Plane,
+    Raster,
+    Window,
+    check_frames,
+    read_plain,
+)
 from tircal_stream.provenance import SIGNATURE
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+_PIXEL_SCALE, _TIE_POINTS, _GEO_KEYS = 33550, 33922, 34735  # GeoTIFF's tags
+_MODEL_TYPE, _RASTER_TYPE, _PIXEL_IS_POINT, _USER_DEFINED = 1024, 1025, 2, 32767
+_CRS_KEYS = {1: 3072, 2: 2048}  # the key of the EPSG code, for a projected and a geographic model
 _PALETTE = 3
 # A plane's fields, by GDAL's names for them in lower case.
 _FIELDS = {"nodatavalue": "no_data", "scale": "scale", "offset": "offset", "unittype": "unit"}
@@ -38,7 +49,7 @@ def colour_error(path: Path) -> InputError:
 
 
 def open_tiff(path: Path) -> Raster:
-    """From the file's headers alone, which are checked against its size."""
+    """Open a TIFF from its headers alone, which are checked against its size."""
     tifffile, size = require("tifffile", "tiff", f"Reading {path.name}"), path.stat().st_size
     planes: list[Plane] = []
     stated: dict[str, Any] = {}  # which goes for the later pages too, until one states its own
@@ -54,7 +65,7 @@ def open_tiff(path: Path) -> Raster:
                 planes[-1] = _with_mask(planes[-1], _plane(path, page, {}))
             else:
                 stated = _stated_in(page) or stated
-                plane = _plane(path, page, stated)
+                plane = _plane(path, page, stated | {"grid": _grid_of(page)})
                 planes += _end_to_end(plane, _frames_in(page), len(planes), size)
         # ImageJ lists only the first frame of a large file.
         if len(planes) == 1 and (frames := (file.imagej_metadata or {}).get("images", 1)) > 1:
@@ -79,7 +90,7 @@ def _plane(path: Path, page: Any, stated: dict[str, Any]) -> Plane:
 
 
 def _frames_in(page: Any) -> int:
-    """A volume, a MetaMorph stack and tifffile's truncated form have several to one directory."""
+    """Count a page's frames. A volume, a MetaMorph stack and a truncated form have several."""
     if page.is_stk:
         return int(page.parent.stk_metadata["NumberPlanes"])
     if '"truncated": true' in (page.shaped_description or ""):
@@ -125,6 +136,24 @@ def _stated_in(page: Any) -> dict[str, Any]:
         items = ElementTree.fromstring(page.tags[_GDAL_METADATA].value)
         texts |= {item.get("role", ""): item.text for item in items}
     return _fields(texts)
+
+
+def _grid_of(page: Any) -> MapGrid | None:
+    """Read the grid of a page that has an EPSG code, a pixel scale and one tie point."""
+    try:
+        width, height, _ = page.tags[_PIXEL_SCALE].value
+        column, row, _, x, y, _ = page.tags[_TIE_POINTS].value
+        # After the header, each key has its number, the tag that holds it, a count and a value.
+        entries = np.reshape(page.tags[_GEO_KEYS].value, (-1, 4))[1:].tolist()
+        keys = {key: value for key, tag, _, value in entries if tag == 0}
+        code = keys[_CRS_KEYS[keys[_MODEL_TYPE]]]
+    except (KeyError, TypeError, ValueError):  # the counts can be calibrated without it
+        return None
+    if keys.get(_RASTER_TYPE) == _PIXEL_IS_POINT:  # then the tie point is a pixel's middle
+        column, row = column + 0.5, row + 0.5
+    transform = (width, 0.0, x - column * width, 0.0, -height, y + row * height)
+    is_sound = 0 < code < _USER_DEFINED and min(width, height) > 0 and np.isfinite(transform).all()
+    return MapGrid(f"EPSG:{code}", transform) if is_sound else None
 
 
 def _with_mask(plane: Plane, mask: Plane) -> Plane:

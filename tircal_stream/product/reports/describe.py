@@ -63,6 +63,8 @@ class Info:
         options: The options that a product was made with.
         flag_counts: How many of its pixels are "good", and how many have each flag.
         arrays: Each array's "dimensions", "shape", "chunks" and "dtype".
+        grid: The "crs" of counts that are on a map, and the six numbers of their affine
+            "transform", in rasterio's order.
     """
 
     kind: str
@@ -88,6 +90,7 @@ class Info:
     options: dict[str, Any] | None = None
     flag_counts: dict[str, int] | None = None
     arrays: dict[str, dict[str, Any]] | None = None
+    grid: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: the attributes that apply."""
@@ -158,6 +161,8 @@ def _group(group: Group, reader: GroupReader, request: Request) -> dict[str, Any
             facts = _granule(reader, request)
         except InputError as error:
             facts["problem"] = str(error)
+    if isinstance(group, AssembledGroup) and group.grid:
+        facts["grid"] = {"crs": group.grid.crs, "transform": group.grid.transform}
     facts.setdefault("instrument", group.attributes.get("instrument"))
     with suppress(InputError):  # another's file may mean anything by the name
         if names := group.get("band"):

@@ -8,6 +8,7 @@ from typing import Any
 from tircal_stream.instrument import Instrument
 from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
 from tircal_stream.io.arrays.groups import Group
+from tircal_stream.io.rasters.planes import MapGrid
 from tircal_stream.readers.source import Source
 
 
@@ -23,6 +24,7 @@ class AssembledGroup(Group):
     log: ReadLog = field(default_factory=ReadLog)
     closer: Callable[[], object] = lambda: None
     instrument: Instrument | None = None  # if the format itself describes one
+    grid: MapGrid | None = None  # of counts that are on a map already
     annotate: Callable[[Source], None] = lambda source: None  # adds what no array says
 
     def get(self, name: str) -> ChunkedArray | None:

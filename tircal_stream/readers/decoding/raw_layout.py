@@ -147,6 +147,7 @@ def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> So
         closers=[stored.close],
     )
     if isinstance(stored, AssembledGroup):
+        source.geolocation.grid = stored.grid
         stored.annotate(source)
     if source.is_camera and (exposure := group.get("integration_time")):
         source.telemetry.integration_times = members.read_seconds(
