@@ -4,7 +4,8 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import ParamSpec, TypeVar
+from dataclasses import asdict
+from typing import Any, ParamSpec, TypeVar
 
 from tircal_stream.errors import InputError, suggestion
 
@@ -15,6 +16,14 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Item = TypeVar("Item")
+
+
+class JsonResult:
+    """The base of a dataclass that a command can print as JSON."""
+
+    def to_dict(self: Any) -> dict[str, Any]:
+        """Give its attributes as plain data, which is what `--json` prints."""
+        return asdict(self)
 
 
 class UnknownKeywordError(InputError, TypeError):

@@ -1,7 +1,8 @@
 """What the functions that work on the ground return. These need no extra."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
+
+from tircal_stream.calling import JsonResult
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class FrameMatch:
 
 
 @dataclass(frozen=True)
-class Map:
+class Map(JsonResult):
     """The result of `map_frames`.
 
     Attributes:
@@ -44,7 +45,3 @@ class Map:
     frames: list[int]
     unmatched: list[int]
     matches: list[FrameMatch]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)

@@ -1,8 +1,8 @@
 """What the laboratory's functions return."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
+from tircal_stream.calling import JsonResult
 from tircal_stream.lab.fitting.assessment import BandAssessment, Figures
 from tircal_stream.lab.fitting.renewal import BandRenewal
 from tircal_stream.lab.fitting.requirements import RequirementCheck
@@ -31,7 +31,7 @@ class Fit(Figures):
 
 
 @dataclass(frozen=True)
-class Renewal:
+class Renewal(JsonResult):
     """The result of `lab.renew`.
 
     Attributes:
@@ -42,13 +42,9 @@ class Renewal:
     output: str
     bands: dict[str, BandRenewal]
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
-
 
 @dataclass(frozen=True)
-class CrossCalibration:
+class CrossCalibration(JsonResult):
     """The result of `lab.crosscal`.
 
     Attributes:
@@ -58,10 +54,6 @@ class CrossCalibration:
 
     output: str | None
     bands: dict[str, CrossFit]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import csv
 import io
 import re
 import unicodedata
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from tircal_stream.calling import JsonResult
 from tircal_stream.errors import InputError
 from tircal_stream.io.tables.numbers import is_no_value, is_number, starts_with_number
 from tircal_stream.io.tables.records import Column, Records, read_records
@@ -102,7 +102,7 @@ class ScoredParameter:
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(JsonResult):
     """The result of `lab.score`.
 
     Attributes:
@@ -120,10 +120,6 @@ class Score:
     domains: dict[str, float | None]
     weakest: list[ScoredParameter]
     skipped: list[str]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
 
 
 def template() -> str:

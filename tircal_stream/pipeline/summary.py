@@ -1,13 +1,13 @@
 """What a run reports."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 from tircal_stream.calibration.coefficients.mirror_sides import BandHistory
 from tircal_stream.calibration.registration.offsets import GroundOffset
 from tircal_stream.calibration.telemetry.health import DetectorHealth
 from tircal_stream.calibration.telemetry.history import Excursion
+from tircal_stream.calling import JsonResult
 from tircal_stream.errors import counted
 from tircal_stream.flags import Quality, count_flags
 from tircal_stream.instrument import Instrument
@@ -27,7 +27,7 @@ _SPOILT_FRAMES = {
 
 
 @dataclass(frozen=True)
-class Summary:
+class Summary(JsonResult):
     """The result of `calibrate`. Its counts cover the whole product, also after a resume.
 
     Attributes:
@@ -83,10 +83,6 @@ class Summary:
     findings: list[Finding] = field(default_factory=list, repr=False)
     kind: str = "scanner"
     ground_offsets: dict[str, GroundOffset] = field(default_factory=dict, repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
 
 
 def flag_totals(tallies: Mapping[str, Mapping[int, int]]) -> dict[str, int]:

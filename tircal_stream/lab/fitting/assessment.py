@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tircal_stream.calling import JsonResult
 from tircal_stream.instrument.spectral.model import Floats
 
 LEAST_TO_HOLD_OUT = 4  # set points
@@ -77,7 +78,7 @@ class BandAssessment:
 
 
 def json_data(value: Any) -> Any:
-    """With Python's own numbers, and None for NaN."""
+    """Copy nested data with Python's own numbers, and None for NaN."""
     if isinstance(value, dict):
         return {key: json_data(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -86,13 +87,12 @@ def json_data(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-@dataclass(frozen=True)
-class Figures:
-    """A result that a command can print."""
+class Figures(JsonResult):
+    """A result in which a figure that could not be measured is NaN."""
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints, with None for NaN."""
-        return dict(json_data(asdict(self)))
+        """Give what `--json` prints, with None for NaN."""
+        return dict(json_data(super().to_dict()))
 
 
 def as_json(bands: dict[str, BandAssessment], warnings: list[str]) -> dict[str, Any]:

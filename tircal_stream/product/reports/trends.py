@@ -4,7 +4,7 @@ import csv
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.arraymath import finite_median
+from tircal_stream.calling import JsonResult
 from tircal_stream.errors import InputError
 from tircal_stream.io.arrays import zarr_metadata
 from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
@@ -28,7 +29,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
-class TrendRow:
+class TrendRow(JsonResult):
     """One thermal band of one product. A figure that the product lacks is None.
 
     Attributes:
@@ -56,10 +57,6 @@ class TrendRow:
     bad_detectors: int
     good_share: float | None
     verdict: Verdict
-
-    def to_dict(self) -> dict[str, Any]:
-        """Its line of the table."""
-        return asdict(self)
 
 
 HEADER = [field.name for field in fields(TrendRow)]
