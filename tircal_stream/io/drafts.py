@@ -18,7 +18,7 @@ import xxhash
 
 from tircal_stream.io import lock
 from tircal_stream.io.arrays.zarr_writer import ROOT_KEYS
-from tircal_stream.io.stores.local import Folder, patiently
+from tircal_stream.io.stores.local import Folder, retry
 from tircal_stream.io.stores.store import PARTIAL_SUFFIX
 
 _LONGEST_NAME = 200  # bytes; disks allow 255
@@ -106,11 +106,11 @@ class Draft:
             if len(new_names) > 1:
                 self._renames.write_text(json.dumps([old_names, new_names]), encoding="ascii")
             for source, target in self._moves(old_names, new_names):
-                patiently(os.replace, source, target)
+                retry(os.replace, source, target)
                 done.append((source, target))
         except BaseException:
             for source, target in reversed(done):
-                patiently(os.replace, target, source)
+                retry(os.replace, target, source)
             self._renames.unlink(missing_ok=True)
             raise
         self._renames.unlink(missing_ok=True)
@@ -129,13 +129,13 @@ class Draft:
         self.destination.mkdir(exist_ok=True)
         for source, target in self._moves(old_names, new_names):
             if os.path.lexists(source) and not os.path.lexists(target):
-                patiently(os.replace, source, target)
+                retry(os.replace, source, target)
         self._renames.unlink()
 
     def replace_store(self, old_members: Sequence[str]) -> None:
         """Put the drafted Zarr group in place. Anything but `old_members` stays in the folder."""
         if not self.destination.exists():
-            patiently(os.replace, self.new, self.destination)
+            retry(os.replace, self.new, self.destination)
             return
         members = [name for name in sorted(os.listdir(self.new)) if name not in ROOT_KEYS]
         roots = [name for name in ROOT_KEYS if (self.new / name).exists()]

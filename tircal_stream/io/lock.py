@@ -22,14 +22,14 @@ def _busy(output: Path) -> InputError:
 if sys.platform == "win32":
     import msvcrt
 
-    from tircal_stream.io.stores.local import patiently
+    from tircal_stream.io.stores.local import retry
 
     @contextmanager
     def exclusive(folder: Path, output: Path | None = None) -> Iterator[None]:
         # Windows cannot lock a folder. It deletes an O_TEMPORARY file with its last handle, and
         # one that a power cut has left holds no lock.
         flags = os.O_CREAT | os.O_RDWR | os.O_TEMPORARY
-        handle = patiently(os.open, folder / LOCK_FILE, flags)
+        handle = retry(os.open, folder / LOCK_FILE, flags)
         try:
             try:
                 msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)

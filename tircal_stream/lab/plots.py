@@ -18,7 +18,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 _MOST_PIXELS = 20_000
 
 
-class Series(NamedTuple):
+class Trace(NamedTuple):
     style: Literal["pixels", "points", "rejected", "curve", "guide"]
     x: Any
     y: Any
@@ -29,7 +29,7 @@ class Panel(NamedTuple):
     title: str
     x_label: str
     y_label: str
-    series: Sequence[Series]
+    traces: Sequence[Trace]
 
 
 def draw(
@@ -40,7 +40,7 @@ def draw(
     kind = outputs.checked_suffix(out, figures.SUFFIXES)
     figure, all_axes = figures.panels(len(panels), 5.5, 3.8, columns=2)
     for axes, panel in zip(all_axes, panels, strict=True):
-        for style, x, y, label in panel.series:
+        for style, x, y, label in panel.traces:
             step = len(x) // _MOST_PIXELS + 1
             if len(x):
                 axes.plot(x[::step], y[::step], label=label, **_STYLES[style])

@@ -12,7 +12,7 @@ from tircal_stream.product.calibrations.residuals import widening
 class Regression(NamedTuple):
     coefficients: Floats
     errors: Floats  # standard errors, from the scatter, and wider if few values gave that
-    misses: Floats  # the values less the fit
+    residuals: Floats  # the values less the fit
     scatter: float
     independence: float  # of the terms: 0 if one is a sum of the others, and at most 1
 
@@ -21,9 +21,9 @@ def regress(terms: Sequence[Any], values: Floats) -> Regression:
     design = np.column_stack(np.broadcast_arrays(*terms, values)[:-1]).astype(float)
     sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
-    misses = values - design @ (coefficients := inverse @ values)
+    residuals = values - design @ (coefficients := inverse @ values)
     freedom = len(values) - len(terms)
-    scatter = float(np.sqrt(misses @ misses / freedom)) if freedom > 0 else np.nan
+    scatter = float(np.sqrt(residuals @ residuals / freedom)) if freedom > 0 else np.nan
     spread = np.linalg.svd(design / sizes, compute_uv=False)
     errors = scatter * widening(max(freedom, 1)) * np.linalg.norm(inverse, axis=1)
-    return Regression(coefficients, errors, misses, scatter, float(spread[-1] / spread[0]))
+    return Regression(coefficients, errors, residuals, scatter, float(spread[-1] / spread[0]))

@@ -79,15 +79,15 @@ def _whole_type(variable: Any) -> np.dtype[Any] | None:
 
 
 def _as_stored(values: NDArray[Any], dtype: np.dtype[Any], name: str) -> NDArray[Any]:
-    lacking = np.isnan(values)
+    missing = np.isnan(values)
     with np.errstate(invalid="ignore"):
         whole = values.astype(dtype)
-    if not ((whole == values) | lacking).all():
+    if not ((whole == values) | missing).all():
         raise ProcessingError(
             f"'{name}' holds values that its encoding, {dtype}, cannot. If they have been changed "
             "on purpose, call drop_encoding() on the dataset."
         )
-    return np.ma.MaskedArray(np.where(lacking, 0, whole), lacking)
+    return np.ma.MaskedArray(np.where(missing, 0, whole), missing)
 
 
 def _attributes(variable: Any) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def _open_group(request: Request) -> Group:
         ("integration_time", quantities.seconds, "s"),
     ):
         if table.has(name):
-            values = read(table, name, may_lack=not is_series)
+            values = read(table, name, allow_missing=not is_series)
             values = values if is_series else np.repeat(values, sizes)
             along = ["setpoint" if is_series else "frame"]
             arrays.append(SlicedArray.of(name, request.raw, values, along, units=units))

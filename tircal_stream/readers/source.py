@@ -62,7 +62,7 @@ class Source:
     warnings: list[str] = field(default_factory=list)  # about the file
     advice: list[str] = field(default_factory=list)  # warnings that say nothing of its health
     resident_bytes: int = 0  # that its reader keeps in memory
-    how_to_name: Callable[[Sequence[str]], str] = lambda lacking: ""  # members that were not found
+    how_to_name: Callable[[Sequence[str]], str] = lambda missing: ""  # members that were not found
     log: ReadLog = field(default_factory=ReadLog)  # of the thermometers and the times
     paths: list[Path] = field(default_factory=list)  # local inputs, which no output may replace
     closers: list[Callable[[], None]] = field(default_factory=list)

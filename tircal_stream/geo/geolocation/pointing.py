@@ -91,7 +91,7 @@ def correct(
         moves = np.linalg.norm(turn.apply(before) - before, axis=1) * view.focal_pixels
         if step and moves.max() < _SETTLED:
             break
-    misses = np.linalg.norm(turn.apply(before) - after, axis=1) * view.focal_pixels * own_metres
-    error = np.sqrt(np.average(misses**2, weights=ties.weights) / (len(misses) - 2))
+    residuals = np.linalg.norm(turn.apply(before) - after, axis=1) * view.focal_pixels * own_metres
+    error = np.sqrt(np.average(residuals**2, weights=ties.weights) / (len(residuals) - 2))
     shift = np.linalg.norm(view.middle(MOST_ZENITH) - stated.middle(MOST_ZENITH))
     return view, FrameMatch(frame, True, round(float(shift), 2), round(float(error), 2))

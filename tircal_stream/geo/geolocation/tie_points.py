@@ -91,8 +91,8 @@ def agreeing(ties: Ties, tolerance: float) -> Ties:
     if not first.size:
         return _NO_TIES
     turned = np.exp(1j * turns)[:, None] * (ties.ours - ties.ours[first, None])
-    misses = np.abs(ties.theirs[first, None] + turned - ties.theirs)
-    agree = misses[np.minimum(misses / tolerance, 1).sum(axis=1).argmin()] < tolerance
+    residuals = np.abs(ties.theirs[first, None] + turned - ties.theirs)
+    agree = residuals[np.minimum(residuals / tolerance, 1).sum(axis=1).argmin()] < tolerance
     if agree.sum() < max(_LEAST_AGREEING, _LEAST_SHARE * len(agree)):
         return _NO_TIES
     return Ties(*(each[agree] for each in ties))

@@ -73,9 +73,9 @@ def views_of(
 
     `level` is the lowest that the ground may be.
     """
-    if lacking := [name for name in ("position", "attitude") if name not in pose]:
+    if missing := [name for name in ("position", "attitude") if name not in pose]:
         raise InputError(
-            f"{label} has no {' or '.join(lacking)}. The raw granule needs both, for each frame."
+            f"{label} has no {' or '.join(missing)}. The raw granule needs both, for each frame."
         )
     if (optics := instrument.optics) is None:
         raise InputError(

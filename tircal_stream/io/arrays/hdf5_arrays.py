@@ -231,7 +231,7 @@ class Hdf5Array(ChunkedArray):
             if skipped or may_be_unfiltered:
                 return _Chunk.of(self._read_decoded(corner, scratch))
         elif may_be_unfiltered and self._sizes_within(corner) != self.chunks:
-            with suppress(OSError):  # HDF5 misses the plugin only if the chunk is filtered
+            with suppress(OSError):  # HDF5 needs the plugin only if the chunk is filtered
                 return _Chunk.of(self._read_decoded(corner, Scratch()))
         return _Chunk.of(room[: len(stored)], applied)
 

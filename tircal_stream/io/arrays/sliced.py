@@ -16,7 +16,7 @@ Region = tuple[slice, ...]
 
 
 class SlicedArray(ChunkedArray):
-    """`read` gives the values of a region, and may mask those that are lacking.
+    """`read` gives the values of a region, and may mask those that are missing.
 
     Without `chunks`, it is cut wherever its reader finds best.
     """

@@ -52,9 +52,9 @@ def disk_errors(action: str, path: object) -> Iterator[None]:
         raise disk_error(action, path, error) from error
 
 
-def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
-    """Wait for a file that another program holds, as virus scanners and indexers do on Windows
-    and on its network shares. The error is that of a lacking permission."""
+def retry(operation: Callable[..., Result], *arguments: Any) -> Result:
+    """Retry an operation on a file that another program holds, as virus scanners and indexers do
+    on Windows and on its network shares. The error is that of a missing permission."""
     for pause in _PAUSES:
         try:
             return operation(*arguments)
@@ -95,7 +95,7 @@ class Folder(Store):
                 raise StorageError(f"Cannot read {path}: it is not a regular file.")
             offset, length = clip_span(span, status.st_size)
             self._check_size(key, length, limit)
-            with patiently(lambda: open(path, "rb")) as file:
+            with retry(lambda: open(path, "rb")) as file:
                 file.seek(offset)
                 if scratch is None:
                     return file.read(length)
@@ -137,7 +137,7 @@ class Folder(Store):
                     rest = rest[os.write(descriptor, rest) :]
             finally:
                 os.close(descriptor)
-            patiently(os.replace, partial, path)
+            retry(os.replace, partial, path)
         except OSError as error:
             with suppress(OSError):
                 os.unlink(partial)
@@ -178,9 +178,9 @@ class Folder(Store):
         path = self.path / key
         try:
             if path.is_dir() and not path.is_symlink():
-                patiently(shutil.rmtree, path)
+                retry(shutil.rmtree, path)
             else:
-                patiently(lambda: path.unlink(missing_ok=True))
+                retry(lambda: path.unlink(missing_ok=True))
         except OSError as error:
             raise disk_error("delete", path, error) from error
 

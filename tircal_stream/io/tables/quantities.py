@@ -32,23 +32,23 @@ def _wrong_unit(table: Records, name: str, units: list[str], unit: str, remedy: 
 
 
 def converted(
-    table: Records, name: str, conversions: Conversions, may_lack: bool = False
+    table: Records, name: str, conversions: Conversions, allow_missing: bool = False
 ) -> tuple[NDArray[np.float64], bool]:
     """The values, and whether their unit was stated."""
-    values, units = table.quantities(name, may_lack)
+    values, units = table.quantities(name, allow_missing)
     spelt = {unit: spelling(unit) for unit in set(units)}
     for unit in spelt:
         if spelt[unit] not in conversions:
             known = ", ".join(filter(None, conversions))
             raise _wrong_unit(table, name, units, unit, f"Use one of: {known}.")
-    if may_lack:
+    if allow_missing:
         values[np.isin(values, _NO_DATA)] = np.nan
     scale, shift = np.array([conversions[spelt[unit]] for unit in units]).T
     return scale * values + shift, any(units)
 
 
-def kelvin(table: Records, name: str, may_lack: bool = False) -> NDArray[np.float64]:
-    values, stated = converted(table, name, KELVIN, may_lack)
+def kelvin(table: Records, name: str, allow_missing: bool = False) -> NDArray[np.float64]:
+    values, stated = converted(table, name, KELVIN, allow_missing)
     if (least := np.fmin.reduce(values)) < (1 if stated else LEAST_KELVIN):
         raise InputError(
             f"{table.subject} has a {name} of {least:g} K, which looks like Celsius. State the "
@@ -57,8 +57,8 @@ def kelvin(table: Records, name: str, may_lack: bool = False) -> NDArray[np.floa
     return values
 
 
-def seconds(table: Records, name: str, may_lack: bool = False) -> NDArray[np.float64]:
-    values, stated = converted(table, name, SECONDS, may_lack)
+def seconds(table: Records, name: str, allow_missing: bool = False) -> NDArray[np.float64]:
+    values, stated = converted(table, name, SECONDS, allow_missing)
     if not stated and (most := np.fmax.reduce(values)) > _LONGEST_EXPOSURE:
         raise InputError(
             f"{table.subject} has an {name} of {most:g}, which does not look like seconds. State "
@@ -77,14 +77,14 @@ def _within(
 
 def share(table: Records, name: str) -> NDArray[np.float64]:
     """NaN for a blank, as in the next two."""
-    values, _ = converted(table, name, SHARE, may_lack=True)
+    values, _ = converted(table, name, SHARE, allow_missing=True)
     _within(table, name, values, 1, f"For percentages, write '{name} (%)' in the heading.")
     return values
 
 
 def water_vapour(table: Records, name: str) -> NDArray[np.float64]:
     """In g/cm²."""
-    values, _ = converted(table, name, GRAMS_PER_CM2, may_lack=True)
+    values, _ = converted(table, name, GRAMS_PER_CM2, allow_missing=True)
     _within(
         table, name, values, _MOST_GRAMS_PER_CM2, f"For mm, write '{name} (mm)' in the heading."
     )
@@ -93,14 +93,14 @@ def water_vapour(table: Records, name: str) -> NDArray[np.float64]:
 
 def radiance(table: Records, name: str) -> NDArray[np.float64]:
     """In W m-2 sr-1 um-1, however that is spelt."""
-    units = table.quantities(name, may_lack=True)[1]
+    units = table.quantities(name, allow_missing=True)[1]
     for unit in set(units):
         # Only the letters count, since a code page may garble the rest, and the µ too.
         letters = re.sub(r"[^a-z]", "", unit).replace("micron", "m")
         if not re.fullmatch(r"(w(msru?m|mu?msr|srmu?m))?", letters):
             raise _wrong_unit(table, name, units, unit, "Use W m-2 sr-1 um-1.")
     return converted(
-        table, name, dict.fromkeys(map(spelling, set(units)), (1.0, 0.0)), may_lack=True
+        table, name, dict.fromkeys(map(spelling, set(units)), (1.0, 0.0)), allow_missing=True
     )[0]
 
 

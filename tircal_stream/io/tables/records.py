@@ -63,14 +63,14 @@ class Records(Struct, frozen=True):
     def error(self, row: Row, cause: str, remedy: str = "") -> InputError:
         return self.file.error(row, cause, remedy)
 
-    def quantities(self, name: str, may_lack: bool) -> tuple[NDArray[np.float64], list[str]]:
-        """A column's numbers, NaN where it `may_lack` one, and the unit of each."""
+    def quantities(self, name: str, allow_missing: bool) -> tuple[NDArray[np.float64], list[str]]:
+        """A column's numbers, NaN where it `allow_missing` one, and the unit of each."""
         values, units = np.full(len(self.rows), np.nan), []
         for index, row in enumerate(self.rows):
             number = self.file.number(row, self.places[name])
             if number and abs(number.value) < 1e20:
                 values[index] = number.value
-            elif not (is_no_value(cell := self.text(row, name)) and may_lack):
+            elif not (is_no_value(cell := self.text(row, name)) and allow_missing):
                 found = shown(cell) if cell else "empty"
                 raise self.error(row, f"the {name} is {found}, and not a number")
             units.append(_unit(number.unit) if number and number.unit else "")
@@ -91,7 +91,7 @@ class _Header(NamedTuple):
         named = len({places[0] for places in self.places.values()})
         return named, self.delimiter in DELIMITERS, not self.row.is_comment, len(self.cells)
 
-    def lacking(self, columns: Sequence[Column]) -> list[str]:
+    def missing(self, columns: Sequence[Column]) -> list[str]:
         return [each.name for each in columns if each.required and each.name not in self.places]
 
     def layout(self) -> tuple[dict[str, int], dict[str, str]]:
@@ -199,7 +199,7 @@ def _find_header(
                     continue
                 if (header.places or not best.cells) and header.rank > best.rank:
                     best = header
-        if not best.lacking(columns):
+        if not best.missing(columns):
             break
     return best
 
@@ -210,13 +210,13 @@ def _find_delimiter(text: str, columns: Sequence[Column]) -> str:
 
 
 def _check_header(file: Table, header: _Header, columns: Sequence[Column]) -> None:
-    if lacking := header.lacking(columns):
+    if missing := header.missing(columns):
         needed = ", ".join(each.name for each in columns if each.required)
         headings = [cell[:_LONGEST_HEADING] for cell in header.cells if cell][:_HEADINGS_SHOWN]
         is_long = len(file.rows) > limits.TITLE_ROWS and not header.places
         where = f", under at most {limits.TITLE_ROWS:,} rows of titles" if is_long else ""
         raise InputError(
-            f"{file.subject} has no column '{lacking[0]}'. It needs a header with {needed}{where}. "
+            f"{file.subject} has no column '{missing[0]}'. It needs a header with {needed}{where}. "
             f"Line {header.row.line} has: {', '.join(headings)}."
         )
     for name, places in header.places.items():
@@ -248,7 +248,7 @@ def _refuse_another_header(
     file: Table, row: Row, header: _Header, columns: Sequence[Column]
 ) -> None:
     other = _as_header(row, file.delimiter, columns)
-    is_header = not other.lacking(columns) and other.rank[0] > 1
+    is_header = not other.missing(columns) and other.rank[0] > 1
     if is_header and row.is_comment == header.row.is_comment and other.layout() != header.layout():
         cause = f"it is a second header, unlike that in line {header.row.line}"
         raise file.error(row, cause, "Give all rows the same columns and units.")

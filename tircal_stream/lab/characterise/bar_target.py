@@ -9,7 +9,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.characterise.targets import Target, pixel_noise
 from tircal_stream.lab.fitting.assessment import Figures, robust_sigma
-from tircal_stream.lab.plots import Panel, Series
+from tircal_stream.lab.plots import Panel, Trace
 
 _LEAST_PERIODS = 2.0
 _LEAST_PROMINENCE = 6  # of the bars' frequency, in times the spectrum's median
@@ -73,15 +73,15 @@ def measure_bars(target: Target) -> tuple[Bars, list[Panel]]:
     start = np.mean((values - values.mean()) * np.exp(-2j * np.pi * places @ wave))
     noise = max(pixel_noise(target.values) / scale, 0.02 * abs(start))
 
-    def misses(fit: Floats) -> Floats:
+    def residuals(fit: Floats) -> Floats:
         """Of the wave, the phase, and then the profile's own parameters."""
         return _profile(places @ fit[:2] + fit[2], *np.r_[fit[3:], 0, 0][:4]) - values
 
     robust = {"loss": "huber", "f_scale": 3 * noise, "x_scale": "jac"}
     first = [*wave, np.angle(start) / (2 * np.pi), np.median(values), 2 * abs(start)]
-    best = scipy.optimize.least_squares(misses, first, **robust)
+    best = scipy.optimize.least_squares(residuals, first, **robust)
     bounds = [-np.inf] * 5 + [0, -0.7], [np.inf] * 5 + [2500, 0.7]
-    square = scipy.optimize.least_squares(misses, [*best.x, 2, 0], bounds=bounds, **robust)
+    square = scipy.optimize.least_squares(residuals, [*best.x, 2, 0], bounds=bounds, **robust)
     if 2 * (best.cost - square.cost) > _SIGNIFICANCE * noise**2:
         best = square
     mean, swing, residual = best.x[3], abs(best.x[4]), robust_sigma(best.fun)
@@ -106,8 +106,8 @@ def measure_bars(target: Target) -> tuple[Bars, list[Panel]]:
     turns, even = (places @ best.x[:2] + best.x[2] + 0.25) % 1, np.linspace(0, 1, 200)
     shown = np.abs(best.fun) < 6 * noise + swing
     series = [
-        Series("pixels", turns[shown] / frequency, scale * values[shown], "pixels"),
-        Series(
+        Trace("pixels", turns[shown] / frequency, scale * values[shown], "pixels"),
+        Trace(
             "curve",
             even / frequency,
             scale * _profile(even - 0.25, *np.r_[best.x[3:], 0, 0][:4]),

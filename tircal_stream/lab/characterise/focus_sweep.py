@@ -14,7 +14,7 @@ from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.lab.characterise.targets import pixel_noise, refuse_clipped
 from tircal_stream.lab.fitting.assessment import Figures, robust_sigma
-from tircal_stream.lab.plots import Panel, Series
+from tircal_stream.lab.plots import Panel, Trace
 from tircal_stream.product.calibrations.residuals import widening
 from tircal_stream.readers.decoding import members
 from tircal_stream.readers.decoding.raw_layout import GroupReader
@@ -154,9 +154,9 @@ def find_focus(sweep: Sweep) -> tuple[Focus, list[Panel]]:
     error = float(scatter * np.linalg.norm(pulls) / abs(bend))
     kind = "minimum" if bend > 0 else "maximum"
     series = [
-        Series("points", positions, counts, "images"),
-        Series("curve", *curve.linspace(), "quartic"),
-        Series("guide", [best, best], [counts.min(), counts.max()], "best focus"),
+        Trace("points", positions, counts, "images"),
+        Trace("curve", *curve.linspace(), "quartic"),
+        Trace("guide", [best, best], [counts.min(), counts.max()], "best focus"),
     ]
     panel = Panel(f"Best focus at {best:.5g} ± {error:.2g}", "position", "bright pixels", series)
     return Focus(best, error, kind, positions.tolist(), counts.tolist()), [panel]

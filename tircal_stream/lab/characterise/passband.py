@@ -7,7 +7,7 @@ import numpy as np
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.fitting.assessment import Figures, robust_sigma
-from tircal_stream.lab.plots import Panel, Series
+from tircal_stream.lab.plots import Panel, Trace
 
 _LIMIT = 0.01  # of the peak
 _TRIALS = 100
@@ -88,12 +88,12 @@ def describe_response(
     )
     near = np.abs(microns - middle) < high - low
     band = [
-        Series("curve", microns[near], shares[near]),
-        Series("guide", middle + np.array([-0.5, 0.5]) * width, [0.5, 0.5], "width at half height"),
-        Series("points", [low, high], np.interp([low, high], microns, shares), "1% limits"),
+        Trace("curve", microns[near], shares[near]),
+        Trace("guide", middle + np.array([-0.5, 0.5]) * width, [0.5, 0.5], "width at half height"),
+        Trace("points", [low, high], np.interp([low, high], microns, shares), "1% limits"),
     ]
     decades = np.log10(np.where(shares > 0, shares, np.nan))
-    whole = [Series("curve", microns, decades), Series("points", [low, high], [-2, -2])]
+    whole = [Trace("curve", microns, decades), Trace("points", [low, high], [-2, -2])]
     return result, [
         Panel(f"{centroid:.3f} µm, {width:.3f} µm wide", "wavelength (µm)", "response", band),
         Panel(f"{outside:z.2%} out of band", "wavelength (µm)", "log10 of the response", whole),

@@ -10,7 +10,7 @@ from tircal_stream.errors import InputError, counted
 from tircal_stream.io.tables import quantities
 from tircal_stream.io.tables.records import Column, read_records
 from tircal_stream.lab.fitting.assessment import Figures
-from tircal_stream.lab.plots import Panel, Series
+from tircal_stream.lab.plots import Panel, Trace
 from tircal_stream.lab.regression import regress
 
 
@@ -57,7 +57,7 @@ def fit_skin(path: Path, degree: int) -> tuple[Skin, list[Panel]]:
     if degree not in range(_MOST_DEGREE + 1):
         raise InputError(f"degree must be a whole number from 0 to {_MOST_DEGREE}, not {degree!r}.")
     table = read_records(path, "The table", _COLUMNS)
-    both = [quantities.kelvin(table, column.name, may_lack=True) for column in _COLUMNS]
+    both = [quantities.kelvin(table, column.name, allow_missing=True) for column in _COLUMNS]
     inner, skin = np.array(both)[:, quantities.complete_rows(table, both)]
     if len(inner) < degree + 2 or len(np.unique(inner.round(1))) <= degree:
         raise InputError(
@@ -84,8 +84,8 @@ def fit_skin(path: Path, degree: int) -> tuple[Skin, list[Panel]]:
     )
     even = np.linspace(inner.min(), inner.max(), 100)
     series = [
-        Series("points", inner, skin - inner, "readings"),
-        Series("curve", even, polynomial.polyval(even, fit.coefficients), "fit"),
+        Trace("points", inner, skin - inner, "readings"),
+        Trace("curve", even, polynomial.polyval(even, fit.coefficients), "fit"),
     ]
     title = f"The surface against the thermometers: {fit.scatter:.3f} K rms"
     return result, [Panel(title, "thermometers (K)", "radiometer minus thermometers (K)", series)]

@@ -10,7 +10,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.lab.characterise.targets import Target, pixel_noise
 from tircal_stream.lab.fitting.assessment import Figures, robust_sigma
-from tircal_stream.lab.plots import Panel, Series
+from tircal_stream.lab.plots import Panel, Trace
 
 _FREQUENCIES = np.linspace(0, 1, 101).round(2)
 _NYQUIST = 50  # its place among them
@@ -82,8 +82,8 @@ def _edge_line(target: Target, smooth: Floats) -> tuple[Floats, float]:
         places = (
             weights @ columns / np.where(totals > max(np.median(totals), 0) / 2, totals, np.nan)
         )
-        misses = places - np.polyval(line, rows)
-        kept = np.abs(misses - _median(misses)) <= 4 * robust_sigma(misses) + 0.05
+        residuals = places - np.polyval(line, rows)
+        kept = np.abs(residuals - _median(residuals)) <= 4 * robust_sigma(residuals) + 0.05
         if kept.sum() < max(len(rows) / 2, 4):
             raise _no_edge(target, "most lines show none")
         line, covariance = np.polyfit(rows[kept], places[kept], 1, cov=True)
@@ -125,11 +125,11 @@ def _settling(places: Floats, levels: Floats, errors: Floats) -> float:
         inverse = np.linalg.pinv(terms[outer] / own_errors[outer, None])
         line = terms @ (inverse @ (levels[side] / own_errors)[outer])
         line_errors = np.sqrt(np.sum(terms @ (inverse @ inverse.T) * terms, axis=1))
-        misses = scipy.ndimage.uniform_filter1d(levels[side] - line, bins)
+        residuals = scipy.ndimage.uniform_filter1d(levels[side] - line, bins)
         noise = np.hypot(own_errors / np.sqrt(bins), line_errors)
         # The outer half's own scatter tells of a fixed pattern, which the pixels' noise does not.
-        noise = np.maximum(noise, robust_sigma(misses[outer]))
-        unsettled = ~outer & (np.abs(misses) > np.maximum(least, _SETTLED_SIGMAS * noise))
+        noise = np.maximum(noise, robust_sigma(residuals[outer]))
+        unsettled = ~outer & (np.abs(residuals) > np.maximum(least, _SETTLED_SIGMAS * noise))
         furthest = max(furthest, distances[unsettled].max(initial=0))
     return furthest
 
@@ -201,13 +201,13 @@ def measure_edge(target: Target) -> tuple[Mtf, list[Panel]]:
     places, levels, _ = _binned(distances, values, scipy.ndimage.median)
     rise = _rise(target, places, levels, noise)
     _check_angle(target, known.shape, line, distances)
-    misses = values - np.interp(distances, places, levels)
+    residuals = values - np.interp(distances, places, levels)
     allowance = _BIN * np.abs(np.interp(distances, places, np.gradient(levels, places)))
-    kept = np.abs(misses) <= _OUTLIER_SIGMAS * noise + allowance + 0.01 * np.ptp(levels)
+    kept = np.abs(residuals) <= _OUTLIER_SIGMAS * noise + allowance + 0.01 * np.ptp(levels)
     places, levels, counts = _binned(distances[kept], values[kept], scipy.ndimage.mean)
 
     scatter = np.random.default_rng(0).standard_normal((_TRIALS, len(levels)))
-    level_errors = max(robust_sigma(misses), 1e-9 * np.ptp(levels)) / np.sqrt(counts)
+    level_errors = max(robust_sigma(residuals), 1e-9 * np.ptp(levels)) / np.sqrt(counts)
     profiles = levels + np.vstack([0 * levels, scatter * level_errors])
     settling = _settling(places, levels, level_errors)
     mtf, *trials = _transfer(places, profiles, max(rise, 1), settling)
@@ -226,14 +226,14 @@ def measure_edge(target: Target) -> tuple[Mtf, list[Panel]]:
     )
     near, shown = (np.abs(each) < max(5 * rise, 2 * settling) for each in (distances, places))
     profile = [
-        Series("pixels", distances[near & kept], values[near & kept], "pixels"),
-        Series("curve", places[shown], levels[shown], "their means"),
+        Trace("pixels", distances[near & kept], values[near & kept], "pixels"),
+        Trace("curve", places[shown], levels[shown], "their means"),
     ]
     curves = [
-        Series("curve", _FREQUENCIES, mtf, "MTF"),
-        Series("guide", _FREQUENCIES, mtf + errors, "one standard error"),
-        Series("guide", _FREQUENCIES, mtf - errors),
-        Series("points", [0.5], [result.mtf_nyquist], f"{result.mtf_nyquist:.3f} at Nyquist"),
+        Trace("curve", _FREQUENCIES, mtf, "MTF"),
+        Trace("guide", _FREQUENCIES, mtf + errors, "one standard error"),
+        Trace("guide", _FREQUENCIES, mtf - errors),
+        Trace("points", [0.5], [result.mtf_nyquist], f"{result.mtf_nyquist:.3f} at Nyquist"),
     ]
     return result, [
         Panel(f"The edge, at {result.angle:.1f}°", "distance (pixels)", "value", profile),

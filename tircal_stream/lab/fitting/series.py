@@ -90,7 +90,7 @@ def fit_series(
     del scratch, reads, absent
     clips = _clips(series, levels, sigmas, stated)
 
-    lacking, assumed = _lost_setpoints(series, levels), None
+    gap_warnings, assumed = _lost_setpoints(series, levels), None
     is_unlimited = not source.instrument.limits_counts and set(clips.values()) == {stated}
     if is_unlimited and source.is_camera and cube.dtype.kind != "f" and np.isfinite(levels).any():
         assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
@@ -101,8 +101,8 @@ def fit_series(
         else:
             fit = _fit_scanner(series, levels, sigmas, clips, settings)
     except InputError as error:
-        raise InputError(" ".join([*lacking, str(error)])) from error
-    warnings = fit.warnings + lacking + assessment.misfit_warnings(fit.bands)
+        raise InputError(" ".join([*gap_warnings, str(error)])) from error
+    warnings = fit.warnings + gap_warnings + assessment.misfit_warnings(fit.bands)
     if is_unlimited:
         outcome = (
             "saturated scenes may go unflagged" if assumed is None else f"{assumed:.0f} is assumed"
@@ -153,11 +153,11 @@ def _housing_range(series: Series) -> HousingRange | None:
 
 
 def _lost_setpoints(series: Series, levels: NDArray[Any]) -> list[str]:
-    """A warning of those that lack most of their counts, which a narrow valid_counts brings."""
-    lacking = np.array([np.isnan(level).mean() > 0.5 for level in levels])
-    if not lacking.any():
+    """Warn of set points whose counts are mostly missing, as under a narrow valid_counts."""
+    missing = np.array([np.isnan(level).mean() > 0.5 for level in levels])
+    if not missing.any():
         return []
-    listed = ", ".join(f"{kelvin:g}" for kelvin in np.unique(series.kelvin[lacking]))
+    listed = ", ".join(f"{kelvin:g}" for kelvin in np.unique(series.kelvin[missing]))
     cause = "fill, or not stored"
     if limits := series.source.instrument.valid_counts:
         cause = f"outside valid_counts ({limits[0]:g} to {limits[1]:g}), {cause}"

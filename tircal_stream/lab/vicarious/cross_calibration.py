@@ -111,7 +111,7 @@ def _robust_line(
     return offset, gain, weights
 
 
-def _line_errors(x: Floats, misses: Floats, weights: Floats, fit_gain: bool) -> Floats:
+def _line_errors(x: Floats, residuals: Floats, weights: Floats, fit_gain: bool) -> Floats:
     """The standard errors of a line at the mean of `x`, and of its gain if that was fitted.
 
     Cells of one row or frame err alike, and so do neighbours. So the errors come from leaving out
@@ -119,7 +119,7 @@ def _line_errors(x: Floats, misses: Floats, weights: Floats, fit_gain: bool) -> 
     """
     kept = weights > 0
     terms = np.vander(x[kept] - x[kept].mean(), 1 + fit_gain, increasing=True)
-    weights, pulls = weights[kept], (weights * misses)[kept]
+    weights, pulls = weights[kept], (weights * residuals)[kept]
     stiffness = terms.T * (5 * weights - 4 * np.sqrt(weights))  # the slope of a biweight's pull
     normal, pull = stiffness @ terms, pulls @ terms
     lines = [

@@ -16,7 +16,7 @@ from tircal_stream.io.tables import quantities
 from tircal_stream.io.tables.records import Column, Records, read_records
 from tircal_stream.io.text import dates
 from tircal_stream.lab.fitting.assessment import Figures, robust_sigma
-from tircal_stream.lab.plots import Panel, Series
+from tircal_stream.lab.plots import Panel, Trace
 from tircal_stream.lab.regression import regress
 from tircal_stream.product.reports import figures
 
@@ -115,7 +115,7 @@ def _read(path: Path, instrument: Instrument, planck: Planck) -> dict[Band, _Poi
         quantities.radiance(table, name) for name in ("radiance", "upwelling", "downwelling")
     )
     emissivity, passed = (quantities.share(table, n) for n in ("emissivity", "transmittance"))
-    skin = quantities.kelvin(table, "skin_temperature", may_lack=True)
+    skin = quantities.kelvin(table, "skin_temperature", allow_missing=True)
     whole = quantities.complete_rows(table, [measured, up, down, emissivity, passed, skin])
     bands = []
     for row in table.rows:
@@ -157,14 +157,14 @@ def _fit(band: Band, points: _Points, planck: Planck) -> tuple[MatchupFit, list[
     # Cloud moves the measured radiance, so at first that is the one that is explained.
     some = np.random.default_rng(0).permutation(len(measured))[:_MOST_PAIRED]
     slope, intercept = scipy.stats.siegelslopes(measured[some], predicted[some])
-    misses = measured - intercept - slope * predicted
-    kept = np.abs(misses) <= (_OUTLIER_SIGMAS + 1) * robust_sigma(misses) + 1e-4
+    residuals = measured - intercept - slope * predicted
+    kept = np.abs(residuals) <= (_OUTLIER_SIGMAS + 1) * robust_sigma(residuals) + 1e-4
     for _ in range(3):
         _require_enough(true[kept])
         line = regress([1, measured[kept]], predicted[kept])
         offset, gain = line.coefficients.tolist()
-        misses = offset + gain * measured - predicted
-        used, kept = kept, np.abs(misses) <= _OUTLIER_SIGMAS * line.scatter + 1e-4
+        residuals = offset + gain * measured - predicted
+        used, kept = kept, np.abs(residuals) <= _OUTLIER_SIGMAS * line.scatter + 1e-4
     if not abs(gain - 1) < _MOST_GAIN_CHANGE:
         raise InputError(
             f"its match-ups call for a gain of {gain:.3g}. Check that they are of this band, and "
@@ -194,12 +194,12 @@ def _fit(band: Band, points: _Points, planck: Planck) -> tuple[MatchupFit, list[
     )
     ends = np.array([predicted.min(), predicted.max()])
     against_scene = [
-        Series("points", predicted[used], (measured - predicted)[used], "used"),
-        Series("rejected", predicted[~used], (measured - predicted)[~used], "rejected"),
-        Series("curve", ends, (ends - offset) / gain - ends, "fit"),
+        Trace("points", predicted[used], (measured - predicted)[used], "used"),
+        Trace("rejected", predicted[~used], (measured - predicted)[~used], "rejected"),
+        Trace("curve", ends, (ends - offset) / gain - ends, "fit"),
     ]
     along, axis = (true, "predicted temperature (K)") if np.isnan(fit.drift) else (years, "year")
-    left = [Series("points", along[used], after[used])]
+    left = [Trace("points", along[used], after[used])]
     units = f"radiance ({figures.RADIANCE_UNITS})"
     title = f"{band.name}: a bias of {fit.bias:+.2f} K"
     return fit, [

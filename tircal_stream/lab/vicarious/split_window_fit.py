@@ -53,7 +53,7 @@ class SplitWindowFit(Figures):
 def fit_coefficients(path: Path, output: str) -> SplitWindowFit:
     table = read_records(path, "The table", _COLUMNS)
     columns = [
-        *(quantities.kelvin(table, name, may_lack=True) for name in ("t1", "t2", "lst")),
+        *(quantities.kelvin(table, name, allow_missing=True) for name in ("t1", "t2", "lst")),
         *(quantities.share(table, name) for name in ("emissivity1", "emissivity2")),
         quantities.water_vapour(table, "water_vapour"),
     ]

@@ -117,8 +117,8 @@ class Residuals(NamedTuple):
         """That of a set point's radiance about the fit; 0 if the fit passes through them all."""
         if self.freedom < 1:
             return 0.0
-        misses = self.errors * self.model.slope(self.kelvin)
-        return float(misses @ misses) / self.freedom * widening(self.freedom) ** 2
+        residuals = self.errors * self.model.slope(self.kelvin)
+        return float(residuals @ residuals) / self.freedom * widening(self.freedom) ** 2
 
     def fit_variance(self) -> Floats:
         """The least variance of a camera's radiance, its growth, and where it is least.

@@ -63,7 +63,7 @@ class _File:
             yield lines, np.where(codes > _INTERPOLATED, _FILL_OF_CODE[codes], values), codes
 
     def write_thermal(self, number: int, band: Band | None) -> int:
-        """Returns the number of its pixels that are bad or missing."""
+        """Write one thermal band, and count its pixels that are bad or missing."""
         product, units = self._product, RADIANCE_ATTRIBUTES
         radiance = self._dataset(f"Radiance/radiance_{number}", "f4", BAD_OR_MISSING, **units)
         quality = self._dataset(f"Radiance/data_quality_{number}", "i1", _BAD)
@@ -85,7 +85,7 @@ class _File:
         return missing
 
     def write_swir(self) -> Band | None:
-        """Returns the band, unless none of it arrived."""
+        """Write the reflective band, and return it unless none of it arrived."""
         dataset = self._dataset("SWIR/swir_dn", "i2", BAD_OR_MISSING, **COUNT_ATTRIBUTES)
         if not (names := self._product.names("reflective_band")):
             return None
@@ -110,7 +110,7 @@ def _in_stripe(product: Product, band: Band) -> NDArray[np.bool_]:
 def _codes(
     values: NDArray[Any], flags: NDArray[np.uint8], in_stripe: NDArray[np.bool_]
 ) -> NDArray[np.int8]:
-    """The mission has no code for a value that is in doubt, so that is bad."""
+    """Turn flags into the mission's codes. It has none for a doubtful value, so that is bad."""
     has_no_value = np.isnan(values)
     codes = np.where(
         has_no_value | (flags & _IN_DOUBT != 0), _BAD, flags & np.uint8(Quality.REPAIRED) != 0
@@ -121,7 +121,7 @@ def _codes(
 
 
 def _j2000_seconds(product: Product) -> NDArray[Any]:
-    """Each scan's; 0 for one that never arrived."""
+    """Give each scan's time in seconds since J2000, and 0 for one that never arrived."""
     if not product.has("scan_time"):
         _log.warning("%s has no times, so those of the export are 0.", product.label)
         return np.zeros(len(product.read("scan")))
@@ -172,13 +172,13 @@ def write(product: Product, path: Path, reverse_lines: bool = False) -> None:
             "CalibrationOffsetCorrection": corrections[:, 0],
         }.items():
             file[f"{_METADATA}/{name}"] = value
-    lacking = [key for key in ("StartOrbitNumber", "SceneID") if key not in product.attributes]
+    missing_keys = [key for key in ("StartOrbitNumber", "SceneID") if key not in product.attributes]
     if not product.has("encoder_value"):
-        lacking.append(layouts.ENCODER)
-    if lacking:
+        missing_keys.append(layouts.ENCODER)
+    if missing_keys:
         _log.warning(
             "The mission cannot geolocate this export, since its granule had no %s.",
-            " or ".join(lacking),
+            " or ".join(missing_keys),
         )
     if output.lacks_errors:
         _log.warning(

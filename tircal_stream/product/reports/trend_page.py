@@ -74,7 +74,7 @@ def _findings(granules: Sequence[Granule]) -> list[Finding]:
 
 
 def _series(granules: Sequence[Granule], band: str | None, name: str) -> Any:
-    """One figure of a band in each granule, NaN where it is lacking. None is any band."""
+    """One figure of a band in each granule, NaN where it is missing. None is any band."""
     rows = (next((r for r in each.rows if band in (None, r.band)), None) for each in granules)
     return np.array([row and getattr(row, name) for row in rows], float)
 

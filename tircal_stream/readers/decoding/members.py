@@ -132,7 +132,7 @@ def read_kelvin(
 
 
 def read_housing(array: ChunkedArray, log: ReadLog, count: int) -> Floats:
-    """`count` temperatures in K, NaN where one is lacking or is none that a housing can have."""
+    """`count` temperatures in K, NaN where one is missing or is none that a housing can have."""
     if array.shape not in ((count,), ()):
         raise InputError(f"Shapes disagree: {array.subject} is {array.shape}, not ({count},).")
     kelvin, stated = read_kelvin(array, log, coordinate=False)

@@ -40,7 +40,7 @@ class Members:
             yield "/".join([*self._folders[:depth], name.strip("/")])
 
     def find(self, name: str) -> ChunkedArray | None:
-        """With our names for its dimensions."""
+        """Find a member, and give its dimensions our names. It is None if there is none."""
         for candidate in (*self._names.get(name, ()), name):
             for path in self._paths(candidate):
                 if (array := self.group.get(path)) is not None:
@@ -51,24 +51,24 @@ class Members:
         return None
 
     def get(self, name: str) -> ChunkedArray | None:
-        """An optional member. One that `[input]` names is no longer optional."""
+        """Find an optional member. One that `[input]` names is no longer optional."""
         array = self.find(name)
         if array is None and name in self._names and name not in _DIMENSIONS_TOO:
-            raise InputError(self.lacking([name]))
+            raise InputError(self._missing_message([name]))
         return array
 
     def require(self, *names: str) -> list[ChunkedArray]:
         arrays = {name: self.find(name) for name in names}
-        if lacking := [name for name, array in arrays.items() if array is None]:
-            raise InputError(self.lacking(lacking))
+        if missing := [name for name, array in arrays.items() if array is None]:
+            raise InputError(self._missing_message(missing))
         return [array for array in arrays.values() if array is not None]
 
-    def lacking(self, names: Sequence[str]) -> str:
+    def _missing_message(self, names: Sequence[str]) -> str:
         first = self._names.get(names[0], names)[0]
         return f"{self.label} has no array '{first}', which is required. {self.how_to_name(names)}"
 
-    def how_to_name(self, lacking: Sequence[str]) -> str:
-        """What the group holds, and the lines that would point to the `lacking` members."""
+    def how_to_name(self, missing: Sequence[str]) -> str:
+        """Say what the group holds, and which lines would point to the `missing` members."""
         arrays = []
         for name in self.group.array_names():
             with suppress(InputError):
@@ -80,7 +80,7 @@ class Members:
         names: dict[str, object] = {
             ours: theirs[0] if len(theirs) == 1 else theirs for ours, theirs in self._names.items()
         }
-        names |= {name: largest if name == "counts" else "..." for name in lacking}
+        names |= {name: largest if name == "counts" else "..." for name in missing}
         pairs = ", ".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in names.items())
         return "\n".join(
             [
