@@ -11,7 +11,7 @@ import pytest
 import tircal_stream as tc
 from tests import granules
 from tircal_stream.product.reader import Product
-from tircal_stream.product.reports.overview import overview
+from tircal_stream.product.reports.thumbnails import of_bands
 
 
 def test_demo_outside_the_checkout(tmp_path):
@@ -54,12 +54,12 @@ def test_synth_is_repeatable_and_stores_its_truth(tircal, tmp_path, scenario):
     assert tircal("synth", tmp_path / "d", "--fault", "cosmic_ray=3").refuses("'cosmic_rays'")
 
 
-def test_the_overview_samples_values_and_loses_no_flag(tmp_path, small_chunks):
+def test_the_thumbnail_samples_values_and_loses_no_flag(tmp_path, small_chunks):
     granules.simulated(tmp_path / "raw", scans=3, columns=350, faults={"bad_reads": 50})
     tc.calibrate(tmp_path / "raw", tmp_path / "out")
     product, view = (
         granules.read(tmp_path / "out"),
-        overview(Product.open(tmp_path / "out"), "tir4", 70),
+        of_bands(Product.open(tmp_path / "out"), ["tir4"], 70)[0],
     )
     np.testing.assert_array_equal(view.values, product["brightness_temperature"][3, ::11, ::5])
     blocks = np.pad(product["quality"][3], ((0, 2), (0, 0))).reshape(70, 11, 70, 5)

@@ -24,9 +24,9 @@ from tircal_stream.product.exports import EXPORTS
 from tircal_stream.product.reader import Product
 from tircal_stream.product.reports import (
     figures,
-    overview,
     product_report,
     quicklooks,
+    thumbnails,
     trend_page,
     trends,
 )
@@ -71,13 +71,9 @@ def quicklook(
         if not chosen or not set(chosen) <= set(present):
             raise InputError(f"{opened.label} has images of {', '.join(present) or 'no band'}.")
         with outputs.new_file(out, ownership.PICTURE, overwrite, opened.paths) as path:
-            views = [
-                view
-                for band in chosen
-                for view in overview.band_overviews(opened, band, _QUICKLOOK_SIZE)
-            ]
-            figure = quicklooks.draw(opened, views)
-            figures.save(figure, path, kind, dpi=250 if len(views) == 1 else 150)
+            drawn = thumbnails.of_bands(opened, chosen, _QUICKLOOK_SIZE)
+            figure = quicklooks.draw(opened, drawn)
+            figures.save(figure, path, kind, dpi=250 if len(drawn) == 1 else 150)
     return Path(portable(out))
 
 

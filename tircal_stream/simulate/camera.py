@@ -96,7 +96,7 @@ class Camera:
             range((frame + n) * height, (frame + n + 1) * height) for n in range(len(self.bands))
         ]
         return np.stack(
-            [self._scene.view(band, span) for band, span in zip(self.bands, lines, strict=True)]
+            [self._scene.image(band, span) for band, span in zip(self.bands, lines, strict=True)]
         )
 
     def _expose(

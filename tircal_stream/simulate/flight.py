@@ -122,6 +122,6 @@ class Overpass:
         for band in self._instrument.bands:
             rows = slice(*band.rows or (None,))
             places = lines[rows] - span.start, columns[rows]
-            ground = self._scene.view(band, span)
+            ground = self._scene.image(band, span)
             images.append(ndimage.map_coordinates(ground, places, order=1, mode="mirror"))
         return np.stack(images)

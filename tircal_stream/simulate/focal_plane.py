@@ -38,13 +38,13 @@ def _taps(positions: NDArray[Any]) -> list[tuple[NDArray[Any], NDArray[np.float3
     ]
 
 
-def view_from(scene: Scene, band: Band, lines: range, offset: Offset) -> NDArray[np.float32]:
-    """What one scan's detectors see. Beyond the swath, the scene is mirrored."""
+def shifted_image(scene: Scene, band: Band, lines: range, offset: Offset) -> NDArray[np.float32]:
+    """Give the image that one scan's detectors see. Beyond the swath, the scene is mirrored."""
     columns, first, last = offset
     ground = (np.arange(len(lines)) - first) / (1 + (last - first) / max(len(lines) - 1, 1))
     taps = [(np.abs(lines.start + places), weights) for places, weights in _taps(ground)]
     top, bottom = min(p.min() for p, _ in taps), max(p.max() for p, _ in taps) + 1
-    around = scene.view(band, range(top, bottom))
+    around = scene.image(band, range(top, bottom))
     image = np.sum([weights[:, None] * around[places - top] for places, weights in taps], axis=0)
     width = image.shape[1]
     across = _taps(np.arange(width) - columns)

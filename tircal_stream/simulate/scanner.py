@@ -208,9 +208,9 @@ class Scanner:
         for band in self.bands:
             offset = focal_plane.offset_of(self.instrument, band)
             if aligned or offset is None or scenario.temperature or not scenario.band_offsets:
-                images.append(self._scene.view(band, lines))
+                images.append(self._scene.image(band, lines))
             else:
-                images.append(focal_plane.view_from(self._scene, band, lines, offset))
+                images.append(focal_plane.shifted_image(self._scene, band, lines, offset))
         return np.stack(images)
 
     def _nominal_kelvin(self, which: int) -> float:

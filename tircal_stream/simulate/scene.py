@@ -97,8 +97,8 @@ class Scene:
             pieces.append([field[rows] for field in self._tiles[tile]])
         return [np.vstack(parts) for parts in zip(*pieces, strict=True)]
 
-    def view(self, band: Band, lines: range) -> Image:
-        """A thermal band's brightness temperature, or a reflective band's reflectance."""
+    def image(self, band: Band, lines: range) -> Image:
+        """Give (line, column) brightness temperature in K, or a reflective band's reflectance."""
         if self._uniform is not None:
             return np.full(
                 (len(lines), self._columns), self._uniform if band.thermal else 0.3, np.float32

@@ -34,7 +34,7 @@ def _wrong_unit(table: Records, name: str, units: list[str], unit: str, remedy: 
 def converted(
     table: Records, name: str, conversions: Conversions, allow_missing: bool = False
 ) -> tuple[NDArray[np.float64], bool]:
-    """The values, and whether their unit was stated."""
+    """Read a column in our unit, and say whether the table stated its own."""
     values, units = table.quantities(name, allow_missing)
     spelt = {unit: spelling(unit) for unit in set(units)}
     for unit in spelt:
@@ -76,14 +76,14 @@ def _within(
 
 
 def share(table: Records, name: str) -> NDArray[np.float64]:
-    """NaN for a blank, as in the next two."""
+    """Read a column of shares from 0 to 1, with NaN for a blank."""
     values, _ = converted(table, name, SHARE, allow_missing=True)
     _within(table, name, values, 1, f"For percentages, write '{name} (%)' in the heading.")
     return values
 
 
 def water_vapour(table: Records, name: str) -> NDArray[np.float64]:
-    """In g/cm²."""
+    """Read a column of water vapour in g/cm², with NaN for a blank."""
     values, _ = converted(table, name, GRAMS_PER_CM2, allow_missing=True)
     _within(
         table, name, values, _MOST_GRAMS_PER_CM2, f"For mm, write '{name} (mm)' in the heading."
@@ -92,7 +92,7 @@ def water_vapour(table: Records, name: str) -> NDArray[np.float64]:
 
 
 def radiance(table: Records, name: str) -> NDArray[np.float64]:
-    """In W m-2 sr-1 um-1, however that is spelt."""
+    """Read a column in W m-2 sr-1 um-1, however that is spelt, with NaN for a blank."""
     units = table.quantities(name, allow_missing=True)[1]
     for unit in set(units):
         # Only the letters count, since a code page may garble the rest, and the µ too.
@@ -105,7 +105,7 @@ def radiance(table: Records, name: str) -> NDArray[np.float64]:
 
 
 def complete_rows(table: Records, columns: Sequence[NDArray[np.float64]]) -> NDArray[np.bool_]:
-    """Those with a value in every one of these columns. The others are named in a warning."""
+    """Mark the rows that have a value in all these columns, and warn of the others."""
     is_complete = np.asarray(~np.isnan(columns).any(axis=0))
     if lines := [table.rows[index].line for index in np.flatnonzero(~is_complete)]:
         _log.warning("%s lacks a value in line %s, left out.", table.subject, index_spans(lines))

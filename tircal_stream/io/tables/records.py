@@ -51,7 +51,7 @@ class Records(Struct, frozen=True):
 
     @property
     def subject(self) -> str:
-        """Its name in messages."""
+        """The table's name in messages."""
         return self.file.subject
 
     def has(self, name: str) -> bool:
@@ -64,7 +64,7 @@ class Records(Struct, frozen=True):
         return self.file.error(row, cause, remedy)
 
     def quantities(self, name: str, allow_missing: bool) -> tuple[NDArray[np.float64], list[str]]:
-        """A column's numbers, NaN where it `allow_missing` one, and the unit of each."""
+        """Read a column's numbers and the unit of each. With `allow_missing`, a blank is NaN."""
         values, units = np.full(len(self.rows), np.nan), []
         for index, row in enumerate(self.rows):
             number = self.file.number(row, self.places[name])
@@ -147,7 +147,7 @@ def read_records(
 
 
 def _unit(text: str) -> str:
-    """Less its brackets and its degree sign, which each code page garbles in its own way."""
+    """Strip a unit of its brackets, and of its degree sign, which code pages garble."""
     text = re.sub(r"^in ", "", plain(text[:_LONGEST_HEADING]).lower().strip("()[]{}<> "))
     text = re.sub(r"[^a-z0-9%μ/^ -]", "", text).strip()
     return re.sub(r"^(?:deg(?:rees?)?|grad|o) ?(?=[kcf])", "", text).replace("μ", "u")
@@ -155,7 +155,7 @@ def _unit(text: str) -> str:
 
 @lru_cache(maxsize=256)  # titles and cells of text repeat
 def _name_and_unit(heading: str) -> tuple[str, str]:
-    """Such as "Housing temp. (°C)", "T/K" or "integration_time_us". The name loses its spaces."""
+    """Split a heading, such as "Housing temp. (°C)" or "T/K". The name loses its spaces."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading[:_LONGEST_HEADING])
     name, *unit = re.split(r"[(\[{<,/]| in ", plain(text).lower().lstrip("#%/ "), maxsplit=1)
     words = re.findall(r"[a-z0-9μ]+|%", name)

@@ -11,8 +11,8 @@ from tircal_stream.extras import require
 from tircal_stream.flags import FLAG_MASKS, count_flags
 from tircal_stream.product.reader import Product
 from tircal_stream.product.reports import figures, page, quicklooks
-from tircal_stream.product.reports.overview import Overview, band_overviews
 from tircal_stream.product.reports.page import Section
+from tircal_stream.product.reports.thumbnails import Thumbnail, of_bands
 
 _PICTURE_SIZE = 420
 # In the order drawn: where a block has several flags, the last shows.
@@ -34,20 +34,20 @@ def product_page(product: Product) -> str:
     product.require_undamaged()
     tallies, attributes = product.tallies(), product.attributes
     drawn = figures.some_of(list(tallies))
-    views = [view for band in drawn for view in band_overviews(product, band, _PICTURE_SIZE)]
+    thumbnails = of_bands(product, drawn, _PICTURE_SIZE)
     sections = []
-    if views:
+    if thumbnails:
         caption = ""
         if len(drawn) < len(tallies):
             caption = (
                 f"The pictures show {len(drawn)} of the {len(tallies)} bands; the checks cover all."
             )
-        picture = figures.data_url(quicklooks.draw(product, views))
+        picture = figures.data_url(quicklooks.draw(product, thumbnails))
         sections.append(Section("Quicklooks", caption, picture))
     if product.has("gain"):
         sections.append(_calibration_section(product))
-    if views:
-        sections += [_flag_section(product, views, tallies), _histograms(views)]
+    if thumbnails:
+        sections += [_flag_section(product, thumbnails, tallies), _histograms(thumbnails)]
     shown = ["instrument", "source", "calibration", "history", "options", "ground_offsets"]
     shown += product.document("source_metadata_keys", list[str])
     sections.append(
@@ -108,24 +108,24 @@ def _draw_blackbody(panel: Any, product: Product, name: str, colour: str) -> Non
 
 
 def _flag_section(
-    product: Product, views: Sequence[Overview], tallies: Mapping[str, Mapping[int, int]]
+    product: Product, thumbnails: Sequence[Thumbnail], tallies: Mapping[str, Mapping[int, int]]
 ) -> Section:
     colours = require("matplotlib.colors", "plot", "A report")
     patches = require("matplotlib.patches", "plot", "A report")
-    figure, axes = quicklooks.image_panels(views)
-    for panel, view in zip(axes, views, strict=True):
-        picture = np.full((*view.flags.shape, 3), 0.96)
+    figure, axes = quicklooks.image_panels(thumbnails)
+    for panel, thumbnail in zip(axes, thumbnails, strict=True):
+        picture = np.full((*thumbnail.flags.shape, 3), 0.96)
         for name, colour in _FLAG_COLOURS.items():
-            picture[view.flags & FLAG_MASKS[name] != 0] = colours.to_rgb(colour)
-        aspect = figures.image_aspect(view.extent, true_shape=view.frame is not None)
-        extent = (0, view.extent[1], view.extent[0], 0)
+            picture[thumbnail.flags & FLAG_MASKS[name] != 0] = colours.to_rgb(colour)
+        aspect = figures.image_aspect(thumbnail.extent, true_shape=thumbnail.frame is not None)
+        extent = (0, thumbnail.extent[1], thumbnail.extent[0], 0)
         panel.imshow(picture, extent=extent, aspect=aspect, interpolation="antialiased")
-        panel.set_title(figures.literal(quicklooks.panel_title(product, view)), fontsize=10)
+        panel.set_title(figures.literal(quicklooks.panel_title(product, thumbnail)), fontsize=10)
     handles = [
         patches.Patch(color=colour, label=name.replace("_", " "))
         for name, colour in _FLAG_COLOURS.items()
     ]
-    across = min(2 * len(views), len(handles))
+    across = min(2 * len(thumbnails), len(handles))
     figure.legend(
         handles=handles, loc="outside lower center", ncols=across, fontsize=8, frameon=False
     )
@@ -139,14 +139,16 @@ def _flag_section(
     )
 
 
-def _histograms(views: Sequence[Overview]) -> Section:
-    quantities = list(dict.fromkeys(map(quicklooks.quantity, views)))
+def _histograms(thumbnails: Sequence[Thumbnail]) -> Section:
+    quantities = list(dict.fromkeys(map(quicklooks.quantity, thumbnails)))
     figure, axes = figures.panels(len(quantities), 6.1, 3.0, columns=2)
     for panel, quantity in zip(axes, quantities, strict=True):
         samples: dict[str, NDArray[Any]] = {}
-        for view in views:
-            if quicklooks.quantity(view) == quantity and view.good.any():
-                samples[view.band] = np.append(samples.get(view.band, []), view.values[view.good])
+        for thumbnail in thumbnails:
+            if quicklooks.quantity(thumbnail) == quantity and thumbnail.good.any():
+                samples[thumbnail.band] = np.append(
+                    samples.get(thumbnail.band, []), thumbnail.values[thumbnail.good]
+                )
         edges = np.histogram_bin_edges(np.concatenate([np.empty(0), *samples.values()]), 150)
         for name, values in samples.items():
             panel.stairs(np.histogram(values, edges)[0], edges, label=figures.literal(name))

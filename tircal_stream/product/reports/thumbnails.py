@@ -1,5 +1,6 @@
 """Small pictures of a product's large images, made a chunk at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ FRAMES_SHOWN = 4
 
 
 @dataclass(frozen=True)
-class Overview:
+class Thumbnail:
     """One band of a scanner, or one frame of a camera's band, cut into blocks."""
 
     band: str
@@ -46,8 +47,8 @@ def _merged_flags(flags: NDArray[np.uint8], down: int, across: int) -> NDArray[n
     return np.bitwise_or.reduceat(by_line, np.arange(0, flags.shape[1], across), axis=1)
 
 
-def overview(product: Product, band: str, size: int) -> Overview:
-    """A scanner's band, in at most `size` blocks each way."""
+def _scanner_thumbnail(product: Product, band: str, size: int) -> Thumbnail:
+    """Shrink a scanner's band to at most `size` blocks each way."""
     images = _BandImages.of(product, band)
     array = product.group[images.variable]
     lines, columns = array.shape[1:]
@@ -67,22 +68,22 @@ def overview(product: Product, band: str, size: int) -> Overview:
         for block in np.unique(blocks):
             flags[block] |= _merged_flags(quality[blocks == block], down, across)[0]
     units = str(array.attributes.get("units", ""))
-    return Overview(band, images.variable, units, values, flags, good, (lines, columns))
+    return Thumbnail(band, images.variable, units, values, flags, good, (lines, columns))
 
 
-def frame_overviews(product: Product, band: str, size: int) -> list[Overview]:
-    """A few of a camera's frames, evenly spread from the first to the last."""
+def _frame_thumbnails(product: Product, band: str, size: int) -> list[Thumbnail]:
+    """Shrink a few of a camera's frames, evenly spread from the first to the last."""
     images = _BandImages.of(product, band)
     array, numbers = product.group[images.variable], product.read("frame")
     frames, lines, columns = array.shape[1:]
     step = -(-max(lines, columns) // size)
-    overviews = []
+    thumbnails = []
     for frame in np.unique(np.linspace(0, frames - 1, FRAMES_SHOWN).round().astype(int)).tolist():
         region = range(images.index, images.index + 1), range(frame, frame + 1)
         values = product.read(images.variable, *region)[0, 0]
         quality = product.read(images.quality, *region)[0, 0]
-        overviews.append(
-            Overview(
+        thumbnails.append(
+            Thumbnail(
                 band=band,
                 variable=images.variable,
                 units=str(array.attributes.get("units", "")),
@@ -93,10 +94,11 @@ def frame_overviews(product: Product, band: str, size: int) -> list[Overview]:
                 frame=int(numbers[frame]),
             )
         )
-    return overviews
+    return thumbnails
 
 
-def band_overviews(product: Product, band: str, size: int) -> list[Overview]:
+def of_bands(product: Product, bands: Sequence[str], size: int) -> list[Thumbnail]:
+    """Make a thumbnail of each of a scanner's bands, or a few of each of a camera's."""
     if product.is_camera:
-        return frame_overviews(product, band, size)
-    return [overview(product, band, size)]
+        return [each for band in bands for each in _frame_thumbnails(product, band, size)]
+    return [_scanner_thumbnail(product, band, size) for band in bands]
