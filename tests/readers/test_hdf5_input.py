@@ -16,7 +16,6 @@ from tests.granules import assert_same, read, toy
 from tircal_stream.errors import DamagedChunkError
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.io.arrays.hdf5_arrays import Hdf5File
-from tircal_stream.io.stores.locations import open_store
 
 BZIP2, LZ4, ZSTD = 307, 32004, 32015
 
@@ -36,7 +35,7 @@ def write_netcdf(path, members, unlimited=False, **settings):
 
 
 def array_in(path, name="a"):
-    return Hdf5File(open_store(path.parent, None), path.name, ReadLog())[name]
+    return Hdf5File(str(path), None, ReadLog())[name]
 
 
 def with_chunks(path, code, chunks, shape=(4, 500), dtype="<u2", **settings):

@@ -13,6 +13,11 @@ Kind = Literal["product", "calibration", "series", "raw"]
 
 PRODUCT_MARKER = "tircal_format"
 CALIBRATION_MARKER = "tircal_calibration"
+RAW_MEMBERS = (
+    *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
+    *("scan_time", "frame_time", "position", "attitude", "time", "integration_time"),
+    *("temperature", "latitude", "longitude", "housing_temperature"),
+)
 
 _NAMES: dict[Kind, str] = {
     "product": "a calibrated product",
@@ -36,12 +41,16 @@ def _marked(attributes: Mapping[str, object]) -> Kind | None:
     return "calibration" if CALIBRATION_MARKER in attributes else None
 
 
-def marked_kind(location: Location, options: StorageOptions) -> Kind | None:
-    """What a store's root says that we made it as. None also if the root cannot be read."""
+def root_attributes(location: Location, options: StorageOptions) -> Mapping[str, object]:
+    """Read the attributes of a store's root group. They are empty if it cannot be read."""
     with suppress(TircalError), closing(open_store(location, options)) as store:
-        _, attributes = read_root(store) or (0, {})
-        return _marked(attributes)
-    return None
+        return (read_root(store) or (0, {}))[1]
+    return {}
+
+
+def marked_kind(location: Location, options: StorageOptions) -> Kind | None:
+    """Tell what we made a store as. It is None if it is not ours, or cannot be read."""
+    return _marked(root_attributes(location, options))
 
 
 def kind_of(group: Group) -> Kind | None:

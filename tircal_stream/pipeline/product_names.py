@@ -14,10 +14,9 @@ import xxhash
 
 from tircal_stream.errors import TircalError
 from tircal_stream.instrument import Instrument
-from tircal_stream.io.arrays import zarr_metadata
+from tircal_stream.io.contents import root_attributes
 from tircal_stream.io.stores import locations
 from tircal_stream.io.stores.credentials import without_credentials
-from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.resume import arrivals
 from tircal_stream.product import journal
@@ -40,10 +39,11 @@ class ProductNames:
     ) -> None:
         """`calibrated` is the instrument of the options' calibration."""
         self._out, self._options, self._calibrated = out, options, calibrated
+        self._out_options = options.output_storage_options or options.storage_options
         self._labels = {_label(granule) for granule in granules}
         self._given: set[str] = set()  # in lower case, since disks may ignore case
         self._source_of = cache(self._read_source)
-        with closing(self._open(out)) as folder:
+        with closing(locations.open_store(out, self._out_options)) as folder:
             self._can_list, present = folder.can_list, folder.names()
         self._present: dict[str, list[str]] = {}  # by their name without a digest
         for name in present:
@@ -81,17 +81,9 @@ class ProductNames:
         self._given.add(name.casefold())
         return name
 
-    def _open(self, location: str) -> Store:
-        options = self._options
-        return locations.open_store(
-            location, options.output_storage_options or options.storage_options
-        )
-
     def _read_source(self, name: str) -> str | None:
-        with suppress(TircalError), closing(self._open(locations.join(self._out, name))) as store:
-            _, attributes = zarr_metadata.read_root(store) or (0, {})
-            return str(attributes.get("source", "")).rstrip("/") or None
-        return None
+        attributes = root_attributes(locations.join(self._out, name), self._out_options)
+        return str(attributes.get("source", "")).rstrip("/") or None
 
     def _moved_here(self, granule: Found, names: list[str]) -> str | None:
         """Find which of these products was made from this granule when it lay elsewhere."""
@@ -104,7 +96,8 @@ class ProductNames:
             open_source(granule.location, *given, True, self._calibrated) as source,
         ):
             for name in names:
-                with closing(self._open(locations.join(self._out, name))) as store:
+                product = locations.join(self._out, name)
+                with closing(locations.open_store(product, self._out_options)) as store:
                     if arrivals.is_input_of(source, journal.replay(store)):
                         return name
         return None

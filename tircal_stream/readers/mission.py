@@ -15,7 +15,6 @@ from tircal_stream.instrument import Band, Instrument, load_instrument
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.io.arrays.hdf5_arrays import SUFFIXES, Hdf5Array, Hdf5File, is_hdf5
-from tircal_stream.io.stores import locations
 from tircal_stream.readers import mission_layouts as layouts
 from tircal_stream.readers.decoding import members
 from tircal_stream.readers.decoding.conventions import (
@@ -39,9 +38,7 @@ _SAME_SCENE_SECONDS = 10
 def _can_read(request: Request) -> bool:
     if not is_hdf5(request.raw):
         return False
-    folder, name = locations.split(request.raw)
-    store = locations.open_store(folder, request.storage_options)
-    with closing(Hdf5File(store, name, ReadLog())) as file:
+    with closing(Hdf5File(request.raw, request.storage_options, ReadLog())) as file:
         return not set(layouts.GROUPS).isdisjoint(file.names("/"))
 
 
@@ -52,9 +49,7 @@ def _open(request: Request) -> Source:
         opened: list[Hdf5File] = []
 
         def open_file(location: str) -> Hdf5File:
-            folder, name = locations.split(location)
-            opened.append(Hdf5File(locations.open_store(folder, options), name, log))
-            files.callback(opened[-1].close)
+            opened.append(files.enter_context(closing(Hdf5File(location, options, log))))
             return opened[-1]
 
         pixels = open_file(path)
@@ -168,7 +163,7 @@ def _blackbody_name(pixels: Hdf5File) -> str:
 
 
 def _engineering_path(pair: dict[str, Hdf5File], layout: Layout) -> str:
-    """The orbit's L1A_ENG file beside either of the pair; the newest if there are several."""
+    """Find the orbit's newest L1A_ENG file beside either of the pair."""
     for path, file in pair.items():
         orbit = re.search(r"_\d{5}_", file.name)
         if names := [name for name in _siblings(file, "L1A_ENG") if not orbit or orbit[0] in name]:
@@ -253,7 +248,7 @@ def _identify_bands(
 
 
 def _by_scan(array: Hdf5Array, counts: BandStack) -> Floats:
-    """The first positive value on each scan's lines, or NaN."""
+    """Reduce (line,) values to each scan's first positive one, or NaN if it has none."""
     values = _numbers(array)
     if values.size != counts.scans * counts.detectors:
         raise InputError(

@@ -1,13 +1,11 @@
 """NetCDF-4 and HDF5 files in the raw layout."""
 
-import math
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tircal_stream.errors import InputError
-from tircal_stream.io.arrays.chunked import ChunkedArray, Index, ReadLog
+from tircal_stream.io.arrays.chunked import ChunkedArray, ReadLog
 from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.hdf5_arrays import (
     SUFFIXES,
@@ -18,12 +16,10 @@ from tircal_stream.io.arrays.hdf5_arrays import (
     is_hdf5,
     json_attributes,
 )
-from tircal_stream.io.arrays.sliced import SlicedArray
+from tircal_stream.io.arrays.sliced import Region, SlicedArray
 from tircal_stream.io.stores import locations
-from tircal_stream.io.stores.store import Bytes
 from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.reader import Request
-from tircal_stream.scratch import Scratch
 
 # netCDF-C stores a dimension that has no variable as an empty dataset with this name.
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
@@ -32,11 +28,10 @@ _MOST_TEXTS = 4096
 
 class Hdf5Group(Group):
     def __init__(self, request: Request) -> None:
-        folder, name = locations.split(request.raw)
         self.log = ReadLog()
-        self._file = Hdf5File(locations.open_store(folder, request.storage_options), name, self.log)
+        self._file = Hdf5File(request.raw, request.storage_options, self.log)
         self.label, self.layout = self._file.label, "NetCDF-4 or HDF5"
-        self.paths = [path / name] if (path := self._file.folder.path) else []
+        self.paths = locations.local_paths(request.raw)
         self.attributes = self._file.attributes()
         self._listed_scales: dict[Any, str] = {}
 
@@ -51,12 +46,12 @@ class Hdf5Group(Group):
             elif _holds_a_few_texts(dataset):
                 array = SlicedArray.of(name, self.label, np.asarray(dataset[()]).astype("S"), None)
             else:
-                array = _Opaque(dataset, name, self.label)
+                array = _opaque(dataset, name, self.label)
             array.dimensions = self._dimension_names(dataset)
         return array
 
     def _dimension_names(self, dataset: Any) -> tuple[str, ...] | None:
-        """From NetCDF's dimension scales, or from labels; None unless every axis has one."""
+        """Name the axes from NetCDF's dimension scales or from labels, if every axis has one."""
         if dataset.is_scale and dataset.ndim == 1:
             paths = [dataset.name]
         else:
@@ -85,30 +80,20 @@ class Hdf5Group(Group):
         self._file.close()
 
 
-class _Opaque(ChunkedArray):
-    """A variable that can be listed but not read, such as a table of records."""
+def _opaque(dataset: Any, name: str, origin: str) -> SlicedArray:
+    """Stand in for a variable that can be listed but not read, such as a table of records."""
+    shape, dtype = tuple(dataset.shape or ()), dtype_of(dataset)
 
-    def __init__(self, dataset: Any, name: str, origin: str) -> None:
-        self.name, self.origin, self.dtype = name, origin, dtype_of(dataset)
-        self.shape, self.attributes = tuple(dataset.shape or ()), json_attributes(dataset.attrs)
-        self.chunks = dataset.chunks or tuple(max(size, 1) for size in self.shape)
-        self.fill_value = np.zeros((), self.dtype)[()]
+    def refuse(region: Region) -> NoReturn:
+        raise InputError(f"'{name}' in {origin} holds {dtype}, not numbers.")
 
-    def fill_marker(self) -> float:
-        return math.nan
-
-    def key(self, index: Index) -> str:
-        return self.name
-
-    def fetch(self, index: Index, scratch: Scratch) -> NoReturn:
-        raise InputError(f"{self.subject} holds {self.dtype}, not numbers.")
-
-    def _decode(self, data: Bytes, buffer: NDArray[Any]) -> NoReturn:
-        raise AssertionError("Nothing is ever fetched.")
+    attributes = json_attributes(dataset.attrs)
+    chunks = dataset.chunks or shape
+    return SlicedArray(name, origin, refuse, shape, dtype, None, attributes, chunks)
 
 
 def _holds_chunked_characters(dataset: Any) -> bool:
-    """NetCDF compresses these as it does numbers."""
+    """Recognise an array of characters that NetCDF may have compressed, as it does numbers."""
     return dtype_of(dataset) == "S1" and dataset.chunks is not None
 
 

@@ -17,6 +17,7 @@ from zarr.codecs import BloscCodec
 from tircal_stream import provenance
 from tircal_stream.instrument import preset_names
 from tircal_stream.io import outputs
+from tircal_stream.io.contents import RAW_MEMBERS
 from tircal_stream.io.ownership import StoreKind
 from tircal_stream.simulate import camera, flight, scanner
 from tircal_stream.simulate.camera import Camera
@@ -26,19 +27,8 @@ from tircal_stream.simulate.scanner import Scanner
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 MARKER = "tircal_simulation"
-_MEMBERS = (
-    *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature", "band", "time"),
-    *(
-        "scan_time",
-        "frame_time",
-        "position",
-        "attitude",
-        "integration_time",
-        "temperature",
-        "housing_temperature",
-        "true_temperature",
-    ),
-)
+# The simulator writes no positions, so any in its folder are the user's.
+_MEMBERS = sorted({*RAW_MEMBERS, "band", "true_temperature"} - {"latitude", "longitude"})
 _KIND = StoreKind("simulation", MARKER, _MEMBERS)
 _CHUNK_PIXELS = 1 << 20
 _SERIES_FRAMES = 100

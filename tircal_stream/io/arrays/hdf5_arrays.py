@@ -17,7 +17,7 @@ from tircal_stream.io.arrays.chunked import ChunkedArray, Index, ReadLog
 from tircal_stream.io.arrays.collector import collector_paused
 from tircal_stream.io.arrays.hdf5_filters import Filter
 from tircal_stream.io.stores import locations
-from tircal_stream.io.stores.store import Bytes, Store
+from tircal_stream.io.stores.store import Bytes
 from tircal_stream.scratch import Scratch
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -28,7 +28,7 @@ _LINES_OF_UNCHUNKED = 256
 
 
 def is_hdf5(location: locations.Location) -> bool:
-    """By its content if it is a local file, or else by its suffix."""
+    """Recognise HDF5 by its content if it is a local file, or else by its suffix."""
     if not isinstance(location, str):
         return False
     if not locations.is_url(location) and os.path.exists(location):
@@ -46,7 +46,7 @@ def is_hdf5(location: locations.Location) -> bool:
 
 
 def dtype_of(dataset: Any) -> np.dtype[Any]:
-    """Plain bytes, if NumPy has nothing like the stored type."""
+    """Give a dataset's type, or plain bytes if NumPy has nothing like it."""
     try:
         return cast(np.dtype[Any], dataset.dtype)
     except (TypeError, ValueError):
@@ -59,7 +59,9 @@ def holds_numbers(dataset: Any) -> bool:
 
 
 class Hdf5File:
-    def __init__(self, folder: Store, name: str, log: ReadLog) -> None:
+    def __init__(self, location: str, options: locations.StorageOptions, log: ReadLog) -> None:
+        parent, name = locations.split(location)
+        folder = locations.open_store(parent, options)
         self.folder, self.name, self.log = folder, name, log
         self.label = str(folder.path / name) if folder.path else f"{folder.label}/{name}"
         self._h5py = require("h5py", "hdf5", f"Reading {name}")
@@ -94,7 +96,7 @@ class Hdf5File:
             return json_attributes(self._file.attrs)
 
     def dataset(self, path: str) -> Any:
-        """h5py's, or None."""
+        """Find h5py's dataset at a path. It is None if there is none."""
         found = self._find(path)
         return found if isinstance(found, self._h5py.Dataset) else None
 

@@ -11,7 +11,7 @@ from tircal_stream.instrument import InstrumentLike
 from tircal_stream.io.arrays.chunked import read_names
 from tircal_stream.io.arrays.groups import Group
 from tircal_stream.io.arrays.zarr_arrays import ZarrGroup
-from tircal_stream.io.contents import kind_of
+from tircal_stream.io.contents import RAW_MEMBERS, kind_of
 from tircal_stream.io.stores.locations import Location, StorageOptions
 from tircal_stream.product import journal, layout
 from tircal_stream.product.calibrations import store as calibration_store
@@ -22,11 +22,6 @@ from tircal_stream.readers.decoding.raw_layout import GroupReader
 from tircal_stream.readers.opening import before_work, reader_for, request_for
 from tircal_stream.readers.reader import Reader, Request
 
-_RAW_MEMBERS = (
-    *("counts", "cold_counts", "hot_counts", "cold_temperature", "hot_temperature"),
-    *("scan_time", "frame_time", "position", "attitude", "time", "integration_time"),
-    *("temperature", "latitude", "longitude", "housing_temperature"),
-)
 # These are printed even when they are null, for each kind of store.
 _ALWAYS_STATED = {
     "product": ("instrument", "source", "calibration"),
@@ -167,7 +162,7 @@ def _group(group: Group, reader: GroupReader, request: Request) -> dict[str, Any
     with suppress(InputError):  # another's file may mean anything by the name
         if names := group.get("band"):
             facts.setdefault("bands", read_names(names))
-    return {**facts, "arrays": _arrays(group, _RAW_MEMBERS if kind else group.array_names())}
+    return {**facts, "arrays": _arrays(group, RAW_MEMBERS if kind else group.array_names())}
 
 
 def _granule(reader: Reader | GroupReader, request: Request) -> dict[str, Any]:
