@@ -35,6 +35,20 @@ MOST = {
 }
 
 
+def touched_by_faults(made, scan, lag):
+    """The (band, detector, column) pixels that the faults may leave without a value."""
+    reads = np.zeros((len(made.bands), made.stages, made.instrument.detectors, made.columns), bool)
+    for event in made.faults.events:
+        # Whole rows of views or counts are gone, and with them those lines' calibration.
+        if scan in event.scans and event.columns == slice(None):
+            reads[event.band, :, event.detectors] = True
+        elif scan in event.scans and event.members == ("counts",):
+            reads[event.band, event.stage, event.detectors, event.columns] = True
+    for band, detector in made.faults.dead:
+        reads[band, :, detector] = True
+    return np.any([np.roll(reads[:, k], -k * lag, axis=-1) for k in range(made.stages)], axis=0)
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TIRCAL_FAULT_SEEDS", 30))))
 def test_random_mixtures_of_faults(tmp_path, small_chunks, seed):
     random = np.random.default_rng(seed)
@@ -96,7 +110,7 @@ def test_random_mixtures_of_faults(tmp_path, small_chunks, seed):
     ):
         np.testing.assert_array_equal(np.isnan(product[name]), product["quality"] & causes != 0)
 
-    touched = np.hstack([made.faults.touched(scan, lag) for scan in range(10)])
+    touched = np.hstack([touched_by_faults(made, scan, lag) for scan in range(10)])
     reach = lag * (made.stages - 1)
     touched[..., slice(-reach, None) if reach > 0 else slice(-reach)] = True
     touched[1, 3::24] = True

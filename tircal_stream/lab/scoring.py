@@ -76,15 +76,6 @@ _USUAL_PARAMETERS = {
 
 
 @dataclass(frozen=True)
-class Entry:
-    parameter: str
-    weight: float
-    score: float
-    domain: str
-    note: str
-
-
-@dataclass(frozen=True)
 class ScoredParameter:
     """One row of a sheet.
 
@@ -173,11 +164,11 @@ def _is_entry(table: Records, row: Row) -> bool:
     return any(table.text(row, name) for name in table.places)
 
 
-def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
-    """The scored rows, and the names of those passed over: blank ones and totals."""
+def read_sheet(path: Path) -> tuple[list[ScoredParameter], list[str], list[str]]:
+    """Read the scored rows, the domain of each, and the names of the blank rows and totals."""
     table = read_records(path, "Sheet", _COLUMNS, _is_entry, labels_matter=True)
-    entries: list[Entry] = []
-    skipped, unnamed = [], []
+    entries: list[ScoredParameter] = []
+    domains, skipped, unnamed = [], [], []
     for row, domain in zip(table.rows, _domains(table), strict=True):
         name, weight, score = (" ".join(table.text(row, each).split()) for each in _REQUIRED)
         where = f"Sheet {path}, row {row.line} ({name[:60] or 'unnamed'})"
@@ -193,27 +184,27 @@ def read_sheet(path: Path) -> tuple[list[Entry], list[str]]:
             importance = _value(table, row, "weight", where)
             is_unscored = importance == 0 and is_no_value(score)
             quality = 0.0 if is_unscored else _value(table, row, "score", where)
-            entries.append(Entry(name, importance, quality, domain, table.text(row, "note")))
+            entries.append(ScoredParameter(name, importance, quality, table.text(row, "note")))
+            domains.append(domain)
         elif entries or is_number(score):
             raise InputError(f"{where} has a weight or a score but no parameter.")
         else:
             unnamed.append(row)  # such as a row of units
-    used = {entry.domain for entry in entries}
-    table.file.leave_out(row for row in unnamed if "".join(row.cells) not in used)
+    table.file.leave_out(row for row in unnamed if "".join(row.cells) not in domains)
     if not any(entry.weight for entry in entries):
         cause = "all weights are zero" if entries else "no row has a weight and a score"
         raise InputError(
             f"Sheet {path} cannot be scored: {cause}. Weigh at least one parameter above 0."
         )
-    return entries, skipped
+    return entries, domains, skipped
 
 
 def score_sheet(path: Path) -> Score:
-    entries, skipped = read_sheet(path)
-    domains: dict[str, list[Entry]] = {}
-    if any(entry.domain for entry in entries):
-        for entry in entries:
-            name = unicodedata.normalize("NFKC", entry.domain).casefold().rstrip(".:")
+    entries, stated_domains, skipped = read_sheet(path)
+    domains: dict[str, list[ScoredParameter]] = {}
+    if any(stated_domains):
+        for entry, domain in zip(entries, stated_domains, strict=True):
+            name = unicodedata.normalize("NFKC", domain).casefold().rstrip(".:")
             domains.setdefault(name or "(none)", []).append(entry)
     by_loss = sorted(entries, key=lambda entry: (entry.weight * (entry.score - 5), entry.score))
     return Score(
@@ -224,14 +215,10 @@ def score_sheet(path: Path) -> Score:
             name: _weighted_mean(chosen) if any(entry.weight for entry in chosen) else None
             for name, chosen in domains.items()
         },
-        weakest=[
-            ScoredParameter(entry.parameter, entry.weight, entry.score, entry.note)
-            for entry in by_loss[:_WEAKEST_SHOWN]
-            if entry.weight and entry.score < 5
-        ],
+        weakest=[each for each in by_loss[:_WEAKEST_SHOWN] if each.weight and each.score < 5],
         skipped=skipped,
     )
 
 
-def _weighted_mean(entries: list[Entry]) -> float:
+def _weighted_mean(entries: list[ScoredParameter]) -> float:
     return sum(e.weight * e.score for e in entries) / sum(e.weight for e in entries)

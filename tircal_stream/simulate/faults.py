@@ -1,4 +1,4 @@
-"""Where a scenario's faults fall, what they do to the telemetry, and which pixels they may cost."""
+"""Where a scenario's faults fall, and what they do to the counts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,7 +26,6 @@ class Event:
     value: int
     stage: slice
     adds: bool = False
-    costs_lines: bool = False  # the calibration of whole lines may be lost
 
 
 class FaultPlan:
@@ -75,27 +74,19 @@ class FaultPlan:
             hit = int(random.integers(top // 20, top // 3))
             yield Event(view(), scans[pick(2)], pick(0), pick(3), pick(5), hit, pick(1), adds=True)
         for _ in range(faults.view_gaps):
-            yield Event(
-                view(), scans[pick(2, 6)], pick(0), pick(3, 64), _ALL, FILL, _ALL, costs_lines=True
-            )
+            yield Event(view(), scans[pick(2, 6)], pick(0), pick(3, 64), _ALL, FILL, _ALL)
         for _ in range(faults.frozen_views):
-            yield Event(view(), scans[pick(2)], pick(0), pick(3), _ALL, 0, _ALL, costs_lines=True)
+            yield Event(view(), scans[pick(2)], pick(0), pick(3), _ALL, 0, _ALL)
         for _ in range(faults.stuck_detectors):
             value, run = int(random.integers(top // 10, top // 2)), scans[pick(2, len(scans))]
             run = scans if random.random() < 0.5 else run
-            yield Event(MEMBERS, run, pick(0), pick(3), _ALL, value, _ALL, costs_lines=True)
+            yield Event(MEMBERS, run, pick(0), pick(3), _ALL, value, _ALL)
         if faults.failed_blackbody != "none":
-            yield Event(
-                (faults.failed_blackbody,), scans, _ALL, _ALL, _ALL, FILL, _ALL, costs_lines=True
-            )
+            yield Event((faults.failed_blackbody,), scans, _ALL, _ALL, _ALL, FILL, _ALL)
         for scan in self.lost_scans:
-            yield Event(
-                MEMBERS, scans[scan : scan + 1], _ALL, _ALL, _ALL, FILL, _ALL, costs_lines=True
-            )
+            yield Event(MEMBERS, scans[scan : scan + 1], _ALL, _ALL, _ALL, FILL, _ALL)
         for band in empty:
-            yield Event(
-                MEMBERS, scans, slice(band, band + 1), _ALL, _ALL, FILL, _ALL, costs_lines=True
-            )
+            yield Event(MEMBERS, scans, slice(band, band + 1), _ALL, _ALL, FILL, _ALL)
 
     def damage(self, member: str, scan: int, reads: NDArray[Any]) -> None:
         """Spoil one scan's (band, stage, detector, column) reads in place."""
@@ -106,18 +97,3 @@ class FaultPlan:
                     part == FILL, FILL, np.minimum(part + np.int64(event.value), self._top)
                 )
                 part[...] = raised if event.adds else event.value
-
-    def touched(self, scan: int, lag: int) -> NDArray[np.bool_]:
-        """The (band, detector, column) pixels that the faults may leave without a value."""
-        bands, stages, _, detectors, columns, _ = self._shape
-        reads = np.zeros((bands, stages, detectors, columns), bool)
-        for event in self.events:
-            if scan in event.scans and event.costs_lines:
-                reads[event.band, :, event.detectors] = True
-            elif scan in event.scans and event.members == ("counts",):
-                reads[event.band, event.stage, event.detectors, event.columns] = True
-        for band, detector in self.dead:
-            reads[band, :, detector] = True
-        return np.asarray(
-            np.any([np.roll(reads[:, k], -k * lag, axis=-1) for k in range(stages)], axis=0)
-        )

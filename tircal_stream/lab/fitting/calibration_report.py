@@ -24,30 +24,16 @@ def _camera_maps(calibration: Calibration, index: int, axes: list[Any]) -> None:
     middle = len(arrays["integration_time"]) // 2
     seconds = arrays["integration_time"][middle]
     when = f" at {seconds * 1e6:g} µs" if seconds else ""
-    figures.show_image(
-        axes[0],
-        arrays["gain_map"][index, middle],
-        f"Gain map{when}",
-        "gain",
-        "viridis",
-        true_shape=True,
-    )
-    figures.show_image(
-        axes[1],
-        arrays["offset_map"][index, middle],
-        f"Offset map{when}",
-        "counts",
-        "viridis",
-        true_shape=True,
-    )
+    for panel, name, units in ((axes[0], "gain", "gain"), (axes[1], "offset", "counts")):
+        image, title = arrays[f"{name}_map"][index, middle], f"{name.title()} map{when}"
+        figures.show_image(panel, image, title, units, "viridis", true_shape=True)
+        panel.set(xlabel="column", ylabel="row")
     bad = arrays["bad_pixels"][index]
     for name, kind in BadPixel.__members__.items():
         axes[2].plot(*np.nonzero(bad == kind)[::-1], "s", markersize=3, label=name.lower())
     axes[2].set(xlim=(0, bad.shape[1]), ylim=(bad.shape[0], 0), aspect="equal")
     figures.label(axes[2], "Bad pixels", "column", "row", legend=False)
     axes[2].legend(fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5), handletextpad=0)
-    for panel in axes[:2]:
-        panel.set(xlabel="column", ylabel="row")
 
 
 def _scanner_maps(calibration: Calibration, index: int, axes: list[Any]) -> None:

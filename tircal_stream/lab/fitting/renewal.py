@@ -4,11 +4,9 @@ import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from tircal_stream import provenance
 from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.errors import InputError
 from tircal_stream.instrument.spectral.model import Floats
@@ -171,7 +169,4 @@ def renew_maps(
             new_bad_pixels=int(((bad != 0) & ~maps.bad).sum()),
         )
     action = f"lab renew {scenes[0].label} {scenes[1].label}"
-    facts = msgspec.structs.replace(
-        calibration.facts, history=provenance.history(action, calibration.facts.history)
-    )
-    return replace(calibration, facts=facts, arrays=arrays).with_errors(errors), figures
+    return calibration.revised(arrays, action).with_errors(errors), figures

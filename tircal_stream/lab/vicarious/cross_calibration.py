@@ -5,12 +5,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 from numpy.polynomial import Polynomial
 
-from tircal_stream import provenance
 from tircal_stream.arraymath import finite_median
 from tircal_stream.calibration.chain.order import transfer_of
 from tircal_stream.calibration.coefficients.coefficients import NEDT_KELVIN
@@ -274,9 +272,4 @@ def updated_calibration(
             moved = offset + gain * Polynomial(curve)(Polynomial([-offset / gain, 1 / gain]))
             curve[:] = np.append(moved.coef, [0, 0])[:3]
         calibration = _with_line_error(calibration, band, fit, frames)
-    history = provenance.history(f"lab crosscal against {reference}", calibration.facts.history)
-    return replace(
-        calibration,
-        facts=msgspec.structs.replace(calibration.facts, history=history),
-        arrays=arrays,
-    )
+    return calibration.revised(arrays, f"lab crosscal against {reference}")

@@ -14,6 +14,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from tircal_stream import provenance
 from tircal_stream.calibration.coefficients.counts import Clips
 from tircal_stream.calibration.coefficients.housing import HousingRange
 from tircal_stream.calibration.coefficients.laboratory import CameraBand, Exposure, FlatField, Table
@@ -212,7 +213,7 @@ class Calibration(Struct, frozen=True):
         return "source_uncertainty" in self.assessment
 
     def measured_errors(self, band: Band) -> list[MeasuredErrors]:
-        """A camera band's, at each integration time."""
+        """Give the errors that were measured in a camera's band, at each integration time."""
         stored = self.assessment.get("errors", {}).get(self.instrument.band(band.name).name)
         return msgspec.convert(
             stored or [{}] * len(self.arrays["integration_time"]), list[MeasuredErrors]
@@ -222,6 +223,11 @@ class Calibration(Struct, frozen=True):
         own = {self.instrument.band(name).name: errors for name, errors in by_band.items()}
         errors = self.assessment.get("errors", {}) | msgspec.to_builtins(own)
         return replace(self, assessment=self.assessment | {"errors": errors})
+
+    def revised(self, arrays: dict[str, NDArray[Any]], action: str) -> "Calibration":
+        """Copy it with other arrays, and add the action that made them to its history."""
+        history = provenance.history(action, self.facts.history)
+        return replace(self, arrays=arrays, facts=replace(self.facts, history=history))
 
     def check_fits(
         self, instrument: Instrument, columns: int, stages: int | None, planck: Planck

@@ -120,19 +120,15 @@ def read_kelvin(
     log: ReadLog,
     coordinate: bool,
     region: Sequence[range] = (),
-    conventions: Conventions | None = None,
     may_be_raw: bool = False,
 ) -> tuple[Floats, str]:
-    """Temperatures in kelvin, and the `temperature_unit` that the store stated."""
-    values, unit = (
-        read_numbers(array, log, coordinate, region, conventions),
-        temperature_unit(array, may_be_raw),
-    )
+    """Read temperatures in kelvin, and the `temperature_unit` that the store stated."""
+    values, unit = read_numbers(array, log, coordinate, region), temperature_unit(array, may_be_raw)
     return (values + 273.15 if unit == "C" else values), unit
 
 
 def read_housing(array: ChunkedArray, log: ReadLog, count: int) -> Floats:
-    """`count` temperatures in K, NaN where one is missing or is none that a housing can have."""
+    """Read `count` temperatures in K, with NaN for any that is missing or implausible."""
     if array.shape not in ((count,), ()):
         raise InputError(f"Shapes disagree: {array.subject} is {array.shape}, not ({count},).")
     kelvin, stated = read_kelvin(array, log, coordinate=False)
