@@ -15,7 +15,7 @@ from benchmarks.timing import calling, process, race, show, target
 from tircal_stream import simulate
 from tircal_stream.geo import grids
 from tircal_stream.geo.archive import index
-from tircal_stream.geo.geolocation import earth, views
+from tircal_stream.geo.geolocation import earth, poses
 from tircal_stream.instrument.loading import from_definition
 from tircal_stream.readers.decoding.times import UNIX_SECONDS
 from tircal_stream.simulate.scenario import Flight
@@ -95,19 +95,19 @@ def gdal_warp(product_path, like, out):
     """Each band of each frame by ground control points, onto our grid, in memory."""
     product = zarr.open_group(product_path, mode="r")
     camera, kelvin = tc.load_instrument("lisr"), product["brightness_temperature"]
-    pose = {name: product[name][...] for name in ("position", "attitude")}
-    seen = views.views_of(pose, camera, kelvin.shape[-1], product_path, views.HORIZON)
+    navigation = {name: product[name][...] for name in ("position", "attitude")}
+    seen = poses.poses_of(navigation, camera, kelvin.shape[-1], product_path, poses.HORIZON)
     with rasterio.open(like) as file:
         grid = grids.Grid(grids.parse_crs(file.crs), file.transform, *file.shape)
         place = {"crs": file.crs, "transform": file.transform, "nodata": np.nan}
     mosaic = np.full((2, grid.height, grid.width), np.nan, np.float32)
     rows, columns = np.mgrid[0:129:64, 0:321:160].reshape(2, -1)
-    for frame, view in seen.items():
+    for frame, pose in seen.items():
         if frame % kelvin.chunks[1] == 0:
             chunk = kelvin[:, frame : frame + kelvin.chunks[1]]
         for band, image in enumerate(chunk[:, frame % kelvin.chunks[1]]):
-            rays = view.rays(rows + 128 * band - 0.5, columns - 0.5)
-            x, y = grids.project(earth.meet_ground(view.position, rays, 90)[0], grid.crs)
+            rays = pose.rays(rows + 128 * band - 0.5, columns - 0.5)
+            x, y = grids.project(earth.meet_ground(pose.position, rays, 90)[0], grid.crs)
             top, bottom, left, right = np.maximum(grid.box_around(x, y), 0)
             under = mosaic[band, top:bottom, left:right]
             laid = np.empty_like(under)

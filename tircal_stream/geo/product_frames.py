@@ -16,7 +16,7 @@ _ERRORS = "brightness_temperature_uncertainty"
 _CACHED_PIXELS = 8_000_000
 
 
-def pose_of(product: Product) -> dict[str, Floats]:
+def navigation_of(product: Product) -> dict[str, Floats]:
     return {name: product.read(name) for name in pose.DIMENSIONS if product.has(name)}
 
 

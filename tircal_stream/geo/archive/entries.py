@@ -11,7 +11,7 @@ import numpy as np
 from tircal_stream.geo import product_frames
 from tircal_stream.geo.archive.footprints import footprint
 from tircal_stream.geo.archive.index import Entry
-from tircal_stream.geo.geolocation.views import HORIZON, views_of
+from tircal_stream.geo.geolocation.poses import HORIZON, poses_of
 from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.contents import marked_kind
@@ -31,7 +31,7 @@ class Described:
     columns: int
     frames: range  # their indices in the raw granule
     seconds: Floats | None
-    pose: Mapping[str, Floats]
+    navigation: Mapping[str, Floats]
     figures: Mapping[str, Floats]  # of each frame
     whole: Mapping[str, Any]  # figures of the store
 
@@ -43,14 +43,14 @@ class Described:
         seconds = np.full(len(self.frames), np.nan) if self.seconds is None else self.seconds
         if np.isnan(seconds).all():
             _log.warning("%s has no dates, so no search by time will find it.", self.label)
-        if not self.pose:
+        if not self.navigation:
             first, last = (_number(pick.reduce(seconds)) for pick in (np.fmin, np.fmax))
             return [Entry(None, first, last, None, json.dumps(self.whole))]
-        views = views_of(self.pose, self.instrument, self.columns, self.label, HORIZON)
+        poses = poses_of(self.navigation, self.instrument, self.columns, self.label, HORIZON)
         entries = []
         for place, frame in enumerate(self.frames):
             own = {name: _number(values[place]) for name, values in self.figures.items()}
-            outline = footprint(views[place]).wkb if place in views else None
+            outline = footprint(poses[place]).wkb if place in poses else None
             time = _number(seconds[place])
             entries.append(Entry(frame, time, time, outline, json.dumps({**self.whole, **own})))
         return entries
@@ -86,22 +86,22 @@ def describe(location: str, instrument: Instrument | None, options: StorageOptio
 
 
 def _of_product(product: Product, instrument: Instrument | None) -> Described:
-    tallies, pose = product.tallies().values(), product_frames.pose_of(product)
+    tallies, navigation = product.tallies().values(), product_frames.navigation_of(product)
     whole: dict[str, Any] = {"verdict": worst(product.findings())}
     if pixels := sum(sum(tally.values()) for tally in tallies):
         whole["good_fraction"] = _number(sum(tally.get(0, 0) for tally in tallies) / pixels)
     names = [name for name in ("integration_time", "housing_temperature") if product.has(name)]
     figures = {name: product.read(name) for name in names}
-    if pose and product.has("quality"):
+    if navigation and product.has("quality"):
         figures |= _frame_health(product)
     return Described(
         product.label,
         "product",
         product_frames.with_optics(product, instrument),
-        product.group["gain"].shape[-1] if pose else 0,
+        product.group["gain"].shape[-1] if navigation else 0,
         range(*product.options.scans),
         product.unix_seconds(),
-        pose,
+        navigation,
         figures,
         whole,
     )

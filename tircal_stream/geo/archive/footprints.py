@@ -6,15 +6,15 @@ import numpy as np
 import shapely
 
 from tircal_stream.geo.geolocation import earth
-from tircal_stream.geo.geolocation.views import HORIZON, View
+from tircal_stream.geo.geolocation.poses import HORIZON, Pose
 
 _POINTS_TO_A_SIDE = 16
 _STRAIGHT_WITHIN = 100.0  # metres
 
 
-def footprint(view: View) -> Any:
+def footprint(pose: Pose) -> Any:
     """The four corners, or more points if the lines between those would stray from the edges."""
-    points, _ = view.outline(_POINTS_TO_A_SIDE, HORIZON)
+    points, _ = pose.outline(_POINTS_TO_A_SIDE, HORIZON)
     longitude, latitude = earth.degrees_of(np.vstack([points, points[:1]]))
     longitude = np.unwrap(longitude, period=360)
     if abs(longitude[-1] - longitude[0]) > 180:  # it goes round a pole

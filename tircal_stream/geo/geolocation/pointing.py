@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from tircal_stream.geo import grids
 from tircal_stream.geo.geolocation import earth, tie_points
+from tircal_stream.geo.geolocation.poses import Pose
 from tircal_stream.geo.geolocation.terrain import Terrain, outline
-from tircal_stream.geo.geolocation.views import View
 from tircal_stream.geo.gridding import rendering
 from tircal_stream.geo.gridding.rendering import MOST_ZENITH
 from tircal_stream.geo.grids import Ground
@@ -34,11 +34,11 @@ _SETTLED = 0.05  # pixels
 
 
 def _laid_down(
-    view: View, images: Sequence[Layers], first_rows: Sequence[int], ground: Ground, metres: float
+    pose: Pose, images: Sequence[Layers], first_rows: Sequence[int], ground: Ground, metres: float
 ) -> Image:
     """The frame's detail on the ground. Each band has its own level, and so its own detail."""
     together = np.zeros(ground.points.shape[1:], np.float32)
-    for rows, columns, layers in rendering.sample(view, images, first_rows, ground, metres):
+    for rows, columns, layers in rendering.sample(pose, images, first_rows, ground, metres):
         if rows.size:
             top, left = rows.min(), columns.min()
             band = np.full((rows.max() - top + 1, columns.max() - left + 1), np.nan, np.float32)
@@ -47,23 +47,23 @@ def _laid_down(
     return together
 
 
-def _directions(view: View, ground: Ground, places: Any) -> Floats:
+def _directions(pose: Pose, ground: Ground, places: Any) -> Floats:
     """From the camera to places that are given as column + i row."""
     at = [places.imag, places.real]
     points = [ndimage.map_coordinates(a, at, float, order=1, mode="nearest") for a in ground.points]
-    sight = np.transpose(points) + ground.origin - view.position
+    sight = np.transpose(points) + ground.origin - pose.position
     return np.asarray(sight / np.linalg.norm(sight, axis=1, keepdims=True))
 
 
 def correct(
     frame: int,
-    stated: View,
+    stated: Pose,
     images: Sequence[Layers],
     first_rows: Sequence[int],
     reference: GriddedField,
     terrain: Terrain,
-) -> tuple[View, FrameMatch]:
-    """The view as it really was, or else as it was stated."""
+) -> tuple[Pose, FrameMatch]:
+    """Correct a pose by matching its frame to the reference. If that fails it stays as stated."""
     own_metres = stated.pixel_metres(MOST_ZENITH)
     metres = max(own_metres, reference.pixel_metres)
     searched = np.clip(np.radians(_SEARCH_DEGREES) * stated.focal_pixels, *_SEARCH_PIXELS)
@@ -77,21 +77,21 @@ def correct(
     values = reference.on(grid)
     if np.isnan(values).all():
         return stated, FrameMatch(frame, False, reason=OUTSIDE)
-    theirs, view = tie_points.detail_of(values), stated
+    theirs, pose = tie_points.detail_of(values), stated
     ground, _ = terrain.ground(grid, stated.level)
     for step, tolerance in enumerate(_TOLERANCES):
-        ours = _laid_down(view, images, first_rows, ground, metres)
+        ours = _laid_down(pose, images, first_rows, ground, metres)
         found = tie_points.best_matches(ours, theirs, block, _REFINING_PIXELS if step else reach)
         ties = tie_points.agreeing(found, tolerance)
         if not ties.weights.size:
             return stated, FrameMatch(frame, False, reason=_NO_MATCH)
-        before, after = (_directions(view, ground, each) for each in (ties.ours, ties.theirs))
+        before, after = (_directions(pose, ground, each) for each in (ties.ours, ties.theirs))
         turn, _ = Rotation.align_vectors(after, before, ties.weights)
-        view = replace(view, rotation=turn.as_matrix() @ view.rotation)
-        moves = np.linalg.norm(turn.apply(before) - before, axis=1) * view.focal_pixels
+        pose = replace(pose, rotation=turn.as_matrix() @ pose.rotation)
+        moves = np.linalg.norm(turn.apply(before) - before, axis=1) * pose.focal_pixels
         if step and moves.max() < _SETTLED:
             break
-    residuals = np.linalg.norm(turn.apply(before) - after, axis=1) * view.focal_pixels * own_metres
+    residuals = np.linalg.norm(turn.apply(before) - after, axis=1) * pose.focal_pixels * own_metres
     error = np.sqrt(np.average(residuals**2, weights=ties.weights) / (len(residuals) - 2))
-    shift = np.linalg.norm(view.middle(MOST_ZENITH) - stated.middle(MOST_ZENITH))
-    return view, FrameMatch(frame, True, round(float(shift), 2), round(float(error), 2))
+    shift = np.linalg.norm(pose.middle(MOST_ZENITH) - stated.middle(MOST_ZENITH))
+    return pose, FrameMatch(frame, True, round(float(shift), 2), round(float(error), 2))

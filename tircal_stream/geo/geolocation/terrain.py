@@ -11,7 +11,7 @@ from tircal_stream.errors import InputError, index_spans
 from tircal_stream.geo import grids
 from tircal_stream.geo.geolocation import earth
 from tircal_stream.geo.geolocation.dem import Dem
-from tircal_stream.geo.geolocation.views import View
+from tircal_stream.geo.geolocation.poses import Pose
 from tircal_stream.geo.gridding.rendering import MOST_ZENITH
 from tircal_stream.geo.grids import Grid, Ground
 from tircal_stream.geo.layers import Image
@@ -26,9 +26,9 @@ _SURVEY_PIXELS, _SURVEY_ROUNDS = 48, 5
 _MARGIN = 0.03  # of the camera's height above the ground, for what the survey smooths away
 
 
-def outline(view: View) -> Floats:
+def outline(pose: Pose) -> Floats:
     """Points that enclose all the ground that the frame may show."""
-    return np.vstack([view.outline(_POINTS_TO_A_SIDE, MOST_ZENITH, h)[0] for h in view.relief])
+    return np.vstack([pose.outline(_POINTS_TO_A_SIDE, MOST_ZENITH, h)[0] for h in pose.relief])
 
 
 class Terrain:
@@ -43,23 +43,23 @@ class Terrain:
         is_void = np.isnan(heights)
         return Ground.of(grid, np.where(is_void, np.float32(level), heights)), is_void
 
-    def under(self, views: Mapping[int, View]) -> dict[int, View]:
-        """The views with the heights of their ground, less any whose camera is below it."""
+    def under(self, poses: Mapping[int, Pose]) -> dict[int, Pose]:
+        """Give each pose the heights of its ground, and drop any whose camera is below it."""
         if (dem := self.dem) is None:
-            if (altitude := min(view.altitude for view in views.values())) < _LOW_CAMERA:
+            if (altitude := min(pose.altitude for pose in poses.values())) < _LOW_CAMERA:
                 _log.warning(
                     "With no --dem the ground is taken to be at height 0, %.0f m below the camera. "
                     "Over higher ground the frames come out too large.",
                     altitude,
                 )
-            return dict(views)
-        surveyed = {frame: _surveyed(view, dem) for frame, view in views.items()}
+            return dict(poses)
+        surveyed = {frame: _surveyed(pose, dem) for frame, pose in poses.items()}
         dem.field.check_unit()
-        if not (levels := [view.level for view in surveyed.values() if view]):
+        if not (levels := [pose.level for pose in surveyed.values() if pose]):
             raise InputError(f"{dem.field.subject} does not overlap the frames.")
         usual = float(np.median(levels))
-        placed = {n: view or _over(views[n], np.array([usual])) for n, view in surveyed.items()}
-        buried = [frame for frame, view in placed.items() if view.level >= view.altitude]
+        placed = {n: pose or _over(poses[n], np.array([usual])) for n, pose in surveyed.items()}
+        buried = [frame for frame, pose in placed.items() if pose.level >= pose.altitude]
         if len(buried) == len(placed):
             first = placed[buried[0]]
             raise InputError(
@@ -68,26 +68,26 @@ class Terrain:
             )
         if buried:
             _log.warning("Frame %s is below the DEM's ground, and left out.", index_spans(buried))
-        return {frame: view for frame, view in placed.items() if view.level < view.altitude}
+        return {frame: pose for frame, pose in placed.items() if pose.level < pose.altitude}
 
 
-def _surveyed(view: View, dem: Dem) -> View | None:
+def _surveyed(pose: Pose, dem: Dem) -> Pose | None:
     """None if the DEM has nothing there.
 
     Which ground a frame shows depends on how high that is. So the survey starts from the height
     below the camera, and goes on until the ground that it finds lies within the heights it took.
     """
-    below = _heights_at(view.position[np.newaxis], dem)
-    if below.size and below.min() >= view.altitude:
-        return _over(view, below)
-    found = _over(view, below) if below.size else None
+    below = _heights_at(pose.position[np.newaxis], dem)
+    if below.size and below.min() >= pose.altitude:
+        return _over(pose, below)
+    found = _over(pose, below) if below.size else None
     for _ in range(_SURVEY_ROUNDS):
-        guess = found or _over(view, np.array([HEIGHT.least, HEIGHT.most]))
+        guess = found or _over(pose, np.array([HEIGHT.least, HEIGHT.most]))
         heights = _heights_at(outline(guess), dem)
-        if not (heights := heights[heights < view.altitude]).size:
+        if not (heights := heights[heights < pose.altitude]).size:
             break
         is_settled = found and guess.relief[0] <= heights.min() and heights.max() <= guess.relief[1]
-        found = _over(view, heights)
+        found = _over(pose, heights)
         if is_settled:
             break
     return found
@@ -102,8 +102,8 @@ def _heights_at(points: Floats, dem: Dem) -> Image:
     return np.asarray(heights[~np.isnan(heights)])
 
 
-def _over(view: View, heights: Image | Floats) -> View:
-    lowest, highest, altitude = float(heights.min()), float(heights.max()), view.altitude
+def _over(pose: Pose, heights: Image | Floats) -> Pose:
+    lowest, highest, altitude = float(heights.min()), float(heights.max()), pose.altitude
     margin = _MARGIN * (altitude - lowest)
     relief = max(lowest - margin, HEIGHT.least), min(highest + margin, HEIGHT.most, altitude - 0.01)
-    return replace(view, level=float(np.median(heights)), relief=relief)
+    return replace(pose, level=float(np.median(heights)), relief=relief)

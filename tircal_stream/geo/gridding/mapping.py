@@ -16,8 +16,8 @@ from tircal_stream.flags import Quality
 from tircal_stream.geo import grids, map_files, product_frames
 from tircal_stream.geo.geolocation import earth, pointing
 from tircal_stream.geo.geolocation.dem import Dem
+from tircal_stream.geo.geolocation.poses import Pose
 from tircal_stream.geo.geolocation.terrain import Terrain, outline
-from tircal_stream.geo.geolocation.views import View
 from tircal_stream.geo.gridding import rendering
 from tircal_stream.geo.gridding.rendering import MOST_ZENITH, Mosaic, Overlap
 from tircal_stream.geo.grids import TILE, Grid
@@ -46,16 +46,16 @@ class Request:
 
 
 class Mapper:
-    def __init__(self, frames: Frames, views: Mapping[int, View], request: Request) -> None:
+    def __init__(self, frames: Frames, poses: Mapping[int, Pose], request: Request) -> None:
         self._frames, self._request, self._terrain = frames, request, Terrain(request.dem)
-        self._views = views = self._terrain.under(views)
+        self._poses = poses = self._terrain.under(poses)
         self._matches, self._overlap, self._void_pixels = list[FrameMatch](), Overlap(), 0
         self._with_errors = product_frames.has_errors(frames.product)
-        middle = list(views.values())[len(views) // 2].middle(MOST_ZENITH)
+        middle = list(poses.values())[len(poses) // 2].middle(MOST_ZENITH)
         self._crs = grids.parse_crs(request.crs or earth.utm_zone(middle))
-        own = np.median([view.pixel_metres(MOST_ZENITH) for view in views.values()])
+        own = np.median([pose.pixel_metres(MOST_ZENITH) for pose in poses.values()])
         self._metres = request.resolution or float(f"{own:.3g}")
-        self._done, self._total = 0.0, len(views) * (2 if request.reference else 1)
+        self._done, self._total = 0.0, len(poses) * (2 if request.reference else 1)
 
     def run(self) -> Map:
         request, product = self._request, self._frames.product
@@ -85,7 +85,7 @@ class Mapper:
             self._crs.to_string(),
             self._metres,
             (grid.height, grid.width),
-            list(self._views),
+            list(self._poses),
             self._unmatched(),
             self._matches,
         )
@@ -116,7 +116,7 @@ class Mapper:
             self._request.progress(round(self._done), self._total)
 
     def _lay_out(self) -> tuple[Grid, dict[int, Box]]:
-        outlines = np.array([outline(view) for view in self._views.values()])
+        outlines = np.array([outline(pose) for pose in self._poses.values()])
         x, y = grids.project(outlines, self._crs)
         grid = grids.grid_around(x, y, self._crs, self._metres)
         if grid.height * grid.width > limits.MAP_PIXELS:
@@ -124,20 +124,20 @@ class Mapper:
                 f"The map would have {grid.height:,} by {grid.width:,} pixels. Map fewer --frames, "
                 "or give a coarser --resolution, which is in metres."
             )
-        return grid, {frame: grid.box_around(x[n], y[n]) for n, frame in enumerate(self._views)}
+        return grid, {frame: grid.box_around(x[n], y[n]) for n, frame in enumerate(self._poses)}
 
     def _match(self, reference: GriddedField) -> None:
-        for frame, view in self._views.items():
+        for frame, pose in self._poses.items():
             images, rows = self._frames.images(frame), self._frames.first_rows
-            self._views[frame], match = pointing.correct(
-                frame, view, images, rows, reference, self._terrain
+            self._poses[frame], match = pointing.correct(
+                frame, pose, images, rows, reference, self._terrain
             )
             self._matches.append(match)
             self._advance(1)
         if all(match.reason == pointing.OUTSIDE for match in self._matches):
             raise InputError(f"{reference.subject} does not overlap any frame.")
         if self._request.dem:  # the frames have moved over other ground
-            self._views = self._terrain.under(self._views)
+            self._poses = self._terrain.under(self._poses)
         for reason in dict.fromkeys(match.reason for match in self._matches if not match.matched):
             frames = index_spans([each.frame for each in self._matches if each.reason == reason])
             _log.warning(
@@ -162,14 +162,14 @@ class Mapper:
         for (row, column), frames in by_tile.items():
             shape = min(TILE, grid.height - row), min(TILE, grid.width - column)
             window = Window(column, row, shape[1], shape[0])
-            level = float(np.mean([self._views[frame].level for frame, _ in frames]))
+            level = float(np.mean([self._poses[frame].level for frame, _ in frames]))
             ground, is_void = self._terrain.ground(grid.part(window), level)
             mosaics = [Mosaic(shape, self._with_errors) for _ in self._frames.names]
             for frame, share in frames:
                 top, bottom, left, right = np.subtract(boxes[frame], (row, row, column, column))
                 top, left = max(top, 0), max(left, 0)
                 bands = rendering.sample(
-                    self._views[frame],
+                    self._poses[frame],
                     self._frames.images(frame),
                     self._frames.first_rows,
                     ground.part(slice(top, bottom), slice(left, right)),

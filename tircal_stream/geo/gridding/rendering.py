@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from tircal_stream.flags import Quality
-from tircal_stream.geo.geolocation.views import View
+from tircal_stream.geo.geolocation.poses import Pose
 from tircal_stream.geo.grids import Ground
 from tircal_stream.geo.layers import UNMATCHED, Image, Layers
 
@@ -34,14 +34,14 @@ class Overlap:
     stated: float = 0.0  # by their uncertainty
 
 
-def _places(view: View, ground: Ground) -> tuple[Image, Image]:
+def _places(pose: Pose, ground: Ground) -> tuple[Image, Image]:
     """The row and column of the frame that see each point; NaN if none can."""
-    sight = ground.points - (view.position - ground.origin).astype(np.float32)[:, None, None]
-    x, y, z = np.tensordot(view.rotation.T.astype(np.float32), sight, 1)
+    sight = ground.points - (pose.position - ground.origin).astype(np.float32)[:, None, None]
+    x, y, z = np.tensordot(pose.rotation.T.astype(np.float32), sight, 1)
     cosine = -np.einsum("k...,k...", sight, ground.up) / np.sqrt(x * x + y * y + z * z)
     visible = (z > 0) & (cosine > np.cos(np.radians(MOST_ZENITH)))
-    scale = view.focal_pixels / np.where(visible, z, np.nan)
-    return y * scale + (view.shape[0] - 1) / 2, x * scale + (view.shape[1] - 1) / 2
+    scale = pose.focal_pixels / np.where(visible, z, np.nan)
+    return y * scale + (pose.shape[0] - 1) / 2, x * scale + (pose.shape[1] - 1) / 2
 
 
 def _bilinear(image: Layers, rows: Image, columns: Image) -> Layers:
@@ -80,12 +80,12 @@ def _coarsened(image: Layers, size: int) -> Layers:
 
 
 def sample(
-    view: View, images: Sequence[Layers], first_rows: Sequence[int], ground: Ground, metres: float
+    pose: Pose, images: Sequence[Layers], first_rows: Sequence[int], ground: Ground, metres: float
 ) -> Iterator[Samples]:
     """For each band. `metres` is the size of the ground's pixels."""
-    rows, columns = _places(view, ground)
-    within_columns = (columns >= -0.5) & (columns < view.shape[1] - 0.5)
-    size = 2 * round((metres / view.pixel_metres(MOST_ZENITH) - 0.9) / 2) + 1
+    rows, columns = _places(pose, ground)
+    within_columns = (columns >= -0.5) & (columns < pose.shape[1] - 0.5)
+    size = 2 * round((metres / pose.pixel_metres(MOST_ZENITH) - 0.9) / 2) + 1
     for image, first in zip(images, first_rows, strict=True):
         seen = within_columns & (rows >= first - 0.5) & (rows < first + len(image.kelvin) - 0.5)
         smooth = _coarsened(image, size) if size > 1 else image

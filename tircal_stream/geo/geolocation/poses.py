@@ -22,8 +22,8 @@ _MOST_DISTANCE = 100.0  # from the Earth's centre, in its radii
 
 
 @dataclass(frozen=True)
-class View:
-    """One frame. Rows and columns count from the middle of its first pixel."""
+class Pose:
+    """A camera's pose for one frame. Rows and columns count from its first pixel's middle."""
 
     position: Floats
     rotation: Floats  # from the camera's axes to Earth-fixed ones
@@ -57,23 +57,24 @@ class View:
         return earth.meet_ground(self.position, self.rotation[:, 2], most_zenith, self.level)[0]
 
     def pixel_metres(self, most_zenith: float) -> float:
-        """At the middle of the frame, across the line of sight."""
+        """Give a pixel's size at the middle of the frame, across the line of sight."""
         return float(np.linalg.norm(self.middle(most_zenith) - self.position) / self.focal_pixels)
 
 
-def views_of(
-    pose: Mapping[str, Floats],
+def poses_of(
+    navigation: Mapping[str, Floats],
     instrument: Instrument,
     columns: int,
     label: str,
     most_zenith: float,
     level: float = 0.0,
-) -> dict[int, View]:
-    """By the frame's place in its store. Those that show no ground are left out, with a warning.
+) -> dict[int, Pose]:
+    """Make each frame's pose, by its place in its store. Any that shows no ground is left out.
 
+    `navigation` has the Earth-fixed "position" (frame, 3) in metres and the "attitude" (frame, 4).
     `level` is the lowest that the ground may be.
     """
-    if missing := [name for name in ("position", "attitude") if name not in pose]:
+    if missing := [name for name in ("position", "attitude") if name not in navigation]:
         raise InputError(
             f"{label} has no {' or '.join(missing)}. The raw granule needs both, for each frame."
         )
@@ -82,7 +83,7 @@ def views_of(
             f"'{instrument.name}' in {label} has no [optics]. Give --instrument a file that has "
             "its focal_length and pixel_pitch."
         )
-    positions, attitudes = pose["position"], pose["attitude"]
+    positions, attitudes = navigation["position"], navigation["attitude"]
     # Telemetry that was lost is NaN, or all zeros.
     known = np.isfinite(np.hstack([positions, attitudes])).all(axis=1)
     known &= positions.any(axis=1) & attitudes.any(axis=1)
@@ -92,12 +93,12 @@ def views_of(
     _check(positions[known], attitudes[known], frames, label, level)
     rotations = Rotation.from_quat(attitudes[known], scalar_first=True).as_matrix()
     focal_pixels, shape = optics.focal_length / optics.pixel_pitch, (instrument.detectors, columns)
-    views = {
-        frame: View(positions[frame], rotation, focal_pixels, shape, level, (level,))
+    poses = {
+        frame: Pose(positions[frame], rotation, focal_pixels, shape, level, (level,))
         for frame, rotation in zip(frames.tolist(), rotations, strict=True)
     }
-    views = {frame: view for frame, view in views.items() if view.sees_ground(most_zenith)}
-    if not views:
+    poses = {frame: pose for frame, pose in poses.items() if pose.sees_ground(most_zenith)}
+    if not poses:
         raise InputError(
             f"The camera of {label} looks at the sky or the horizon in every frame. An attitude "
             "has its scalar first, and turns camera axes, with +z looking out, into Earth-fixed "
@@ -105,11 +106,11 @@ def views_of(
         )
     for those, cause in (
         (np.flatnonzero(~known).tolist(), "have no position or attitude"),
-        (sorted({*frames.tolist()} - {*views}), "look at the sky or the horizon"),
+        (sorted({*frames.tolist()} - {*poses}), "look at the sky or the horizon"),
     ):
         if those:
             _log.warning("These frames of %s %s: %s.", label, cause, index_spans(those))
-    return views
+    return poses
 
 
 def _check(positions: Floats, attitudes: Floats, frames: Any, label: str, level: float) -> None:
