@@ -55,7 +55,7 @@ def map_frames(
         The map's grid, and how each frame was matched.
     """
     require_geo("A map")
-    from tircal_stream.geo.geolocation import views
+    from tircal_stream.geo.geolocation import poses
     from tircal_stream.geo.geolocation.dem import Dem
     from tircal_stream.geo.gridding import mapping, rendering
     from tircal_stream.geo.resampling import GriddedField
@@ -75,9 +75,10 @@ def map_frames(
             product_frames.Frames(opened),
             opened.group["quality"].shape,
         )
-        pose, camera = product_frames.pose_of(opened), product_frames.with_optics(opened, given)
+        stated = product_frames.navigation_of(opened)
+        camera = product_frames.with_optics(opened, given)
         lowest = 0 if dem is None else quantities.HEIGHT.least
-        seen = views.views_of(pose, camera, columns, opened.label, rendering.MOST_ZENITH, lowest)
+        seen = poses.poses_of(stated, camera, columns, opened.label, rendering.MOST_ZENITH, lowest)
         if not (chosen := {frame: seen[frame] for frame in range(count)[span] if frame in seen}):
             raise InputError(f"--frames {frames} names none of the {count} that shows the ground.")
         ortho, heights = None, None if dem is None else Dem(dem, stack)
