@@ -35,7 +35,7 @@ def has_errors(product: Product) -> bool:
 
 
 def read_layers(product: Product, name: str, part: range) -> Layers:
-    """Of some lines of a scanner's band, or some frames of a camera's."""
+    """Read kelvin, flags and errors for some lines of a scanner's band, or a camera's frames."""
     index = product.names().index(name)
     region = range(index, index + 1), part
     flags = product.read("quality", *region)[0].astype(np.uint16)
@@ -67,7 +67,7 @@ class Frames:
         return [read_layers(self.product, name, row) for name in self.names]
 
     def images(self, frame: int) -> list[Layers]:
-        """One for each band."""
+        """Read one frame's (y, x) layers for each band."""
         row, place = divmod(frame, len(self._rows[0]))
         return [
             Layers(kelvin[place], flags[place], None if errors is None else errors[place])

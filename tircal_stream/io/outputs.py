@@ -37,7 +37,7 @@ _LARGEST_KEY = 1 << 32
 
 
 def checked_suffix(out: File, suffixes: tuple[str, ...]) -> str:
-    """The output's suffix without its dot. It has to be one of `suffixes`."""
+    """Give the output's suffix without its dot, and refuse one that is not among `suffixes`."""
     if (suffix := Path(out).suffix.lower()) not in suffixes:
         raise InputError(f"The output {out} must end in {' or '.join(suffixes)}.")
     return suffix[1:]

@@ -124,7 +124,7 @@ def is_litter(name: str) -> bool:
 
 
 def refuse_overlap(output: Path | None, inputs: Iterable[Path | None]) -> None:
-    """None stands for a store that is not on a local disk."""
+    """Refuse an output that is, holds or lies in an input. None is a store on no local disk."""
 
     def within(inner: Path, outer: Path) -> bool:
         if not outer.exists():

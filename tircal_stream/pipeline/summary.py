@@ -146,7 +146,7 @@ def detector_warnings(health: Mapping[str, DetectorHealth], instrument: Instrume
 def gain_excursions(
     histories: Mapping[str, BandHistory], scans: range
 ) -> dict[str, list[Excursion]]:
-    """Those that touch the product's scans, for each band that has any."""
+    """List the excursions that touch the product's scans, for each band that has any."""
     touching = {
         name: [
             e for e in history.excursions if e.last_scan >= scans[0] and e.first_scan <= scans[-1]

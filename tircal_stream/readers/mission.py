@@ -214,7 +214,7 @@ def _numbers(array: Hdf5Array) -> Floats:
 def _identify_bands(
     file: Hdf5File, layout: Layout, tags: list[str], instrument: Instrument
 ) -> dict[str, Band]:
-    """Each tag's band, the nearest in wavelength. A nameless all-fill band is dropped."""
+    """Match each tag to the band nearest in wavelength. A nameless all-fill band is dropped."""
     if layout.band_specification is None:
         wavelengths = {tag: int(tag) / 1000 for tag in tags}
     else:

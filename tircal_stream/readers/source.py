@@ -48,7 +48,7 @@ class Geolocation:
 
 @dataclass
 class Source:
-    """For a frame camera a scan is a frame, and all bands share the cube's one band."""
+    """An open granule. For a camera a scan is a frame, and all bands share the cube's one band."""
 
     label: str
     layout: str
@@ -135,7 +135,7 @@ class Source:
         return {name: values for name, values in found.items() if values is not None}
 
     def cubes(self) -> dict[str, Cube]:
-        """By the names that a product's record of reads knows them by."""
+        """List the cubes, under the names that a product's record of reads has for them."""
         views = dict(zip(("cold", "hot"), self.telemetry.views or (), strict=False))
         return {
             "counts": self.counts,

@@ -88,7 +88,7 @@ class Camera:
         self._noise[self.bad["noisy"]] *= 6
 
     def truth(self, frame: int) -> NDArray[np.float32]:
-        """(band, y, x) brightness temperature. Each frame moves on by one band's rows."""
+        """Give the (band, y, x) temperature in K. Each frame moves on by one band's rows."""
         if self.overpass:
             return self.overpass.truth(frame)
         height = self._rows[0].stop - self._rows[0].start

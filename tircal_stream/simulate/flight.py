@@ -83,7 +83,7 @@ class Overpass:
         return flight.longitude, flight.latitude
 
     def _fly(self, middle: tuple[float, float], along: Floats, seed: int) -> None:
-        """The top of the frame leads."""
+        """Lay out the flight, in which the top of the frame leads."""
         from scipy.spatial.transform import Rotation
 
         def earth_fixed(distance: Floats, height: float) -> Floats:

@@ -235,7 +235,7 @@ class Scanner:
         return hot - cold if band.thermal else 0.1
 
     def _view_span(self, band: int) -> float:
-        """The same as a share of the count range."""
+        """Give the span between the blackbodies as a share of the count range."""
         full_scale = self.detectors[band].full_scale
         return self._radiance_span(self.bands[band]) / full_scale * (1 - _PEDESTAL)
 
@@ -251,7 +251,7 @@ class Scanner:
         return float(blackbody.emissivity * glow(band, skin) + mirrored)
 
     def earth(self, scan: int) -> Reads:
-        """(band, stage, detector, column)"""
+        """Simulate one scan's (band, stage, detector, column) reads of the Earth."""
         scenario, reads = self.scenario, []
         for index, (band, scene) in enumerate(zip(self.bands, self.truth(scan), strict=True)):
             radiance = (
@@ -275,7 +275,7 @@ class Scanner:
         )
 
     def blackbody(self, which: int, scan: int) -> Reads:
-        """(band, stage, detector, view) of the cold (0) or the hot (1) blackbody."""
+        """Simulate (band, stage, detector, view) reads of the cold (0) or the hot (1) blackbody."""
         radiances = [self._blackbody_radiance(which, band, scan) for band in self.bands]
         if not self.scenario.events:
             reads = self._uniform(radiances, scan, (22 + which, scan))
@@ -293,7 +293,7 @@ class Scanner:
         return reads
 
     def setpoint(self, number: int, kelvin: float) -> Reads:
-        """(band, stage, detector, view) of a laboratory source, which lights every band."""
+        """Simulate (band, stage, detector, view) reads of a source that lights every band."""
         source = kelvin, self.scenario.source_emissivity, self.scenario.source_surround
         radiances = [
             float(
@@ -312,7 +312,7 @@ class Scanner:
         return bias if self.scenario.thermometer_error else 0.0
 
     def thermometers(self, which: int, seconds: NDArray[Any]) -> Floats:
-        """(reading, sensor) kelvin, with 0 for a reading that was lost."""
+        """Simulate (reading, sensor) kelvin, with 0 for a reading that was lost."""
         scenario, faults = self.scenario, self.scenario.faults
         random = rng(scenario.seed, 25, which)
         sensors = len(self._blackbody(which).sensor_polynomials) or self.instrument.nominal.sensors
@@ -338,7 +338,7 @@ class Scanner:
         )
 
     def thermometer_counts(self, which: int, seconds: NDArray[Any]) -> Floats:
-        """The same through each sensor's own electronics, for `sensor_polynomials`."""
+        """Simulate (reading, sensor) counts, through each sensor's `sensor_polynomials`."""
         polynomials, kelvin = (
             self._blackbody(which).sensor_polynomials,
             self.thermometers(which, seconds),

@@ -248,7 +248,7 @@ def write_series(
     overwrite: bool = False,
     progress: Progress = iter,
 ) -> None:
-    """For a camera, the scenario's `scans` is the number of frames at each set point."""
+    """Write a series. For a camera, the scenario's `scans` is the frames at each set point."""
     scenario = model.scenario
     with _new_group(out, model, zarr_format, overwrite) as group:
         if isinstance(model, Camera):

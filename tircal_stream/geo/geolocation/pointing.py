@@ -48,7 +48,7 @@ def _laid_down(
 
 
 def _directions(pose: Pose, ground: Ground, places: Any) -> Floats:
-    """From the camera to places that are given as column + i row."""
+    """Find the directions from the camera to places that are given as column + i row."""
     at = [places.imag, places.real]
     points = [ndimage.map_coordinates(a, at, float, order=1, mode="nearest") for a in ground.points]
     sight = np.transpose(points) + ground.origin - pose.position

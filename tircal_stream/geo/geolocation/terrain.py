@@ -72,7 +72,7 @@ class Terrain:
 
 
 def _surveyed(pose: Pose, dem: Dem) -> Pose | None:
-    """None if the DEM has nothing there.
+    """Give a pose the heights of its ground. It is None if the DEM has nothing there.
 
     Which ground a frame shows depends on how high that is. So the survey starts from the height
     below the camera, and goes on until the ground that it finds lies within the heights it took.
@@ -94,7 +94,7 @@ def _surveyed(pose: Pose, dem: Dem) -> Pose | None:
 
 
 def _heights_at(points: Floats, dem: Dem) -> Image:
-    """Those that are known, on a coarse grid over the box around the points."""
+    """Read the known heights, in metres, on a coarse grid over the box around the points."""
     crs = grids.utm(earth.utm_zone(points[0]))
     x, y = grids.project(points, crs)
     metres = max(np.ptp(x), np.ptp(y), 1) / _SURVEY_PIXELS

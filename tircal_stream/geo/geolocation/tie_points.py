@@ -34,7 +34,7 @@ _NO_TIES = Ties(*np.empty((3, 0)))
 
 
 def detail_of(image: Image) -> Image:
-    """Of unit size everywhere, so that cloud and shores outweigh nothing; 0 for no value."""
+    """Scale an image's detail to 1, so that cloud and shores outweigh nothing. Gaps are 0."""
     known = np.isfinite(image)
     if not known.any():
         return np.zeros_like(image)
@@ -56,7 +56,7 @@ def _vertex(before: Any, peak: Any, after: Any) -> Any:
 
 
 def best_matches(ours: Image, theirs: Image, block: int, reach: int) -> Ties:
-    """Each block's, within `reach` pixels. `ours` is 0 within that distance of its edges."""
+    """Match each block within `reach` pixels. `ours` is 0 within that distance of its edges."""
     size = block + 2 * reach
     if min(ours.shape) < size:
         return _NO_TIES

@@ -147,7 +147,7 @@ class Mapper:
             )
 
     def _tiles(self, grid: Grid, boxes: Mapping[int, Box]) -> Iterator[tuple[Any, list[Layers]]]:
-        """Only those that some frame reaches."""
+        """Render each tile that some frame reaches."""
         by_tile: dict[tuple[int, int], list[tuple[int, float]]] = {}
         for frame, (top, bottom, left, right) in boxes.items():
             tiles = [

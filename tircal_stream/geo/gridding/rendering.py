@@ -82,7 +82,7 @@ def _coarsened(image: Layers, size: int) -> Layers:
 def sample(
     pose: Pose, images: Sequence[Layers], first_rows: Sequence[int], ground: Ground, metres: float
 ) -> Iterator[Samples]:
-    """For each band. `metres` is the size of the ground's pixels."""
+    """Sample each band of a frame on the ground, whose pixels are `metres` wide."""
     rows, columns = _places(pose, ground)
     within_columns = (columns >= -0.5) & (columns < pose.shape[1] - 0.5)
     size = 2 * round((metres / pose.pixel_metres(MOST_ZENITH) - 0.9) / 2) + 1

@@ -177,7 +177,7 @@ class Hdf5Array(ChunkedArray):
         return float(self.fill_value) if self._fill_marks and self.dtype.kind != "S" else math.nan
 
     def check_limits(self) -> None:
-        """Also refuses a filter that nobody here can undo, which is no damage to a chunk."""
+        """Check the sizes, and refuse a filter that nobody here can undo, which is no damage."""
         import h5py
 
         super().check_limits()

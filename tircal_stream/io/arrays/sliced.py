@@ -51,7 +51,7 @@ class SlicedArray(ChunkedArray):
         dimensions: Sequence[str] | None,
         **attributes: Any,
     ) -> "SlicedArray":
-        """For values that are in memory."""
+        """Wrap values that are in memory."""
         return cls(
             name, origin, values.__getitem__, values.shape, values.dtype, dimensions, attributes
         )

@@ -151,7 +151,7 @@ class Folder(Store):
 
     @cached_property
     def _is_on_a_disk(self) -> bool:
-        """Rather than in memory or on a network, for which Linux has devices of major number 0."""
+        """Whether it is on a disk. Memory and networks have devices of major number 0 on Linux."""
         return sys.platform == "linux" and os.major(os.stat(self.label).st_dev) != 0
 
     def _create(self, path: str, key: str) -> int:

@@ -166,7 +166,7 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _as_header(row: Row, delimiter: str, columns: Sequence[Column]) -> _Header:
-    """A column's own name goes before any other."""
+    """Find the columns among a row's cells. A column's own name goes before any other."""
     cells, found = heading_cells(row, delimiter), {}
     named: dict[str, list[int]] = {}
     for place, cell in enumerate(cells):

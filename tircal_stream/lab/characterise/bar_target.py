@@ -36,7 +36,7 @@ class Bars(Figures):
 
 
 def _profile(turns: Floats, mean: float, swing: float, squareness: float, duty: float) -> Floats:
-    """From a sine at a `squareness` of 0 towards a square wave; it spans `mean` ± `swing`."""
+    """Shape a wave that spans `mean` ± `swing`: a sine at a `squareness` of 0, then squarer."""
     steepness = np.sqrt(squareness + 1e-6)
     shape, low, high = (
         np.tanh(steepness * (each - duty)) for each in (np.cos(2 * np.pi * turns), -1, 1)
@@ -52,7 +52,7 @@ def _no_bars(target: Target, cause: str) -> InputError:
 
 
 def _strongest_wave(target: Target) -> Floats:
-    """Its cycles a pixel down and across."""
+    """Find the image's strongest wave, in cycles a pixel down and across."""
     values = target.values.clip(*np.nanquantile(target.values, [0.005, 0.995]))
     shape = [max(size, min(8 * size, 2048)) for size in values.shape]
     spectrum = np.abs(np.fft.rfft2(np.nan_to_num(values - np.nanmean(values)), shape))
@@ -74,7 +74,7 @@ def measure_bars(target: Target) -> tuple[Bars, list[Panel]]:
     noise = max(pixel_noise(target.values) / scale, 0.02 * abs(start))
 
     def residuals(fit: Floats) -> Floats:
-        """Of the wave, the phase, and then the profile's own parameters."""
+        """Take the wave, the phase, and then the profile's own parameters from `fit`."""
         return _profile(places @ fit[:2] + fit[2], *np.r_[fit[3:], 0, 0][:4]) - values
 
     robust = {"loss": "huber", "f_scale": 3 * noise, "x_scale": "jac"}

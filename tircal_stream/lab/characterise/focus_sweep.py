@@ -76,7 +76,7 @@ def _spot(values: Floats, threshold: float, label: str) -> tuple[float, float]:
 
 
 def read_sweep(stack: Location, threshold: float, options: StorageOptions) -> Sweep:
-    """One image at a time."""
+    """Read a sweep of the focus, one image at a time."""
     request = request_for(stack, None, options=options)
     with before_work():
         if not isinstance(reader := reader_for(request), GroupReader):

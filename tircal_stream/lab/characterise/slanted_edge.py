@@ -62,7 +62,7 @@ def _no_edge(target: Target, cause: str) -> InputError:
 
 
 def _smoothed(values: Floats) -> Floats:
-    """For finding the edge: bad pixels take their neighbour's value, and hot ones are gone."""
+    """Prepare an image for finding the edge: fill bad pixels from neighbours, and drop hot ones."""
     nearest = scipy.ndimage.distance_transform_edt(
         np.isnan(values), return_distances=False, return_indices=True
     )
@@ -98,7 +98,7 @@ def _median(values: Floats) -> float:
 
 
 def _binned(distances: Floats, values: Floats, statistic: Any) -> tuple[Floats, Floats, Floats]:
-    """Each bin's distance, value and number of pixels."""
+    """Bin the pixels by distance, and give each bin's distance, value and number of pixels."""
     bins = np.floor(distances / _BIN).astype(int)
     bins -= bins.min()
     used, counts = np.unique(bins, return_counts=True)

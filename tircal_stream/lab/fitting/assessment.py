@@ -123,7 +123,7 @@ def _noise(point: SetPoint) -> float:
 
 
 def misfit_warnings(bands: dict[str, BandAssessment]) -> list[str]:
-    """Each band's worst set point, if it is far off. The ends are judged only by extrapolation."""
+    """Warn of each band's worst set point if it is far off, but not of the extrapolated ends."""
     warnings = []
     for band, found in bands.items():
         judged = [point for point in found.setpoints if math.isfinite(point.accuracy)]

@@ -167,7 +167,7 @@ def _lost_setpoints(series: Series, levels: NDArray[Any]) -> list[str]:
 def _clips(
     series: Series, levels: NDArray[Any], sigmas: NDArray[Any], stated: Clips
 ) -> dict[str, Clips]:
-    """Where each band's counts end: as stated, or sooner if the series shows it."""
+    """Find where each band's counts end: as stated, or sooner if the series shows it."""
     source = series.source
     parts: list[Any] = list(range(len(source.bands)))
     if source.is_camera:

@@ -99,7 +99,7 @@ class _Points(NamedTuple):
 
 
 def _years(table: Records) -> Floats:
-    """NaN where they are not known; the line does not need them."""
+    """Read the match-ups' times in years. They are NaN if unknown, as the line needs none."""
     try:
         if table.has("time"):
             cells = [table.text(row, "time") for row in table.rows]

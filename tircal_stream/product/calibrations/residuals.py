@@ -114,7 +114,7 @@ class Residuals(NamedTuple):
 
     @property
     def _scatter_variance(self) -> float:
-        """That of a set point's radiance about the fit; 0 if the fit passes through them all."""
+        """Give the variance of a set point's radiance about the fit, or 0 if it fits them all."""
         if self.freedom < 1:
             return 0.0
         residuals = self.errors * self.model.slope(self.kelvin)
@@ -159,7 +159,7 @@ class Residuals(NamedTuple):
         return self.propagated(1.0) - self._replace(terms=self.terms[:, :2]).propagated(1.0)
 
     def _source_errors(self, stated: float | None) -> Floats:
-        """In K. If none is stated, the residuals show them, unless those are too few."""
+        """Give the source's errors in K. If none is stated, enough residuals can show them."""
         if stated is None and self.is_sparse:
             return np.hypot(_SOURCE_KELVIN, _SOURCE_SHARE * (self.kelvin - _ROOM_KELVIN))
         return np.full(len(self.kelvin), stated or 0.0)
@@ -192,7 +192,7 @@ class Residuals(NamedTuple):
         return covariance
 
     def table_error(self, source_kelvin: float | None) -> float:
-        """That of a scanner's table, as a share of the radiance."""
+        """Give the error of a scanner's table, as a share of the radiance."""
         if self.temperatures < 2:
             return 0.0
         radiance, slopes = self.terms[:, 1], self.model.slope(self.kelvin)
@@ -224,7 +224,7 @@ class Residuals(NamedTuple):
 
 
 def pattern_variance(points: SetPoints, model: BandModel) -> float:
-    """That of the radiance from pixel to pixel, at the set points that did not make the maps."""
+    """Give the radiance's variance among pixels, at the set points that did not make the maps."""
     patterns = [
         point["fixed_pattern_after"] * model.slope(point["temperature"])
         for point in points

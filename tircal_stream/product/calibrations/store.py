@@ -61,7 +61,7 @@ KIND = StoreKind("calibration", MARKER, tuple(DIMENSIONS))
 
 
 class DamagedCalibrationError(InputError):
-    """Its values cannot be read, or do not match its checksum."""
+    """A calibration whose values cannot be read, or do not match its checksum."""
 
 
 class BadPixel(IntFlag):

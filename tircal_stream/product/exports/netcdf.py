@@ -72,7 +72,7 @@ def _users_arrays(product: Product) -> list[ZarrArray]:
 
 
 def _attribute(value: Any) -> Any:
-    """Text, a number or an array of numbers; anything else becomes JSON text."""
+    """Keep text, a number or an array of numbers, and turn anything else into JSON text."""
     items = value if isinstance(value, list) else [value]
     numbers = [type(item) is float or (type(item) is int and abs(item) < 2**63) for item in items]
     return value if isinstance(value, str) or (items and all(numbers)) else json.dumps(value)
@@ -93,7 +93,7 @@ def _described(array: ZarrArray) -> dict[str, Any]:
 
 
 def _dimensions(array: ZarrArray, shape: tuple[int, ...], file: Any) -> tuple[str, ...]:
-    """Those of `shape`, added to the file. One without a name, or at odds with it, gets its own."""
+    """Add an array's dimensions to the file. One that is unnamed or clashes gets its own name."""
     names, stated = [], array.dimensions or ()
     for axis, size in enumerate(shape):
         name = stated[axis] if axis < len(stated) else None
@@ -106,7 +106,7 @@ def _dimensions(array: ZarrArray, shape: tuple[int, ...], file: Any) -> tuple[st
 
 
 def _copy_text(array: ZarrArray, texts: NDArray[Any], file: Any) -> None:
-    """As characters, since CF allows no strings in a coordinate variable. xarray joins them."""
+    """Write text as characters, since CF allows no strings in a coordinate variable."""
     if texts.dtype == "S1":
         characters = texts
     else:

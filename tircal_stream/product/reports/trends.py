@@ -73,7 +73,7 @@ class Granule:
 
 
 def _products(location: str, options: StorageOptions) -> Iterator[str]:
-    """`location`, or the products in it if it is a plain folder."""
+    """List the products in a plain folder, or else give `location` itself."""
 
     def root(place: str) -> dict[str, Any] | None:
         with closing(locations.open_store(place, options)) as store:
@@ -87,7 +87,7 @@ def _products(location: str, options: StorageOptions) -> Iterator[str]:
 
 
 def read_granules(inputs: Sequence[str], options: StorageOptions) -> list[Granule]:
-    """In order of time if all are dated, and else as they were given."""
+    """Read the products' figures, in order of time if all are dated, and else as given."""
     places = list(dict.fromkeys(each for given in inputs for each in _products(given, options)))
     names = [locations.split(place.rstrip("/"))[1] for place in places]
     granules = []
@@ -111,7 +111,7 @@ def _number(statistic: Any, values: Any) -> float | None:
 
 
 def _medians(product: Product, name: str) -> list[float | None]:
-    """For each band, the median of its scans' medians."""
+    """Give each band's median of its scans' medians."""
     bands, by_scan = range(len(product.names())), []
     for part in product.rows(name):
         values = product.read(name, bands, part)

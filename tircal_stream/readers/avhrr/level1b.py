@@ -107,7 +107,7 @@ class _Orbit:
             self._motor_noise = MotorNoise(file, constants, date, self.readings, ~self.garbled)
 
     def by_band(self, marks: Mask) -> dict[str, Mask]:
-        """From (scan, channel 3 to 5), for the bands that have any."""
+        """Split (scan, channel 3 to 5) marks by band, and leave out a band that has none."""
         named = zip(self.bands, marks.T[self._thermal], strict=True)
         return {name: scans for name, scans in named if scans.any()}
 

@@ -239,7 +239,7 @@ class Level1bFile:
         return Telemetry(thermometer, blackbody, space.reshape(len(records), -1, 5)[..., 2:])
 
     def earth_counts(self, records: Records) -> NDArray[np.uint16]:
-        """(scan, column, channel), for the file's own channels."""
+        """Unpack the (scan, column, channel) counts of the file's own channels."""
         words = records["sensor_data"]
         counts = _unpack(words) if self._is_packed else words.astype(np.uint16)
         by_pixel = (len(records), self.columns, len(self.channels))

@@ -20,7 +20,7 @@ _PIXELS_TO_A_CHUNK = 1 << 18  # of one band, unless one scan has more
 
 
 def dimensions(array: ChunkedArray, default: Sequence[str]) -> tuple[str, ...]:
-    """Lower-case dimension names; an unnamed array's are the first of `default`."""
+    """Give an array's dimensions in lower case. An unnamed one's are the first of `default`."""
     if array.dimensions is None:
         if len(array.shape) > len(default):
             raise InputError(f"{array.subject} has shape {array.shape}; expected {tuple(default)}.")
