@@ -2,15 +2,14 @@
 
 import tempfile
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from tircal_stream import simulate
-from tircal_stream.calling import suggests_keywords
+from tircal_stream.calling import JsonResult, suggests_keywords
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import InstrumentLike, load_instrument
 from tircal_stream.io.arrays.zarr_writer import Compressor
@@ -28,7 +27,7 @@ _MOST_SIMULATED_SCANS = 5000
 
 
 @dataclass(frozen=True)
-class Benchmark:
+class Benchmark(JsonResult):
     """The result of `bench`.
 
     Attributes:
@@ -55,10 +54,6 @@ class Benchmark:
     ms_per_scan: dict[str, float]
     shares: dict[str, float]
     real_time_multiple: float | None
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
 
 
 @suggests_keywords

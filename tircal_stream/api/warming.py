@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from tircal_stream.calibration.chain.building import Chain, Settings
 from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.calibration.coefficients.counts import CountRules
 from tircal_stream.calibration.coefficients.laboratory import CameraBand, Exposure, Table
-from tircal_stream.calling import suggests_keywords
+from tircal_stream.calling import JsonResult, suggests_keywords
 from tircal_stream.errors import InputError, StorageError
 from tircal_stream.instrument import (
     Instrument,
@@ -30,7 +30,7 @@ _COLUMNS = 2
 
 
 @dataclass(frozen=True)
-class Warming:
+class Warming(JsonResult):
     """The result of `warm`.
 
     Attributes:
@@ -42,10 +42,6 @@ class Warming:
     folder: str
     compiled: int
     seconds: float
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
 
 
 @suggests_keywords

@@ -328,6 +328,10 @@ class Instrument(_Section, frozen=True):
         )
 
     @property
+    def is_camera(self) -> bool:
+        return self.kind == "frame"
+
+    @property
     def limits_counts(self) -> bool:
         return (self.saturation_count, self.valid_counts, self.adc_bits) != (None, None, None)
 

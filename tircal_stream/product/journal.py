@@ -35,7 +35,7 @@ class Read(msgspec.Struct, frozen=True, array_like=True, order=True):
     incomplete: bool = False  # some of it may not have arrived
 
 
-class Series(msgspec.Struct, frozen=True):
+class ArrivedValues(msgspec.Struct, frozen=True):
     """An array of readings or times, as far as it had arrived."""
 
     size: int
@@ -48,7 +48,7 @@ class Opening(msgspec.Struct, frozen=True):
 
     scans: int
     form: str
-    series: dict[str, Series]
+    series: dict[str, ArrivedValues]
 
 
 class Record(msgspec.Struct):

@@ -26,7 +26,7 @@ def opening_of(source: Source) -> journal.Opening:
     for name, values in source.small_inputs().items():
         arrived = _has_arrived(values := values.ravel())
         mask = zlib.compress(np.packbits(arrived).tobytes(), 1)
-        series[name] = journal.Series(len(values), mask, journal.checksum(values[arrived]))
+        series[name] = journal.ArrivedValues(len(values), mask, journal.checksum(values[arrived]))
     return journal.Opening(source.counts.scans, source.form(), series)
 
 
