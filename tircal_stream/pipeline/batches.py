@@ -92,7 +92,7 @@ def run_batch(
 
 
 def _takes_frames(instrument: Instrument) -> bool:
-    return instrument.kind == "frame" or all(band.fixed_calibration for band in instrument.bands)
+    return instrument.is_camera or all(band.fixed_calibration for band in instrument.bands)
 
 
 def _share_of(

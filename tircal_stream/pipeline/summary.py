@@ -129,16 +129,11 @@ def detector_warnings(health: Mapping[str, DetectorHealth], instrument: Instrume
         if found
     ]
     falling = [name for name, band in health.items() if band.falling]
-    if (
-        falling
-        and instrument.gain_sign == "any"
-        and not instrument.cold.space
-        and instrument.kind == "scanner"
-    ):
+    has_two_blackbodies = not (instrument.is_camera or instrument.cold.space)
+    if falling and instrument.gain_sign == "any" and has_two_blackbodies:
         warnings.append(
             f"Counts fall as radiance rises in {', '.join(falling)}. If they should not, "
-            "hot_counts "
-            'and cold_counts are swapped; if they should, set gain_sign = "negative".'
+            'hot_counts and cold_counts are swapped; if they should, set gain_sign = "negative".'
         )
     return warnings
 

@@ -55,7 +55,7 @@ def _open(request: Request) -> Source:
         pixels = open_file(path)
         layout, tags = _recognise(pixels)
         instrument = instrument or load_instrument(layout.preset)
-        if instrument.kind != "scanner":
+        if instrument.is_camera:
             raise InputError(
                 f"{pixels.label} is from a scanner, but '{instrument.name}' is not one."
             )

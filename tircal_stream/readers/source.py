@@ -104,7 +104,7 @@ class Source:
 
     @property
     def is_camera(self) -> bool:
-        return self.instrument.kind == "frame"
+        return self.instrument.is_camera
 
     @property
     def image_shape(self) -> tuple[int, int]:

@@ -20,4 +20,4 @@ def build(
     instrument = instrument or load_instrument(scenario.instrument)
     if scenario.flight and not instrument.optics:
         raise InputError(f"A flight needs a camera with [optics], which '{instrument.name}' lacks.")
-    return (Camera if instrument.kind == "frame" else Scanner)(instrument, scenario, surface)
+    return (Camera if instrument.is_camera else Scanner)(instrument, scenario, surface)

@@ -92,7 +92,7 @@ def renew_maps(
     calibration: Calibration, scenes: tuple[Source, Source]
 ) -> tuple[Calibration, dict[str, BandRenewal]]:
     """The renewed calibration, and each band's figures. The absolute scale stays as it was."""
-    if calibration.instrument.kind != "frame":
+    if not calibration.instrument.is_camera:
         raise InputError(
             f"{calibration.label} is a scanner's calibration, which has no maps to renew."
         )

@@ -90,11 +90,13 @@ def fit_series(
     del scratch, reads, absent
     clips = _clips(series, levels, sigmas, stated)
 
-    gap_warnings, assumed = _lost_setpoints(series, levels), None
+    gap_warnings, assumed, housing = _lost_setpoints(series, levels), None, None
     is_unlimited = not source.instrument.limits_counts and set(clips.values()) == {stated}
-    if is_unlimited and source.is_camera and cube.dtype.kind != "f" and np.isfinite(levels).any():
-        assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
-    settings = _Settings(planck, emitter, map_kelvin, _housing_range(series), assumed)
+    if source.is_camera:
+        housing = _housing_range(series)
+        if is_unlimited and cube.dtype.kind != "f" and np.isfinite(levels).any():
+            assumed = 2.0 ** int(np.nanmax(levels)).bit_length() - 1
+    settings = _Settings(planck, emitter, map_kelvin, housing, assumed)
     try:
         if source.is_camera:
             fit = _fit_camera(series, levels, sigmas, noises, clips, settings)
@@ -143,9 +145,9 @@ def fit_series(
 
 def _housing_range(series: Series) -> HousingRange | None:
     source, kelvin = series.source, series.source.telemetry.housing_temperatures
-    if source.is_camera and source.telemetry.housing_problem:
+    if source.telemetry.housing_problem:
         raise InputError(source.telemetry.housing_problem)
-    if kelvin is None or not source.is_camera:
+    if kelvin is None:
         return None
     if np.isnan(kelvin).any():
         raise InputError(f"Every set point of {source.label} needs a valid housing_temperature.")

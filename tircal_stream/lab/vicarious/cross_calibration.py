@@ -218,7 +218,7 @@ def calibration_of(
     product: Product, location: Location | None, options: StorageOptions
 ) -> Calibration:
     """The very calibration that a camera's product was made with."""
-    if product.instrument.kind != "frame":
+    if not product.instrument.is_camera:
         raise InputError(
             "--output is for cameras. A scanner takes the radiance_correction printed without it."
         )

@@ -195,7 +195,7 @@ class Calibration(Struct, frozen=True):
         With `wholly`, it is only of those whose set points show nothing of it.
         """
         times: Sequence[int | None] = [None]
-        if self.instrument.kind == "frame":
+        if self.instrument.is_camera:
             times = range(len(self.arrays["integration_time"]))
         names: dict[str, list[str]] = {}
         for band in bands:
@@ -245,7 +245,7 @@ class Calibration(Struct, frozen=True):
             ),
             ("--planck", self.facts.planck, planck),
         ]
-        if own.kind == "frame":
+        if own.is_camera:
             pairs.append(("number of columns", self.arrays["bad_pixels"].shape[-1], columns))
         for band in instrument.bands:
             if self.index(band) is not None:

@@ -29,7 +29,7 @@ def numbered_bands(product: Product, format_name: str) -> dict[int, Band]:
             for number, wavelength in enumerate(WAVELENGTHS, 1)
             if math.isclose(wavelength, band.wavelength, rel_tol=_WAVELENGTH_TOLERANCE)
         ]
-        if instrument.kind != "scanner" or not near or near[0] in numbered:
+        if instrument.is_camera or not near or near[0] in numbered:
             raise InputError(
                 f"{format_name} holds ECOSTRESS's five thermal bands, and '{band.name}' of "
                 f"'{instrument.name}' is none of them. Use --format netcdf."

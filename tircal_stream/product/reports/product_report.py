@@ -77,7 +77,8 @@ def _coefficient_summaries(product: Product) -> tuple[NDArray[Any], NDArray[Any]
 def _calibration_section(product: Product) -> Section:
     gain, nedt = _coefficient_summaries(product)
     drawn = {name: product.names().index(name) for name in figures.some_of(product.names())}
-    figure, axes = figures.panels(2 if product.is_camera else 4, 6.1, 3.0, columns=2)
+    count, line = (2, "row") if product.is_camera else (4, "detector")
+    figure, axes = figures.panels(count, 6.1, 3.0, columns=2)
     if product.is_camera:
         axes[0].plot(product.read("frame"), product.read("integration_time") * 1e6, ".-")
         figures.label(axes[0], "Integration time", "frame", "time (µs)")
@@ -94,9 +95,7 @@ def _calibration_section(product: Product) -> Section:
         axes[-1].plot(nedt[index], ".", markersize=3, label=figures.literal(name))
     if np.nanmax(nedt, initial=0) > 5 * np.nanmin(nedt, initial=np.inf) > 0:
         axes[-1].set_yscale("log")
-    figures.label(
-        axes[-1], "Noise at 300 K", "row" if product.is_camera else "detector", "NEdT (K)"
-    )
+    figures.label(axes[-1], "Noise at 300 K", line, "NEdT (K)")
     return Section("Calibration and noise", picture=figures.data_url(figure))
 
 

@@ -21,7 +21,7 @@ _FIGURES = ("nedt", "accuracy", "linearity", "fixed_pattern_before", "fixed_patt
 
 def instrument_summary(instrument: Instrument) -> str:
     """What an instrument file was taken to say, so that its writer can spot a slip."""
-    kind, lines = ("frame camera", "row") if instrument.kind == "frame" else ("scanner", "detector")
+    kind, lines = ("frame camera", "row") if instrument.is_camera else ("scanner", "detector")
     rows = [
         [
             band.name,

@@ -60,7 +60,7 @@ class GroupReader(Format, frozen=True):
 
     @contextmanager
     def _opened(self, request: Request, wanted: Kind) -> Iterator[tuple[Members, Instrument]]:
-        """The group is closed again only if opening what is in it fails."""
+        """Open the group and choose its instrument. It is closed again only after a failure."""
         group = self.open_group(request)
         try:
             group.log.tolerate_damage = request.tolerate_damage
@@ -105,7 +105,7 @@ def _stated_instrument(group: Group, request: Request) -> Instrument:
 
 
 def _bands(group: Members, instrument: Instrument) -> tuple[Band, ...]:
-    array = None if instrument.kind == "frame" else group.get("band")
+    array = None if instrument.is_camera else group.get("band")
     if array is None:
         return instrument.bands
     names, count = read_names(array), len(instrument.bands)
@@ -116,7 +116,7 @@ def _bands(group: Members, instrument: Instrument) -> tuple[Band, ...]:
 
 
 def _source(group: Members, instrument: Instrument, roles: dict[str, str]) -> Source:
-    """The granule's counts, and for a scanner in flight its views."""
+    """Open the granule's counts, and for a scanner in flight its views."""
     _refuse_other_kind(group, instrument)
     bands = _bands(group, instrument)
     optional = ["tdi", "band"] if len(bands) == 1 else ["tdi"]
@@ -173,14 +173,14 @@ def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
         return
     names = {name.strip().lower() for name in counts.dimensions or ()}
     unnamed_frames = not names and len(counts.shape) == 3 and not group.find("temperature")
-    if instrument.kind == "scanner" and ({"y", "x"} <= names or unnamed_frames):
+    if not instrument.is_camera and ({"y", "x"} <= names or unnamed_frames):
         needs_views = not all(band.fixed_calibration for band in instrument.bands)
         if needs_views and group.find("hot_counts") is None:
             raise InputError(
                 f"{group.label} holds a camera's frames, but '{instrument.name}' is "
                 'described as a scanner. Put kind = "frame" at the top of its instrument file.'
             )
-    elif instrument.kind == "frame" and names & {"detector", "line"}:
+    elif instrument.is_camera and names & {"detector", "line"}:
         raise InputError(
             f"{group.label} holds a scanner's counts, but '{instrument.name}' is a frame "
             "camera. Give the scanner's --instrument."
@@ -188,22 +188,27 @@ def _refuse_other_kind(group: Members, instrument: Instrument) -> None:
 
 
 def _granule(group: Members, instrument: Instrument) -> Source:
-    source = _source(group, instrument, _FRAMES if instrument.kind == "frame" else _COUNTS)
-    name = "frame_time" if source.is_camera and group.get("frame_time") else "scan_time"
-    if clock := group.get(name):
-        seconds, calendar = members.read_seconds(clock, group.log, source.counts.scans)
-        source.times = ScanTimes(seconds, calendar, name=name)
-    if source.is_camera:
+    if instrument.is_camera:
+        source = _source(group, instrument, _FRAMES)
+        _add_times(group, source, "frame_time" if group.get("frame_time") else "scan_time")
         _add_pose(group, source)
-    else:
-        cold = None if instrument.cold.space else _readings(group, "cold_temperature", source)
-        source.telemetry.readings = cold, _readings(group, "hot_temperature", source)
-        _add_geolocation(group, source)
+        return source
+    source = _source(group, instrument, _COUNTS)
+    _add_times(group, source, "scan_time")
+    cold = None if instrument.cold.space else _readings(group, "cold_temperature", source)
+    source.telemetry.readings = cold, _readings(group, "hot_temperature", source)
+    _add_geolocation(group, source)
     return source
 
 
+def _add_times(group: Members, source: Source, name: str) -> None:
+    if clock := group.get(name):
+        seconds, calendar = members.read_seconds(clock, group.log, source.counts.scans)
+        source.times = ScanTimes(seconds, calendar, name=name)
+
+
 def _add_pose(group: Members, source: Source) -> None:
-    """The calibration does not need it, so a member that does not fit is only left out."""
+    """Add the position and attitude. Calibration needs neither, so a misfit is only left out."""
     for name in pose.DIMENSIONS:
         if (array := group.get(name)) is not None:
             try:
@@ -215,7 +220,7 @@ def _add_pose(group: Members, source: Source) -> None:
 
 
 def _add_geolocation(group: Members, source: Source) -> None:
-    """The calibration does not need it, so one that does not fit is only left out."""
+    """Add latitude and longitude. Calibration needs neither, so a misfit is only left out."""
     arrays = {name: group.get(name) for name in GREATEST_DEGREES}
     present = {name: array for name, array in arrays.items() if array is not None}
     try:
@@ -277,9 +282,7 @@ def _readings(group: Members, name: str, source: Source) -> Readings | None:
 
 
 def _series(group: Members, instrument: Instrument) -> Series:
-    source = _source(
-        group, instrument, _CAMERA_SERIES if instrument.kind == "frame" else _SCANNER_SERIES
-    )
+    source = _source(group, instrument, _CAMERA_SERIES if instrument.is_camera else _SCANNER_SERIES)
     [array] = group.require("temperature")
     if array.shape != (source.counts.scans,):
         raise InputError(
