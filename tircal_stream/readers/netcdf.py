@@ -89,7 +89,9 @@ def _opaque(dataset: Any, name: str, origin: str) -> SlicedArray:
 
     attributes = json_attributes(dataset.attrs)
     chunks = dataset.chunks or shape
-    return SlicedArray(name, origin, refuse, shape, dtype, None, attributes, chunks)
+    array = SlicedArray(name, origin, refuse, shape, dtype, None, attributes, chunks)
+    array.dtype = dtype  # in its stored byte order, since it is never decoded
+    return array
 
 
 def _holds_chunked_characters(dataset: Any) -> bool:
