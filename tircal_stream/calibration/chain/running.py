@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
 from tircal_stream.calibration.chain.building import Chain
-from tircal_stream.calibration.chain.step import Guides, Images, Work
+from tircal_stream.calibration.chain.step import Guides, Images, Reads, Work
 from tircal_stream.calibration.coefficients.coefficients import Coefficients
 from tircal_stream.calibration.steps.fused import CalibratePixels
 from tircal_stream.calibration.steps.resampling import FinishResampling
@@ -62,11 +62,12 @@ def run_chain(
             work = scans_of_block.work(band, images)
             if chain.settings.resamples:
                 with_errors = chain.settings.uncertainty and band.thermal
-                shape = work.reads.shape[1:]
+                shape = work.reads.values.shape[1:]
                 work.images = Images.borrow(scratch, shape, with_errors, with_errors, "native ")
             for step in steps:
                 step.run(work)
-        spoilt_frames |= work.spoilt_frames
+        for cause, is_spoilt in work.spoilt_frames.items():
+            spoilt_frames |= {(cause, scans[index]) for index in np.flatnonzero(is_spoilt)}
         sink.take(band, scans, images)
     sink.finish()
     return spoilt_frames
@@ -96,12 +97,9 @@ class _Scans(Struct):
         reads = given.reads[:, part]
         if not reads.flags.c_contiguous:  # so that the next band's copy will replace this one's
             reads, images = _dense(reads, "row", scratch), replace(images, queue=None)
+        absent = None if given.absent is None else _dense(given.absent[:, part], "mask", scratch)
         return Work(
-            scans=self.scans,
-            reads=reads,
-            absent=None if given.absent is None else _dense(given.absent[:, part], "mask", scratch),
-            earlier=earlier,
-            rules=self.chain.rules[band.name],
+            reads=Reads(reads, absent, earlier, self.chain.rules[band.name]),
             coefficients=given.coefficients if is_whole_block else given.coefficients[part],
             images=images,
             output=images,

@@ -1,4 +1,4 @@
-"""What a step of the chain is, and what it works on."""
+"""What a step of the chain is, and what it works on: `Reads`, then `Counts`, then `Images`."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,43 +16,64 @@ from tircal_stream.scratch import Scratch
 
 Plane = NDArray[np.float32]
 Flags = NDArray[np.uint8]
+Parts = tuple[Plane, Plane, Plane]  # of the radiance's error: independent, structured and common
 
 
 def by_line(array: NDArray[Any]) -> NDArray[Any]:
-    """(scan, detector, column) as (line, column)."""
+    """View a (scan, detector, column) array as (line, column), as the kernels take it."""
     return array.reshape(-1, array.shape[-1])
 
 
+class Reads(Struct, frozen=True):
+    """Some scans of one band's Earth counts, as the instrument sent them."""
+
+    values: NDArray[Any]  # (stage, scan, detector, column), with one stage if there is no TDI
+    absent: Mask | None  # of the same shape: true where the input does not hold the read
+    earlier: NDArray[Any]  # (scan, detector, column): the scans before, if a step needs any
+    rules: CountRules  # which say what is missing or saturated
+
+    def summed(self, scratch: Scratch) -> "Counts":
+        return Counts(*sum_counts(self.values, self.absent, self.rules, scratch))
+
+
+class Counts(NamedTuple):
+    """The sums of the TDI stages as floats, and their flags. Both are (scan, detector, column)."""
+
+    values: NDArray[Any]
+    quality: Flags
+
+
 class Errors(NamedTuple):
-    """One standard error of each."""
+    """The standard errors of a thermal band's images, in their shape and units."""
 
     radiance: Plane
     temperature: Plane
-    parts: tuple[Plane, Plane, Plane] | None = None  # of the radiance's, as in `layout.PARTS`
+    parts: Parts | None = None
+    line_covariance: Plane | None = None  # of a registered line's noise with the line before
 
 
 class Strips(NamedTuple):
-    """A sink's wish to see each strip of lines as it is calibrated, while that is in cache."""
+    """Kernels of the sink's, to run on each strip of so many lines while it is still in cache."""
 
     lines: int
     stages: Sequence[Stage]
 
 
 class Images(Struct, frozen=True):
-    """One band's results, each (scan, detector, column). With `strips` they may hold just one.
+    """One band's results, each (scan, detector, column).
 
-    A reflective band's `radiance` is its corrected counts, and its other floats mean nothing.
+    A sink may set the last three fields, which change the speed and no value.
     """
 
-    radiance: Plane
-    temperature: Plane
+    values: Plane  # radiance in W m-2 sr-1 um-1, or a reflective band's corrected counts
+    temperature: Plane  # brightness temperature in K; unused in a reflective band
     quality: Flags
     errors: Errors | None = None
-    strips: Strips | None = None
-    # A sink's offer to run the last kernels itself, once those of every band are prepared. Each
-    # kernel empties the caches, after which preparing the next would take several times as long.
+    strips: Strips | None = None  # with these, each image may have room for only one strip
+    # The last step may leave its kernels here, for the sink to run once every band's are prepared.
+    # A kernel empties the caches, after which preparing the next takes several times as long.
     queue: list[Stage] | None = None
-    tiles: Plane | None = None  # for images that are best streamed past the cache
+    tiles: Plane | None = None  # room to work in, for images that are streamed past the cache
 
     @classmethod
     def borrow(
@@ -63,6 +84,8 @@ class Images(Struct, frozen=True):
         parts: bool = False,
         prefix: str = "",
     ) -> "Images":
+        """Take unfilled images from `scratch`. Those with the same `prefix` share their memory."""
+
         def plane(name: str) -> Plane:
             return scratch.array(prefix + name, shape, np.float32)
 
@@ -73,44 +96,33 @@ class Images(Struct, frozen=True):
         quality = scratch.array(prefix + "quality", shape, np.uint8)
         return cls(plane("radiance"), plane("temperature"), quality, errors)
 
-    @classmethod
-    def for_resampling(
-        cls, scratch: Scratch, name: str, shape: tuple[int, ...], with_errors: bool
-    ) -> "Images":
-        """Radiance, flags and the error's parts. Its other planes are empty."""
-        radiance, unused = (
-            scratch.array(f"{name} radiance", shape, np.float32),
-            np.empty(0, np.float32),
-        )
-        errors = None
-        if with_errors:
-            a, b, c = scratch.array(f"{name} parts", (3, *shape), np.float32)
-            errors = Errors(unused, unused, (a, b, c))
-        return cls(radiance, unused, scratch.array(f"{name} quality", shape, np.uint8), errors)
-
-    @property
-    def parts(self) -> tuple[Plane, Plane, Plane] | None:
-        return None if self.errors is None else self.errors.parts
-
     def __getitem__(self, place: Any) -> "Images":
-        """The same part of each array."""
+        """Index every image alike."""
         errors = self.errors
         if errors is not None:
             parts: Any = errors.parts and tuple(part[place] for part in errors.parts)
             errors = Errors(errors.radiance[place], errors.temperature[place], parts)
-        return Images(self.radiance[place], self.temperature[place], self.quality[place], errors)
+        return Images(self.values[place], self.temperature[place], self.quality[place], errors)
 
     @property
-    def parts_by_line(self) -> tuple[Plane, Plane, Plane] | None:
+    def radiance(self) -> Plane:
+        return self.values
+
+    @property
+    def parts(self) -> Parts | None:
+        return None if self.errors is None else self.errors.parts
+
+    @property
+    def parts_by_line(self) -> Parts | None:
         if self.parts is None:
             return None
         independent, structured, common = map(by_line, self.parts)
         return independent, structured, common
 
     def for_kernels(self) -> tuple[Plane, Plane, tuple[Plane, Plane] | None, Flags]:
-        """Each as (line, column), in the order that the kernels take them."""
+        """Return the values, the temperature, their errors and the flags, as (line, column)."""
         errors = self.errors and (by_line(self.errors.radiance), by_line(self.errors.temperature))
-        return by_line(self.radiance), by_line(self.temperature), errors, by_line(self.quality)
+        return by_line(self.values), by_line(self.temperature), errors, by_line(self.quality)
 
 
 class Guides(NamedTuple):
@@ -121,39 +133,35 @@ class Guides(NamedTuple):
 
 
 class Work(Struct):
-    """Some scans of one band on their way down the chain. Each step changes it in place."""
+    """Some scans of one band on their way down the chain.
 
-    scans: range  # of the source
-    reads: NDArray[Any]  # (stage, scan, detector, column)
-    absent: Mask | None  # reads that the store lacks
-    earlier: NDArray[Any]  # (scan, detector, column): as many of those before as the steps ask for
-    rules: CountRules
-    coefficients: Coefficients
-    images: Images  # the results so far
-    output: Images  # the sink's room, which is `images` unless they are resampled
+    The steps before `CalibratePixels` change `counts()` in place, or turn them into
+    `linear_radiance`. That step fills `images`, and the steps after it change those.
+    """
+
+    reads: Reads
+    coefficients: Coefficients  # each line's gain, offset and variance, from the first pass
+    images: Images
+    output: Images  # the sink's room, which is `images` itself unless they are resampled
     guides: Callable[[], Guides]
     scratch: Scratch
-    signal: NDArray[Any] | None = None  # what the line applies to; None while that is the one read
-    marks: Flags | None = None  # flags raised on the way to `signal`
-    line_covariance: Plane | None = None  # of each registered line's noise with the last one's
-    spoilt_frames: set[tuple[str, int]] = field(default_factory=set)  # each with its cause
+    summed: Counts | None = None  # until a step asks for `counts()`
+    linear_radiance: Plane | None = None  # (scan, detector, column), by a laboratory's response
+    spoilt_frames: dict[str, Mask] = field(default_factory=dict)  # (scan,), by the cause
 
-    def counts(self) -> NDArray[Any]:
-        """The (scan, detector, column) signal so far, as floats that a step may change in place.
-
-        The reads are judged first, since their limits mean nothing once the values have changed.
-        """
-        if self.signal is None:
-            self.signal, self.marks = sum_counts(self.reads, self.absent, self.rules, self.scratch)
-        return self.signal
+    def counts(self) -> Counts:
+        """Sum and flag the reads if no step has yet, and return the counts as they now stand."""
+        if self.summed is None:
+            self.summed = self.reads.summed(self.scratch)
+        return self.summed
 
 
 class ValueRange(Struct, frozen=True):
-    """What some scans of one band can hold after a step, in the units of that step's result."""
+    """Bounds on some scans of one band after a step, in the units of that step's result."""
 
     lowest: float
     highest: float
-    count_size: float  # what one step of the counts is worth
+    count_size: float  # what one count is worth
     coefficients: Coefficients
     columns: int
     noise: float = 0.0  # of the median detector, once the values are radiance
@@ -169,9 +177,14 @@ class BlockShape(NamedTuple):
     def pixels(self) -> int:
         return self.scans * self.lines * self.columns
 
+    @property
+    def counts_bytes(self) -> int:
+        """The size of one band's `Counts`."""
+        return self.pixels * (np.promote_types(self.dtype, np.float32).itemsize + 1)
+
 
 class Step:
-    """A frozen record of its settings. It holds no handles, so it can travel to a worker."""
+    """One operation on a band: a frozen record of its settings, which can travel to a worker."""
 
     __slots__ = ()
 
@@ -182,9 +195,9 @@ class Step:
     def run(self, work: Work) -> None: ...
 
     def value_range(self, before: ValueRange) -> ValueRange:
-        """What its results can be. 16-bit packing relies on this to hold every value."""
+        """Bound the results, given bounds on the input. 16-bit packing relies on this."""
         return before
 
     def scratch_bytes(self, shape: BlockShape) -> int:
-        """The memory that it takes on each worker, for the memory plan."""
+        """Count the bytes that the step takes on each worker, for the memory plan."""
         return 0

@@ -1,4 +1,4 @@
-"""The step that runs the fused kernel."""
+"""The step from counts to radiance and temperature, which runs the fused kernel."""
 
 from functools import lru_cache
 
@@ -23,21 +23,27 @@ from tircal_stream.instrument.spectral.model import Floats
 
 
 class CalibratePixels(Step, Struct, frozen=True):
-    """Each line's gain and offset, the corrections, inverse Planck, uncertainty and flags."""
+    """Apply each line's gain and offset, then the `transfer`, then the inverse of Planck's law.
+
+    One kernel, `calibrate_pixels`, does all three, and gives the uncertainty and the flags.
+    """
 
     transfer: Transfer
     inverse: InverseFit | None  # None for a reflective band, which has no temperature
 
     def run(self, work: Work) -> None:
-        signal, valid = work.signal, Range()
-        if signal is None:
-            signal, valid = work.reads[0], work.rules.read
+        if work.summed is None:  # the kernel flags a lone read itself
+            signal, flags, valid = work.reads.values[0], None, work.reads.rules.read
+        else:
+            signal, flags, valid = work.summed.values, by_line(work.summed.quality), Range()
+        if work.linear_radiance is not None:  # for which the coefficients have a gain of 1
+            signal = work.linear_radiance
         lines, images = work.coefficients, work.images
         curves, column_offsets, optics = self._terms(lines, signal.shape[-1])
-        counts, results = by_line(signal), images.for_kernels()
+        signal, results = by_line(signal), images.for_kernels()
         call = calibrate_pixels.on_strips(
-            counts,
-            None if work.marks is None else by_line(work.marks),
+            signal,
+            flags,
             valid.limits(signal.dtype),
             curves,
             lines.flags.ravel(),
@@ -51,19 +57,19 @@ class CalibratePixels(Step, Struct, frozen=True):
         if errors and lines.parts is not None and (parts := images.parts_by_line):
             variances = tabulate_parts(lines.gain, lines.offset, lines.parts)
             stages.append(
-                Stage("kernel", split_errors.on_strips(counts, variances, errors[0], parts))
+                Stage("kernel", split_errors.on_strips(signal, variances, errors[0], parts))
             )
-        # Any other signal is in scratch memory, which the next band will use.
-        if images.queue is not None and work.signal is None:
+        # Summed counts are in scratch memory, which the next band will use.
+        if images.queue is not None and work.summed is None:
             images.queue.extend(stages)
         else:
-            strips = images.strips or Strips(len(counts), [])
-            run_in_strips([*stages, *strips.stages], len(counts), strips.lines, work.scratch)
+            strips = images.strips or Strips(len(signal), [])
+            run_in_strips([*stages, *strips.stages], len(signal), strips.lines, work.scratch)
 
     def _terms(
         self, lines: Coefficients, columns: int
     ) -> tuple[Plane, Plane | None, Optics | None]:
-        """The kernel's arguments for the cheapest of its three forms that will do."""
+        """Return the arguments of the cheapest of the kernel's three forms that will do."""
         transfer = self.transfer
         variance = lines.least_variance, lines.variance_growth, lines.surest_radiance
         if lines.nonlinearity is None and not transfer.response:
@@ -107,7 +113,7 @@ def _optics(transfer: Transfer, columns: int) -> Optics:
 
 
 def _linear_extremes(lines: Coefficients, lowest: float, highest: float) -> list[Floats]:
-    """Each line's linear radiance at both ends of the counts, and where it turns between them."""
+    """Find each line's linear radiance at both ends of the counts, and at any turn between."""
     if lines.nonlinearity is None:
         return [lines.offset + lines.gain * count for count in (lowest, highest)]
     bend, cold, hot = np.moveaxis(lines.nonlinearity, -1, 0)

@@ -11,12 +11,12 @@ from tircal_stream.calibration.kernels.counts import subtract_pattern
 
 
 class RemoveHousingPattern(Step, Struct, frozen=True):
-    """What all pixels see alike is in each frame's offset already."""
+    """Subtract the pattern from the counts. What all pixels see alike is in the frame's offset."""
 
     maps: CameraBand
 
     def run(self, work: Work) -> None:
-        counts, lines = work.counts(), work.coefficients
+        counts, lines = work.counts().values, work.coefficients
         assert lines.integration_time is not None
         assert lines.housing_excess is not None
         seconds = np.nan_to_num(lines.integration_time, nan=self.maps.times[0])

@@ -12,13 +12,12 @@ from tircal_stream.flags import Quality
 
 
 class ApplyMaps(Step, Struct, frozen=True):
-    """Counts become linear radiance, by each pixel's line at each frame's integration time."""
+    """Turn counts into linear radiance, by each pixel's line at each frame's integration time."""
 
     maps: CameraBand
 
     def run(self, work: Work) -> None:
-        maps, counts = self.maps, work.counts()
-        assert work.marks is not None
+        maps, (counts, quality) = self.maps, work.counts()
         assert work.coefficients.integration_time is not None
         # A frame without a time is flagged already, so any time will do for it.
         seconds = np.nan_to_num(work.coefficients.integration_time, nan=maps.times[0])
@@ -36,8 +35,8 @@ class ApplyMaps(Step, Struct, frozen=True):
                 (c0, c1, c2),
                 linear[frames].reshape(flat),
             )
-        work.marks |= maps.bad * np.uint8(Quality.BAD_DETECTOR)
-        work.signal = linear
+        quality |= maps.bad * np.uint8(Quality.BAD_DETECTOR)
+        work.linear_radiance = linear
 
     def value_range(self, before: ValueRange) -> ValueRange:
         seconds = before.coefficients.integration_time

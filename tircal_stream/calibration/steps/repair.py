@@ -34,7 +34,7 @@ class FillShortGaps(_Repair, frozen=True):
     def run(self, work: Work) -> None:
         images = work.images
         errors = None if images.errors is None else images.errors.radiance
-        repair.fill_gaps(images.radiance, errors, images.quality, repair.SHORT_GAP)
+        repair.fill_gaps(images.values, errors, images.quality, repair.SHORT_GAP)
 
 
 class FillAlongRows(_Repair, frozen=True):
@@ -49,10 +49,10 @@ class FillAlongRows(_Repair, frozen=True):
         def turned(image: NDArray[Any]) -> NDArray[Any]:
             return image.swapaxes(1, 2)
 
-        radiance, quality = turned(images.radiance).copy(), turned(flags).copy()
+        radiance, quality = turned(images.values).copy(), turned(flags).copy()
         errors = None if images.errors is None else turned(images.errors.radiance).copy()
         repair.fill_gaps(radiance, errors, quality, repair.SHORT_GAP)
-        images.radiance[...], flags[...] = turned(radiance), turned(quality)
+        images.values[...], flags[...] = turned(radiance), turned(quality)
         if images.errors is not None and errors is not None:
             images.errors.radiance[...] = turned(errors)
 
@@ -80,9 +80,9 @@ class FillFromGuides(_Repair, frozen=True):
                 Room.for_guides(len(self.shifts)),
             )
             for scan in np.flatnonzero(holes.any(axis=1)):
-                own = Scan(images.radiance[scan], images.quality[scan], values[scan], flags[scan])
+                own = Scan(images.values[scan], images.quality[scan], values[scan], flags[scan])
                 fill_from_guides(own, None if errors is None else errors[scan], noise[scan], room)
-        repair.fill_gaps(images.radiance, errors, images.quality, repair.LONGEST_GAP)
+        repair.fill_gaps(images.values, errors, images.quality, repair.LONGEST_GAP)
 
     def _guides_around(self, holes: Flags, work: Work) -> tuple[Plane, Flags]:
         """(scan, guide, detector, column), of which only the lines near `holes` are filled in."""

@@ -4,13 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tircal_stream.calibration._jit.strips import Stage, run_in_strips
 from tircal_stream.calibration.chain.step import (
     BlockShape,
+    Errors,
     Images,
-    Plane,
     Step,
     Strips,
     Work,
@@ -32,7 +33,13 @@ class _Resampling(Step, Struct, frozen=True):
         return 5 + 12 * self.with_errors
 
     def _room(self, work: Work, name: str, shape: tuple[int, ...]) -> Images:
-        return Images.for_resampling(work.scratch, name, shape, self.with_errors)
+        """Take room for values, flags and the error's parts. `FinishResampling` gives the rest."""
+        scratch, unused, errors = work.scratch, np.empty(0, np.float32), None
+        if self.with_errors:
+            a, b, c = scratch.array(f"{name} parts", (3, *shape), np.float32)
+            errors = Errors(unused, unused, (a, b, c))
+        values = scratch.array(f"{name} values", shape, np.float32)
+        return Images(values, unused, scratch.array(f"{name} quality", shape, np.uint8), errors)
 
 
 class RegisterBand(_Resampling, frozen=True):
@@ -46,22 +53,23 @@ class RegisterBand(_Resampling, frozen=True):
             return
         after = work.images = self._room(work, "registered", shape)
         lines = self.shift.lines(shape[1]) if self.shift else np.full(shape[1], np.nan)
-        columns, every = (
-            float(self.shift.columns if self.shift else 0),
-            np.ones(shape[:2], np.uint8),
-        )
+        columns = float(self.shift.columns if self.shift else 0)
+        every = np.ones(shape[:2], np.uint8)
         resampling.shift_image(
-            before.radiance, before.quality, lines, columns, every, after.radiance, after.quality
+            before.values, before.quality, lines, columns, every, after.values, after.quality
         )
-        if before.parts and after.parts:
-            work.line_covariance = work.scratch.array("line covariance", shape, np.float32)
-            resampling.shift_errors(before.parts, lines, columns, after.parts, work.line_covariance)
+        if before.parts and after.parts and after.errors:
+            covariance = work.scratch.array("line covariance", shape, np.float32)
+            resampling.shift_errors(before.parts, lines, columns, after.parts, covariance)
+            work.images = replace(after, errors=after.errors._replace(line_covariance=covariance))
 
     def scratch_bytes(self, shape: BlockShape) -> int:
         return shape.pixels * (self._image_bytes + 4 * self.with_errors)
 
 
 class AverageLines(_Resampling, frozen=True):
+    """Average each `count` lines of a scan, leaving out the pixels that have no value."""
+
     count: int
 
     def run(self, work: Work) -> None:
@@ -72,28 +80,26 @@ class AverageLines(_Resampling, frozen=True):
         def grouped(image: NDArray[Any]) -> NDArray[Any]:
             return image.reshape(-1, self.count, columns)
 
-        values = grouped(before.radiance)
+        values = grouped(before.values)
         resampling.average_image(
-            values, grouped(before.quality), by_line(after.radiance), by_line(after.quality), used
+            values, grouped(before.quality), by_line(after.values), by_line(after.quality), used
         )
-        if before.parts and (results := after.parts_by_line):
-            a, b, c = map(grouped, before.parts)
-            shared: Plane | None = (
-                None if work.line_covariance is None else grouped(work.line_covariance)
-            )
-            resampling.average_errors(values, (a, b, c), shared, used, results)
+        if (errors := before.errors) and errors.parts and (results := after.parts_by_line):
+            a, b, c = map(grouped, errors.parts)
+            covariance = None if errors.line_covariance is None else grouped(errors.line_covariance)
+            resampling.average_errors(values, (a, b, c), covariance, used, results)
 
     def scratch_bytes(self, shape: BlockShape) -> int:
         return shape.pixels // self.count * (self._image_bytes + 4)
 
 
 class FinishResampling(_Resampling, frozen=True):
-    """The temperature and the whole error come from the resampled radiance."""
+    """Work out the temperature and the whole error from the resampled radiance."""
 
     inverse: InverseFit | None
 
     def run(self, work: Work) -> None:
-        resampled, values = work.images, by_line(work.images.radiance)
+        resampled, values = work.images, by_line(work.images.values)
         radiance, temperature, errors, quality = work.output.for_kernels()
         calls = [
             resampling.finish_resampling.on_strips(
@@ -111,5 +117,5 @@ class FinishResampling(_Resampling, frozen=True):
         run_in_strips(stages, len(values), strips.lines, work.scratch)
 
     def scratch_bytes(self, shape: BlockShape) -> int:
-        """That of the band as it was before resampling."""
+        """Count the band's images as they were before resampling."""
         return shape.pixels * (self._image_bytes + 4 + 8 * self.with_errors)

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import numpy as np
 from msgspec import Struct
 
 from tircal_stream.calibration.chain.step import BlockShape, Step, Work
@@ -21,17 +20,14 @@ class FlagSpoiltFrames(Step, Struct, frozen=True):
     earlier_scans: ClassVar[int] = EARLIER_FRAMES
 
     def run(self, work: Work) -> None:
-        absent = None if work.absent is None else work.absent[0]
+        reads = work.reads
+        absent = None if reads.absent is None else reads.absent[0]
         faults = judge_frames(
-            work.reads[0], absent, work.earlier, work.rules.read, self.maps, work.coefficients
+            reads.values[0], absent, reads.earlier, reads.rules.read, self.maps, work.coefficients
         )
-        causes = {
-            "blank": faults.blank,
-            "repeated": faults.repeated,
-            "mismatched": faults.mismatched,
-        }
-        for cause, frames in causes.items():
-            work.spoilt_frames.update((cause, work.scans[i]) for i in np.flatnonzero(frames))
+        work.spoilt_frames.update(
+            blank=faults.blank, repeated=faults.repeated, mismatched=faults.mismatched
+        )
         work.coefficients = faults.applied_to(work.coefficients)
 
     def scratch_bytes(self, shape: BlockShape) -> int:

@@ -14,27 +14,19 @@ from tircal_stream.instrument.spectral.model import Floats
 
 
 class LookUpTable(Step, Struct, frozen=True):
-    """Counts become linear radiance, by the table as each line's views have re-anchored it."""
+    """Turn counts into linear radiance, by the table as each line's views have re-anchored it."""
 
     table: Table
 
     def run(self, work: Work) -> None:
-        table, counts = self.table, work.counts()
+        table, counts = self.table, work.counts().values
         falling = (table.counts[:, -1] < table.counts[:, 0])[:, None]
         knots = np.where(falling, table.counts[:, ::-1], table.counts)
         radiance = np.where(falling, table.radiance[:, ::-1], table.radiance)
-        slopes = np.diff(radiance) / np.diff(knots)
-        shifts, scales = _anchoring(work.coefficients)
-        work.signal = work.scratch.array("linear", counts.shape, np.float32)
-        apply_table(
-            counts,
-            _single(knots),
-            _single(slopes),
-            _single(radiance[:, 0]),
-            _single(shifts),
-            _single(scales),
-            work.signal,
-        )
+        slopes, first = _single(np.diff(radiance) / np.diff(knots)), _single(radiance[:, 0])
+        shifts, scales = map(_single, _anchoring(work.coefficients))
+        work.linear_radiance = work.scratch.array("linear", counts.shape, np.float32)
+        apply_table(counts, _single(knots), slopes, first, shifts, scales, work.linear_radiance)
         work.coefficients = work.coefficients.for_linear_radiance()
 
     def value_range(self, before: ValueRange) -> ValueRange:
