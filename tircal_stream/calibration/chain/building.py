@@ -1,28 +1,25 @@
 """The chain of a whole run, and what follows from the declarations of its steps."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from tircal_stream.calibration.chain.order import Geometry, steps_for, transfer_of
-from tircal_stream.calibration.chain.step import BlockShape, Step, ValueRange
+from tircal_stream.calibration.chain.order import steps_for, transfer_of
+from tircal_stream.calibration.chain.step import BlockShape, Needs, Step, ValueRange
 from tircal_stream.calibration.coefficients.coefficients import NEDT_KELVIN, Coefficients
 from tircal_stream.calibration.coefficients.counts import CountRules
 from tircal_stream.calibration.coefficients.laboratory import CameraBand, Table
 from tircal_stream.calibration.kernels.guided_repair import MOST_GUIDES
 from tircal_stream.calibration.registration.offsets import GroundOffset
-from tircal_stream.calibration.steps.repair import ANY_RADIANCE, FillFromGuides, FinishRepairs
-from tircal_stream.calibration.steps.resampling import RegisterBand
+from tircal_stream.calibration.steps.repair import FinishRepairs
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.spectral.inverse import InverseFit, fit_inverse
 from tircal_stream.instrument.spectral.model import Floats
 
-_UNMEASURED = GroundOffset("unknown")
 _FLOAT_STEPS = 2**15  # in the range of float counts, which may be volts
 
 
@@ -42,7 +39,7 @@ class Settings(NamedTuple):
 
     @property
     def needs_parts(self) -> bool:
-        """Resampling shrinks only one of them."""
+        """Whether the error's parts are worked out, as resampling shrinks only one of them."""
         return self.parts or (self.uncertainty and self.resamples)
 
     def check_fits(self, instrument: Instrument) -> None:
@@ -58,20 +55,14 @@ class Settings(NamedTuple):
             )
 
 
-def guides_among(available: Sequence[Band], settings: Settings) -> tuple[Band, ...]:
-    """A camera's bands lie on different rows, and so cannot guide each other."""
-    if not settings.repair or any(band.rows for band in available):
-        return ()
-    return tuple(band for band in available if band.thermal)[:MOST_GUIDES]
+class Chain(Struct, frozen=True):
+    """Each band's steps. It holds no handles, so it can travel. Mappings are by the band's name."""
 
-
-class Chain(Struct, frozen=True, dict=True):
-    """It holds no handles, so it can travel. Mappings are by the band's name."""
-
-    steps: Mapping[str, Sequence[Step]]
+    steps: Mapping[str, Sequence[Step]]  # none for a band of which only the counts are needed
     rules: Mapping[str, CountRules]
-    guides: tuple[Band, ...]  # that repairs learn from, whichever bands are asked for
     settings: Settings
+    needs: Needs  # of all the steps together
+    shared_bands: tuple[Band, ...]  # those that `needs` names, which every block must hold
 
     @classmethod
     def build(
@@ -84,66 +75,85 @@ class Chain(Struct, frozen=True, dict=True):
         detectors: int,
         offsets: Mapping[str, GroundOffset] | None = None,
     ) -> "Chain":
-        """`available` are the input's bands, in the instrument's order. Until the `offsets` are
-        known, the chain serves to plan and to rehearse."""
-        guides = guides_among(available, settings)
+        """Make the steps of the `wanted` bands, and of any whose radiance those steps need.
 
-        def geometry(band: Band) -> Geometry:
-            known = offsets or {each.name: _UNMEASURED for each in available}
+        `available` are the input's bands, in the instrument's order. Until the `offsets` are known,
+        the chain serves only to plan the memory and to find the kernels.
+        """
+        by_name = {band.name: band for band in available}
+        known = offsets or dict.fromkeys(by_name, GroundOffset("unknown"))
+        # Bands behind different rows of a frame see different ground, and so predict nothing.
+        predictors = [band for band in available if band.thermal and not band.rows][:MOST_GUIDES]
+        predictors = predictors if settings.repair else []
+        steps: dict[str, Sequence[Step]] = {}
+        pending = [*predictors, *wanted]
+        while pending:
+            band = pending.pop(0)
+            if band.name in steps:
+                continue
             own = known[band.name]
-            shifts = tuple(
-                (place, known[guide.name].shift.against(own.shift, detectors))
-                for place, guide in enumerate(guides)
-                if guide != band
-            )
-            shift = None if own.origin == "unknown" else own.shift
-            return Geometry(shifts, settings.register, shift, settings.average_lines)
-
-        steps = {
-            band.name: steps_for(
+            shifts = {b.name: known[b.name].shift.against(own.shift, detectors) for b in predictors}
+            steps[band.name] = steps_for(
                 band,
                 responses.get(band.name),
                 _inverse(band, settings.planck),
-                ANY_RADIANCE if settings.repair else None,
-                geometry(band),
-                settings.uncertainty,
+                shifts if settings.repair else None,
+                None if own.origin == "unknown" else own.shift,
+                register=settings.register,
+                average_lines=settings.average_lines,
+                uncertainty=settings.uncertainty,
             )
-            for band in (*guides, *wanted)
-        }
-        return cls(steps, rules, guides, settings)
+            needs = _needs_of(steps[band.name])
+            if missing := [name for name in needs.counts + needs.radiance if name not in by_name]:
+                raise InputError(
+                    f"Band '{band.name}' cannot be calibrated without band '{missing[0]}'. The "
+                    f"input has only {', '.join(by_name)}."
+                )
+            pending += [by_name[name] for name in needs.radiance]
+        needs = _needs_of([step for each in steps.values() for step in each])
+        shared = tuple(band for band in available if band.name in needs.counts + needs.radiance)
+        return cls(dict.fromkeys(needs.counts, ()) | steps, rules, settings, needs, shared)
+
+    @property
+    def guides(self) -> tuple[Band, ...]:
+        return self.shared_bands
 
     @property
     def needs_offsets(self) -> bool:
-        return self.settings.register or len(self.guides) > 1
+        return self.needs.ground_offsets
+
+    @property
+    def earlier_scans(self) -> int:
+        return self.needs.earlier_scans
 
     def bands_to_read(self, wanted: Sequence[Band]) -> tuple[Band, ...]:
-        return tuple({band.name: band for band in (*self.guides, *wanted)}.values())
-
-    @cached_property
-    def earlier_scans(self) -> int:
-        return max(step.earlier_scans for steps in self.steps.values() for step in steps)
+        return tuple({band.name: band for band in (*self.shared_bands, *wanted)}.values())
 
     def scratch_bytes(self, shape: BlockShape) -> int:
-        """Bands take their turns, so steps of one kind share their memory."""
+        """Count a worker's bytes. Bands take their turns, so steps of one kind share theirs."""
         by_kind: dict[type, int] = {}
         for step in (step for steps in self.steps.values() for step in steps):
             by_kind[type(step)] = max(by_kind.get(type(step), 0), step.scratch_bytes(shape))
-        return sum(by_kind.values())
+        counts, radiances = len(self.needs.counts), len(self.needs.radiance)
+        # Each radiance has its flags, and all have one room for the temperature.
+        others = counts * shape.counts_bytes + (5 * radiances + 4 * bool(radiances)) * shape.pixels
+        return sum(by_kind.values()) + others
 
     def value_range(
         self, coefficients: Coefficients, dtype: np.dtype[Any], stages: int, columns: int
     ) -> ValueRange:
-        """Every radiance that valid counts can give in some scans of one band."""
+        """Bound the radiance that valid counts can give in some scans of one band."""
         name = coefficients.band.name
         lowest, highest = self.rules[name].extremes(dtype, stages)
         count_size = min((highest - lowest) / _FLOAT_STEPS, 1) if dtype.kind == "f" else 1
-        values = ValueRange(lowest, highest, count_size, coefficients, columns)
+        others = {each: self.rules[each].extremes(dtype, stages) for each in self.needs.counts}
+        values = ValueRange(lowest, highest, count_size, coefficients, columns, others)
         for step in self.steps[name]:
             values = step.value_range(values)
         return values
 
     def repairing_within(self, bounds: Mapping[str, tuple[float, float]]) -> "Chain":
-        """The same chain, but for estimates outside each band's bounds, which it withdraws."""
+        """Return a chain that withdraws any repair outside its band's bounds of radiance."""
 
         def bounded(step: Step, name: str) -> Step:
             if isinstance(step, FinishRepairs) and name in bounds:
@@ -154,11 +164,20 @@ class Chain(Struct, frozen=True, dict=True):
         return replace(self, steps=steps)
 
     def findings_used(self, band: Band) -> str:
-        """What a band's steps take from the granule as a whole, besides its coefficients."""
+        """State what a band's steps take from the granule as a whole, besides its coefficients."""
         steps = self.steps[band.name]
         bounds = next((step.bounds for step in steps if isinstance(step, FinishRepairs)), None)
-        shifts = [step for step in steps if isinstance(step, FillFromGuides | RegisterBand)]
-        return repr(bounds) + "".join(map(repr, shifts))
+        return repr(bounds) + "".join(step.findings() for step in steps)
+
+
+def _needs_of(steps: Sequence[Step]) -> Needs:
+    needs = [step.needs() for step in steps]
+    return Needs(
+        counts=tuple(sorted({name for each in needs for name in each.counts})),
+        radiance=tuple(sorted({name for each in needs for name in each.radiance})),
+        earlier_scans=max(each.earlier_scans for each in needs),
+        ground_offsets=any(each.ground_offsets for each in needs),
+    )
 
 
 def _inverse(band: Band, planck: Planck) -> InverseFit | None:
@@ -169,7 +188,7 @@ def _inverse(band: Band, planck: Planck) -> InverseFit | None:
 
 
 def noise_to_nedt(noise: Floats, band: Band, planck: Planck) -> Floats:
-    """Noise in linear radiance, as kelvin at NEDT_KELVIN."""
+    """Convert noise in linear radiance to kelvin at NEDT_KELVIN."""
     model = band.model(planck)
     slope = transfer_of(band).slope_at(model.radiance(NEDT_KELVIN))
     return np.asarray(noise * slope / model.slope(NEDT_KELVIN))

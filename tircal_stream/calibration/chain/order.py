@@ -1,6 +1,6 @@
 """The chain, in order. Each line's gain and offset come to it from the first pass."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
 
 from tircal_stream.calibration.chain.step import Step
 from tircal_stream.calibration.chain.transfer import Transfer
@@ -13,7 +13,7 @@ from tircal_stream.calibration.steps.maps import ApplyMaps
 from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
 from tircal_stream.calibration.steps.repair import (
     FillAlongRows,
-    FillFromGuides,
+    FillFromPredictors,
     FillShortGaps,
     FinishRepairs,
 )
@@ -26,25 +26,25 @@ from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.inverse import InverseFit
 
 
-class Geometry(NamedTuple):
-    """What a band's steps need to know of the ground."""
-
-    guide_shifts: tuple[tuple[int, Shift], ...]  # see `FillFromGuides`
-    register: bool
-    shift: Shift | None  # against the reference band; None if it is not known
-    average_lines: int
-
-
 def steps_for(
     band: Band,
     response: Table | CameraBand | None,
     inverse: InverseFit | None,
-    repair_bounds: tuple[float, float] | None,
-    geometry: Geometry,
+    predictors: Mapping[str, Shift] | None,
+    shift: Shift | None,
+    *,
+    register: bool,
+    average_lines: int,
     uncertainty: bool,
 ) -> list[Step]:
-    """One band's steps. `response` is what a laboratory measured, if that replaces the line."""
+    """List the steps that take one band from its reads to its images.
+
+    `response` is what a laboratory measured, if that replaces the two-point line. `predictors` has
+    the shift against this band of each band that a repair may draw on, and is None without repair.
+    `shift` is this band's against the reference band, if it is known.
+    """
     steps: list[Step] = [SumStages()]
+    # A step that corrects the counts goes here.
     if isinstance(response, Table):
         steps += [LookUpTable(response)]
     if isinstance(response, CameraBand):
@@ -52,20 +52,21 @@ def steps_for(
         if response.has_housing_term:
             steps += [RemoveHousingPattern(response)]
         steps += [ApplyMaps(response)]
+    assert not any(step.needs().radiance for step in steps), "No band has radiance yet."
     steps += [CalibratePixels(transfer_of(band), inverse)]
-    if repair_bounds is not None:
+    if predictors is not None:
         steps += [FillShortGaps()]
         if isinstance(response, CameraBand):
             steps += [FillAlongRows()]
         elif band.thermal:
-            steps += [FillFromGuides(geometry.guide_shifts)]
-        steps += [FinishRepairs(inverse, repair_bounds)]
+            steps += [FillFromPredictors(band.name, predictors)]
+        steps += [FinishRepairs(inverse)]
     with_errors = uncertainty and band.thermal
-    if geometry.register:
-        steps += [RegisterBand(with_errors, geometry.shift)]
-    if geometry.average_lines > 1:
-        steps += [AverageLines(with_errors, geometry.average_lines)]
-    if geometry.register or geometry.average_lines > 1:
+    if register:
+        steps += [RegisterBand(with_errors, shift)]
+    if average_lines > 1:
+        steps += [AverageLines(with_errors, average_lines)]
+    if register or average_lines > 1:
         steps += [FinishResampling(with_errors, inverse)]
     return steps
 

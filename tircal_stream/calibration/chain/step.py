@@ -1,8 +1,8 @@
 """What a step of the chain is, and what it works on: `Reads`, then `Counts`, then `Images`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from msgspec import Struct, field
@@ -125,11 +125,23 @@ class Images(Struct, frozen=True):
         return by_line(self.values), by_line(self.temperature), errors, by_line(self.quality)
 
 
-class Guides(NamedTuple):
-    """The thermal bands' unrepaired images, each (band, scan, detector, column)."""
+class Needs(NamedTuple):
+    """What a step needs besides its own band's scans. The reading and the memory plan follow."""
 
-    radiance: Plane
-    quality: Flags
+    counts: tuple[str, ...] = ()  # the names of bands, for `OtherBands.counts`
+    radiance: tuple[str, ...] = ()  # likewise, but only in a step after `CalibratePixels`
+    earlier_scans: int = 0  # for `Reads.earlier`
+    ground_offsets: bool = False
+
+
+class OtherBands(Protocol):
+    """The same scans of the bands that `Needs` names. Steps share these, and never change them."""
+
+    def counts(self, name: str) -> Counts:
+        """Return a band's counts as they were measured, before any step has changed them."""
+
+    def radiance(self, name: str) -> Images:
+        """Return a band's `values` and `quality` as `CalibratePixels` leaves them."""
 
 
 class Work(Struct):
@@ -143,7 +155,7 @@ class Work(Struct):
     coefficients: Coefficients  # each line's gain, offset and variance, from the first pass
     images: Images
     output: Images  # the sink's room, which is `images` itself unless they are resampled
-    guides: Callable[[], Guides]
+    other_bands: OtherBands
     scratch: Scratch
     summed: Counts | None = None  # until a step asks for `counts()`
     linear_radiance: Plane | None = None  # (scan, detector, column), by a laboratory's response
@@ -164,6 +176,7 @@ class ValueRange(Struct, frozen=True):
     count_size: float  # what one count is worth
     coefficients: Coefficients
     columns: int
+    other_counts: Mapping[str, tuple[float, float]]  # the bounds of each band that `Needs` names
     noise: float = 0.0  # of the median detector, once the values are radiance
 
 
@@ -188,8 +201,10 @@ class Step:
 
     __slots__ = ()
 
-    earlier_scans: ClassVar[int] = 0  # that it needs besides those it works on
-    comes_after_guides: ClassVar[bool] = False  # so a band that serves as a guide leaves it out
+    fills_strips: ClassVar[bool] = False  # whether, as the last step, it honours `Images.strips`
+
+    def needs(self) -> Needs:
+        return Needs()
 
     @abstractmethod
     def run(self, work: Work) -> None: ...
@@ -201,3 +216,8 @@ class Step:
     def scratch_bytes(self, shape: BlockShape) -> int:
         """Count the bytes that the step takes on each worker, for the memory plan."""
         return 0
+
+    def findings(self) -> str:
+        """State what the step has learnt from the whole granule. Products store a digest of this
+        text, which a resume compares, so its wording must never change."""
+        return ""

@@ -15,12 +15,16 @@ class Shift(NamedTuple):
     first_line: float = 0.0  # at the first detector
     last_line: float = 0.0
 
+    def __repr__(self) -> str:
+        """Spelt out, since it is part of `Step.findings`."""
+        return "Shift(columns={!r}, first_line={!r}, last_line={!r})".format(*self)
+
     def lines(self, detectors: int) -> Floats:
-        """d + lines(d)"""
+        """Return d + lines(d) for each detector d."""
         return np.arange(detectors) + np.linspace(self.first_line, self.last_line, detectors)
 
     def against(self, other: "Shift", detectors: int) -> "Shift":
-        """This band's shift against `other`, from their shifts against a third."""
+        """Find this band's shift against `other`, from their shifts against a third."""
         if other == Shift():
             return self
         last = max(detectors - 1, 1)

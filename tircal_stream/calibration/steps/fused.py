@@ -1,6 +1,7 @@
 """The step from counts to radiance and temperature, which runs the fused kernel."""
 
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 from msgspec import Struct
@@ -30,6 +31,8 @@ class CalibratePixels(Step, Struct, frozen=True):
 
     transfer: Transfer
     inverse: InverseFit | None  # None for a reflective band, which has no temperature
+
+    fills_strips: ClassVar[bool] = True
 
     def run(self, work: Work) -> None:
         if work.summed is None:  # the kernel flags a lone read itself

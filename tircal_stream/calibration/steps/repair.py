@@ -1,13 +1,22 @@
 """The steps of `--repair`, which estimate radiance where there is none."""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tircal_stream.calibration.chain.step import BlockShape, Flags, Plane, Step, Work, by_line
+from tircal_stream.calibration.chain.step import (
+    BlockShape,
+    Flags,
+    Needs,
+    Plane,
+    Step,
+    Work,
+    by_line,
+)
 from tircal_stream.calibration.kernels import repair
 from tircal_stream.calibration.kernels.error_parts import split_repaired
 from tircal_stream.calibration.kernels.guided_repair import (
@@ -21,14 +30,8 @@ from tircal_stream.calibration.registration.offsets import Shift
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument.spectral.inverse import InverseFit
 
-ANY_RADIANCE = (-math.inf, math.inf)
 
-
-class _Repair(Step, Struct, frozen=True):
-    comes_after_guides: ClassVar[bool] = True
-
-
-class FillShortGaps(_Repair, frozen=True):
+class FillShortGaps(Step, Struct, frozen=True):
     """Interpolate between the detectors either side of a gap of a few lines."""
 
     def run(self, work: Work) -> None:
@@ -37,7 +40,7 @@ class FillShortGaps(_Repair, frozen=True):
         repair.fill_gaps(images.values, errors, images.quality, repair.SHORT_GAP)
 
 
-class FillAlongRows(_Repair, frozen=True):
+class FillAlongRows(Step, Struct, frozen=True):
     """A camera's dead column has no neighbours above or below, but has them to either side."""
 
     def run(self, work: Work) -> None:
@@ -60,11 +63,23 @@ class FillAlongRows(_Repair, frozen=True):
         return 10 * shape.pixels
 
 
-class FillFromGuides(_Repair, frozen=True):
+class FillFromPredictors(Step, Struct, frozen=True):
     """Predict a wide gap from the other thermal bands, at the same ground. Where they do not
     help, interpolate across it."""
 
-    shifts: tuple[tuple[int, Shift], ...]  # each guide's place among them all, and its shift
+    band: str
+    predictors: Mapping[str, Shift]  # against `band`, which is passed over if it is among them
+
+    def needs(self) -> Needs:
+        return Needs(radiance=tuple(self.predictors), ground_offsets=bool(self._others))
+
+    def findings(self) -> str:
+        shifts = tuple((list(self.predictors).index(name), shift) for name, shift in self._others)
+        return f"FillFromGuides(shifts={shifts})"
+
+    @property
+    def _others(self) -> list[tuple[str, Shift]]:
+        return [(name, shift) for name, shift in self.predictors.items() if name != self.band]
 
     def run(self, work: Work) -> None:
         images, shape = work.images, work.images.quality.shape
@@ -73,32 +88,30 @@ class FillFromGuides(_Repair, frozen=True):
         repair.find_holes(images.quality, holes)
         if not holes.any():
             return
-        if self.shifts:
-            values, flags = self._guides_around(holes, work)
-            noise, room = (
-                work.coefficients.noise.astype(np.float32, "C"),
-                Room.for_guides(len(self.shifts)),
-            )
+        if self._others:
+            values, flags = self._predictors_around(holes, work)
+            noise = work.coefficients.noise.astype(np.float32, "C")
+            room = Room.for_guides(len(self._others))
             for scan in np.flatnonzero(holes.any(axis=1)):
                 own = Scan(images.values[scan], images.quality[scan], values[scan], flags[scan])
                 fill_from_guides(own, None if errors is None else errors[scan], noise[scan], room)
         repair.fill_gaps(images.values, errors, images.quality, repair.LONGEST_GAP)
 
-    def _guides_around(self, holes: Flags, work: Work) -> tuple[Plane, Flags]:
-        """(scan, guide, detector, column), of which only the lines near `holes` are filled in."""
-        guides, (scans, lines, columns) = work.guides(), work.images.quality.shape
-        shape = (scans, len(self.shifts), lines, columns)
-        values = work.scratch.array("aligned guides", shape, np.float32)
-        flags = work.scratch.array("aligned guide quality", shape, np.uint8)
+    def _predictors_around(self, holes: Flags, work: Work) -> tuple[Plane, Flags]:
+        """Shift the predictors' radiance and flags to this band's ground, as (scan, predictor,
+        detector, column). Only the lines near `holes`, which is (scan, detector), are filled in."""
+        scans, lines, columns = work.images.quality.shape
+        shape = (scans, len(self._others), lines, columns)
+        values = work.scratch.array("predictors", shape, np.float32)
+        flags = work.scratch.array("predictor quality", shape, np.uint8)
         for scan in np.flatnonzero(holes.any(axis=1)):
-            nearby = np.convolve(holes[scan], np.ones(2 * MARGIN_LINES + 1))[
-                MARGIN_LINES:-MARGIN_LINES
-            ]
-            wanted = (nearby > 0).astype(np.uint8)[None]
-            for slot, (guide, shift) in enumerate(self.shifts):
+            nearby = np.convolve(holes[scan], np.ones(2 * MARGIN_LINES + 1))
+            wanted = (nearby[None, MARGIN_LINES:-MARGIN_LINES] > 0).astype(np.uint8)
+            for slot, (name, shift) in enumerate(self._others):
+                other = work.other_bands.radiance(name)
                 shift_image(
-                    guides.radiance[guide, scan, None],
-                    guides.quality[guide, scan, None],
+                    other.values[scan, None],
+                    other.quality[scan, None],
                     shift.lines(lines),
                     float(shift.columns),
                     wanted,
@@ -108,15 +121,14 @@ class FillFromGuides(_Repair, frozen=True):
         return values, flags
 
     def scratch_bytes(self, shape: BlockShape) -> int:
-        """The guides as they are, and as they are aligned."""
-        return (10 * len(self.shifts) + 9) * shape.pixels
+        return 5 * len(self._others) * shape.pixels
 
 
-class FinishRepairs(_Repair, frozen=True):
+class FinishRepairs(Step, Struct, frozen=True):
     """Give the estimates their temperature, and withdraw any that packing could not hold."""
 
     inverse: InverseFit | None
-    bounds: tuple[float, float]  # of radiance
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # of radiance
 
     def run(self, work: Work) -> None:
         images = work.images

@@ -12,6 +12,7 @@ from tircal_stream.calibration.chain.step import (
     BlockShape,
     Errors,
     Images,
+    Needs,
     Step,
     Strips,
     Work,
@@ -24,8 +25,6 @@ from tircal_stream.instrument.spectral.inverse import InverseFit
 
 class _Resampling(Step, Struct, frozen=True):
     with_errors: bool
-
-    comes_after_guides: ClassVar[bool] = True
 
     @property
     def _image_bytes(self) -> int:
@@ -46,6 +45,12 @@ class RegisterBand(_Resampling, frozen=True):
     """Move the band to the reference band's ground. A `shift` of None is not known."""
 
     shift: Shift | None
+
+    def needs(self) -> Needs:
+        return Needs(ground_offsets=True)
+
+    def findings(self) -> str:
+        return f"RegisterBand(with_errors={self.with_errors}, shift={self.shift})"
 
     def run(self, work: Work) -> None:
         before, shape = work.images, work.images.quality.shape
@@ -97,6 +102,8 @@ class FinishResampling(_Resampling, frozen=True):
     """Work out the temperature and the whole error from the resampled radiance."""
 
     inverse: InverseFit | None
+
+    fills_strips: ClassVar[bool] = True
 
     def run(self, work: Work) -> None:
         resampled, values = work.images, by_line(work.images.values)

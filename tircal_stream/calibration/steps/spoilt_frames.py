@@ -1,10 +1,8 @@
 """Flags for a camera's frames that are blank, repeated, or of another fixed pattern."""
 
-from typing import ClassVar
-
 from msgspec import Struct
 
-from tircal_stream.calibration.chain.step import BlockShape, Step, Work
+from tircal_stream.calibration.chain.step import BlockShape, Needs, Step, Work
 from tircal_stream.calibration.coefficients.frames import (
     EARLIER_FRAMES,
     SAMPLE_BLOCKS,
@@ -17,7 +15,9 @@ _JUDGED_PIXEL_BYTES = 64  # temporaries, for each frame's sample
 
 class FlagSpoiltFrames(Step, Struct, frozen=True):
     maps: CameraBand
-    earlier_scans: ClassVar[int] = EARLIER_FRAMES
+
+    def needs(self) -> Needs:
+        return Needs(earlier_scans=EARLIER_FRAMES)
 
     def run(self, work: Work) -> None:
         reads = work.reads

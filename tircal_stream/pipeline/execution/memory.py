@@ -101,18 +101,16 @@ def _worker_bytes(
 ) -> int:
     counts, settings = source.counts, chain.settings
     row = BlockShape(layout.chunk_scans, layout.lines, layout.columns, counts.dtype)
-    image_bytes = (
-        9 + 8 * settings.uncertainty + 12 * settings.parts
-    )  # from radiance, temperature and flags
+    image_bytes = 9 + 8 * settings.uncertainty + 12 * settings.parts  # two floats and the flags
     in_strips = options.compressor == "fast" and len(layout.scans) % layout.chunk_scans == 0
     per_pixel = image_bytes if options.compressor == "fast" else 0  # our own frames
     if not in_strips:
         per_pixel += image_bytes + _ENCODER_BYTES + (_PACKED_BYTES if options.packed else 0)
-    elif settings.repair and not settings.resamples:
+    elif not all(chain.steps[band.name][-1].fills_strips for band in layout.bands):
         per_pixel += image_bytes
     if len(layout.scans) % layout.chunk_scans:
         per_pixel += 4  # to pad the last row
-    if source.is_camera or (rows > 1 and counts.stages > 1):
+    if layout.lines < counts.detectors or (rows > 1 and counts.stages > 1):
         per_pixel += counts.stages * (counts.dtype.itemsize + 1)  # the row's reads are copied out
     reads = _read_bytes(counts, rows * layout.chunk_scans, bands)
     earlier = 2 * chain.earlier_scans * counts.detectors * counts.columns * counts.dtype.itemsize
@@ -173,7 +171,7 @@ def make_plan(
     compiling: bool,
 ) -> Plan:
     """The fastest plan that fits. Smaller blocks decode chunks again, so workers go first."""
-    counts, guides = source.counts, chain.guides
+    counts, read_together = source.counts, bool(chain.shared_bands)
     shared = _shared_bytes(source, layout, remote, stored_bytes)
     aligning = _alignment_bytes(source) if chain.needs_offsets else 0
     room = options.max_memory - shared
@@ -181,15 +179,15 @@ def make_plan(
     room -= before.kept_bytes
     step = min(counts.scan_step, layout.segment_scans, len(layout.scans))
     rows = -(-step // layout.chunk_scans)
-    stored = len(set(source.stored_indices([*layout.bands, *guides])))
-    bands = stored if guides else min(counts.band_step, stored)
+    stored = len(set(source.stored_indices(chain.bands_to_read(layout.bands))))
+    bands = stored if read_together else min(counts.band_step, stored)
 
     def cost() -> int:
         if not layout.rows:
             return 0
         return _worker_bytes(source, layout, chain, options, rows, bands)
 
-    while cost() > room and (rows > 1 or (bands > 1 and not guides)):
+    while cost() > room and (rows > 1 or (bands > 1 and not read_together)):
         rows, bands = (-(-rows // 2), bands) if rows > 1 else (1, -(-bands // 2))
     if (needed := max(cost(), before.passing_bytes)) > room:
         least = shared + before.kept_bytes + needed

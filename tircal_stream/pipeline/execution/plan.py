@@ -18,7 +18,7 @@ class Task(Struct, frozen=True):
     """One read of the source, and the (row, band) chunks to make from it."""
 
     scans: range
-    bands: tuple[Band, ...]  # all that are read, guides included
+    bands: tuple[Band, ...]  # all that are read, with those that the steps need
     wanted: tuple[tuple[int, tuple[Band, ...]], ...]  # each row, with its bands
 
 
@@ -67,14 +67,15 @@ def tasks(
 def _band_groups(
     source: Source, layout: Layout, chain: Chain, plan: Plan
 ) -> list[tuple[Band, ...]]:
-    """The bands to make from one read: those that share their guides, or else a stored chunk."""
-    if chain.guides or source.is_camera:
+    """Group the bands to make from one read: all if steps need other bands, or else by chunk."""
+    if chain.shared_bands:
         return [layout.bands]
-    by_chunk: dict[int, list[Band]] = {}
+    # A camera's bands are rows of one stored band, and so stay together.
+    by_chunk: dict[int, dict[int, list[Band]]] = {}
     for band, index in zip(layout.bands, source.stored_indices(layout.bands), strict=True):
-        by_chunk.setdefault(index // source.counts.band_step, []).append(band)
+        by_chunk.setdefault(index // source.counts.band_step, {}).setdefault(index, []).append(band)
     return [
-        tuple(sharing[start : start + plan.block_bands])
-        for sharing in by_chunk.values()
-        for start in range(0, len(sharing), plan.block_bands)
+        tuple(band for bands in stored[start : start + plan.block_bands] for band in bands)
+        for stored in (list(chunk.values()) for chunk in by_chunk.values())
+        for start in range(0, len(stored), plan.block_bands)
     ]
