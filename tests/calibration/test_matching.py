@@ -55,6 +55,17 @@ def test_lines_that_match_only_faintly_have_no_say_in_the_first_guess():
     assert start == pytest.approx((7, 0, 0), abs=0.5)
 
 
+def test_the_stated_error_is_the_scatter_of_repeated_measurements():
+    found = []
+    for seed in range(30):
+        scene, noise = ground(seed), 1.5 * ground(100 + seed)
+        found.append(measured(scene, np.roll(scene, (3, 7), (1, 2)) + noise))
+    residuals = np.array([each.offset for each in found]) - (7, 3, 3)
+    errors = np.array([each.error for each in found])
+    assert errors.min() > 0.02  # so that the assumed error of interpolating is the lesser part
+    assert np.sqrt(np.mean((residuals / errors) ** 2)) == pytest.approx(0.9, abs=0.2)
+
+
 def place(shift, line, column, detectors):
     """Where a band sees what the band that its `shift` is against sees at (line, column)."""
     along = line / max(detectors - 1, 1)
