@@ -15,7 +15,7 @@ _SAMPLED_PIXELS = 20_000
 
 
 def _smoothed(image: Image, axis: int) -> Image:
-    """By 1, 2, 1. Aliased detail would pull a match towards whole pixels."""
+    """Smooth by 1, 2, 1. Aliased detail would pull a match towards whole pixels."""
     moved, result = np.moveaxis(image, axis, 0), np.full_like(image, np.nan)
     np.moveaxis(result, axis, 0)[1:-1] = moved[:-2] + moved[2:] + 2 * moved[1:-1]
     return result
@@ -28,7 +28,7 @@ def gradient(image: Image, axis: int) -> Image:
 
 
 def detail_of(counts: Image) -> Image:
-    """Of about unit size. Fires, which differ most between bands, are cut down to the rest."""
+    """Extract detail of about unit size. Fires, which differ most between bands, are clipped."""
     detail = gradient(_smoothed(counts, 2), 2)
     if counts.shape[1] >= _LEAST_LINES:
         detail = _smoothed(detail, 1)
@@ -45,10 +45,8 @@ def detail_of(counts: Image) -> Image:
 
 
 def most_textured(counts: Image, width: int, margin: int) -> tuple[int, float]:
-    """The first of `width` columns whose scene varies most, and by how much.
-
-    They lie `margin` or more from either edge.
-    """
+    """Find the first of the `width` columns whose scene varies most, and say by how much. They lie
+    `margin` or more from either edge."""
     lines = counts.reshape(-1, counts.shape[2])
     lines = lines[:: max(len(lines) // 32, 1)]
     # The root keeps one fire from outweighing a landscape.

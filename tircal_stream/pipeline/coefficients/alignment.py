@@ -3,6 +3,7 @@
 The scans that are looked at depend on the granule alone, so a subset equals a full run.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -58,12 +59,11 @@ def usable_counts(
 def samples_of(
     source: Source, rules: Mapping[str, CountRules], record: journal.Record
 ) -> Iterator[Sample]:
-    """From the granule's middle, then its quarters, and so on."""
+    """Read samples from the granule's middle, then from its quarters, and so on."""
     cube, scratch = source.counts, Scratch()
     length = sample_scans(cube.detectors, cube.scans)
-    places = [
-        (2 * n + 1) / 2 ** (depth + 1) for depth in range(len(_ROUNDS) + 1) for n in range(2**depth)
-    ]
+    parts = [2**depth for depth in range(len(_ROUNDS) + 1)]
+    places = [(n + 0.5) / count for count in parts for n in range(count)]
     for index in dict.fromkeys(int(place * (cube.scans // length)) for place in places):
         scans, log = range(index * length, (index + 1) * length), ReadLog(source.tolerate_damage)
         reads, absent = cube.read(scans, range(cube.bands), scratch, log)
@@ -79,7 +79,7 @@ def samples_of(
 def find_offsets(
     instrument: Instrument, bands: Sequence[Band], samples: Iterable[Sample]
 ) -> Offsets:
-    """For the `bands` that the granule has. `samples` are not read if every offset is stated."""
+    """Find the offsets of the granule's `bands`. No sample is read if every offset is stated."""
     in_order = [band for band in instrument.bands if band in bands]
     nominal = instrument.nominal_reference
     if all(band.ground_offset or band == nominal for band in in_order):
@@ -87,18 +87,18 @@ def find_offsets(
             band.name: _stated(instrument, band, nominal) or GroundOffset("reference")
             for band in in_order
         }
-    preferred = [
-        band for band in (nominal, *in_order) if band in bands and (band.thermal or band == nominal)
-    ] or in_order
+    eligible = [band for band in in_order if band.thermal or band == nominal] or in_order
+    preferred = sorted(eligible, key=lambda band: band != nominal)
     with_data: set[str] = set()
     candidates: list[_Candidate] = []
     offsets: Offsets = {}
-    for count, (sample, is_last) in enumerate(_marking_the_last(samples), 1):
+    # Looking ahead would read a sample too many, so an empty one marks the end.
+    for count, sample in enumerate(itertools.chain(samples, [{}]), 1):
         with_data |= {name for name, counts in sample.items() if not np.isnan(counts).all()}
         reference = next((band for band in preferred if band.name in with_data), preferred[0])
         candidates += _candidates(sample, reference)
         candidates = sorted(candidates, key=lambda each: -each.texture)[:_WINDOWS]
-        if count in _ROUNDS or is_last:
+        if count in _ROUNDS or not sample:
             offsets = _offsets(instrument, in_order, reference, with_data, candidates)
             # A sunlit band is blank all night, so it is no reason to look further.
             unknown = [b for b in in_order if b.thermal and offsets[b.name].origin == "unknown"]
@@ -107,14 +107,8 @@ def find_offsets(
     return offsets
 
 
-def _marking_the_last(samples: Iterable[Sample]) -> Iterator[tuple[Sample, bool]]:
-    """Reads no sample before it is asked for, and so yields an empty one to mark the end."""
-    yield from ((sample, False) for sample in samples)
-    yield {}, True
-
-
 def _stated(instrument: Instrument, band: Band, reference: Band) -> GroundOffset | None:
-    """None unless the instrument gives its offset against this reference."""
+    """Return the band's offset against this reference, if the instrument gives it."""
     own, other = (
         each.ground_offset or (Shift() if each == instrument.nominal_reference else None)
         for each in (band, reference)
@@ -126,11 +120,9 @@ def _stated(instrument: Instrument, band: Band, reference: Band) -> GroundOffset
 
 
 def _candidates(sample: Sample, reference: Band) -> list[_Candidate]:
-    """The most textured window in each half of the swath, or in the whole of a narrow one."""
-    if (
-        reference.name not in sample
-        or (columns := sample[reference.name].shape[2]) < _LEAST_COLUMNS
-    ):
+    """Pick the most textured window in each half of the swath, or in the whole of a narrow one."""
+    columns = sample[reference.name].shape[2] if sample else 0
+    if columns < _LEAST_COLUMNS:
         return []
     margin = min(_MOST_COLUMNS, columns // 4)
     width = min(_WINDOW_COLUMNS, columns - 2 * margin)
@@ -177,7 +169,7 @@ def has_wide_gap(band: Band) -> bool:
 
 
 def offset_advice(offsets: Offsets, bands: Sequence[Band], register: bool, label: str) -> list[str]:
-    """What to say of the `bands` whose offsets are unknown. A thermal one is not registered."""
+    """Warn of the `bands` whose offsets are unknown, or refuse to register a thermal one."""
     unknown = [band for band in bands if offsets[band.name].origin == "unknown"]
     unknown = [band for band in unknown if register or band.thermal]
     if not unknown:
