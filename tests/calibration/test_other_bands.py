@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from msgspec import Struct
 from msgspec.structs import replace
 
 import tircal_stream as tc
@@ -19,7 +18,7 @@ from tircal_stream.pipeline.options import parse_options
 SHARE = 0.125
 
 
-class Crosstalk(Step, Struct, frozen=True):
+class Crosstalk(Step, frozen=True):
     sender: str
     share: float
 
@@ -39,7 +38,7 @@ class Crosstalk(Step, Struct, frozen=True):
         )
 
 
-class SubtractRadiance(Step, Struct, frozen=True):
+class SubtractRadiance(Step, frozen=True):
     other: str
 
     def needs(self):
@@ -55,8 +54,8 @@ def add_steps(monkeypatch):
 
     def add(on_counts, last=None):
         def steps_for(band, *arguments, listed=building.steps_for, **keywords):
-            first, *rest = listed(band, *arguments, **keywords)
-            steps = [first, on_counts.get(band.name), *rest, (last or {}).get(band.name)]
+            usual = listed(band, *arguments, **keywords)
+            steps = [on_counts.get(band.name), *usual, (last or {}).get(band.name)]
             return [step for step in steps if step is not None]
 
         monkeypatch.setattr(building, "steps_for", steps_for)

@@ -6,22 +6,10 @@ from tircal_stream.calibration.chain.step import Step
 from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.calibration.coefficients.laboratory import CameraBand, Table
 from tircal_stream.calibration.registration.offsets import Shift
+from tircal_stream.calibration.steps import camera, fused, repair, resampling, table
 from tircal_stream.calibration.steps.column_offset import ColumnOffset
-from tircal_stream.calibration.steps.fused import CalibratePixels
-from tircal_stream.calibration.steps.housing_pattern import RemoveHousingPattern
-from tircal_stream.calibration.steps.maps import ApplyMaps
 from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
-from tircal_stream.calibration.steps.repair import (
-    FillAlongRows,
-    FillFromPredictors,
-    FillShortGaps,
-    FinishRepairs,
-)
-from tircal_stream.calibration.steps.resampling import AverageLines, FinishResampling, RegisterBand
 from tircal_stream.calibration.steps.scan_response import ScanResponse
-from tircal_stream.calibration.steps.spoilt_frames import FlagSpoiltFrames
-from tircal_stream.calibration.steps.sum_stages import SumStages
-from tircal_stream.calibration.steps.table import LookUpTable
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.inverse import InverseFit
 
@@ -43,31 +31,31 @@ def steps_for(
     the shift against this band of each band that a repair may draw on, and is None without repair.
     `shift` is this band's against the reference band, if it is known.
     """
-    steps: list[Step] = [SumStages()]
-    # A step that corrects the counts goes here.
+    steps: list[Step] = []
+    # A step that corrects the counts goes here. `Work.counts` has summed their TDI stages.
     if isinstance(response, Table):
-        steps += [LookUpTable(response)]
+        steps += [table.LookUpTable(response)]
     if isinstance(response, CameraBand):
-        steps += [FlagSpoiltFrames(response)]
+        steps += [camera.FlagSpoiltFrames(response)]
         if response.has_housing_term:
-            steps += [RemoveHousingPattern(response)]
-        steps += [ApplyMaps(response)]
+            steps += [camera.RemoveHousingPattern(response)]
+        steps += [camera.ApplyMaps(response)]
     assert not any(step.needs().radiance for step in steps), "No band has radiance yet."
-    steps += [CalibratePixels(transfer_of(band), inverse)]
+    steps += [fused.CalibratePixels(transfer_of(band), inverse)]
     if predictors is not None:
-        steps += [FillShortGaps()]
+        steps += [repair.FillShortGaps()]
         if isinstance(response, CameraBand):
-            steps += [FillAlongRows()]
+            steps += [repair.FillAlongRows()]
         elif band.thermal:
-            steps += [FillFromPredictors(band.name, predictors)]
-        steps += [FinishRepairs(inverse)]
+            steps += [repair.FillFromPredictors(band.name, predictors)]
+        steps += [repair.FinishRepairs(inverse)]
     with_errors = uncertainty and band.thermal
     if register:
-        steps += [RegisterBand(with_errors, shift)]
+        steps += [resampling.RegisterBand(with_errors, shift)]
     if average_lines > 1:
-        steps += [AverageLines(with_errors, average_lines)]
+        steps += [resampling.AverageLines(with_errors, average_lines)]
     if register or average_lines > 1:
-        steps += [FinishResampling(with_errors, inverse)]
+        steps += [resampling.FinishResampling(with_errors, inverse)]
     return steps
 
 

@@ -33,6 +33,7 @@ class Reads(Struct, frozen=True):
     rules: CountRules  # which say what is missing or saturated
 
     def summed(self, scratch: Scratch) -> "Counts":
+        """Sum the stages. If one read is missing or saturated, so is the sum."""
         return Counts(*sum_counts(self.values, self.absent, self.rules, scratch))
 
 
@@ -196,10 +197,8 @@ class BlockShape(NamedTuple):
         return self.pixels * (np.promote_types(self.dtype, np.float32).itemsize + 1)
 
 
-class Step:
+class Step(Struct, frozen=True):
     """One operation on a band: a frozen record of its settings, which can travel to a worker."""
-
-    __slots__ = ()
 
     fills_strips: ClassVar[bool] = False  # whether, as the last step, it honours `Images.strips`
 

@@ -64,10 +64,6 @@ class Transfer(Struct, frozen=True):
         """Whether it is one straight line for every column, which gain and offset can take in."""
         return self.is_linear and not (self.start or self.per_column)
 
-    @property
-    def slope_at_zero(self) -> float:
-        return self.curve[1]
-
     def slope_at(self, radiance: float) -> float:
         """Radiance for each unit of linear radiance, where the result is `radiance`."""
         c0, c1, c2 = self.curve

@@ -1,1 +1,1 @@
-"""The steps from counts to images, one module for each. `chain.order` lists them."""
+"""The steps from counts to images, in the order that `chain.order` lists them."""

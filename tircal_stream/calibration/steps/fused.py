@@ -4,11 +4,18 @@ from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 
 from tircal_stream.calibration._jit.strips import Stage, run_in_strips
-from tircal_stream.calibration.chain.step import Plane, Step, Strips, ValueRange, Work, by_line
+from tircal_stream.calibration.chain.step import (
+    BlockShape,
+    Plane,
+    Step,
+    Strips,
+    ValueRange,
+    Work,
+    by_line,
+)
 from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.calibration.coefficients.coefficients import Coefficients
 from tircal_stream.calibration.coefficients.counts import Range
@@ -23,7 +30,7 @@ from tircal_stream.instrument.spectral.inverse import InverseFit
 from tircal_stream.instrument.spectral.model import Floats
 
 
-class CalibratePixels(Step, Struct, frozen=True):
+class CalibratePixels(Step, frozen=True):
     """Apply each line's gain and offset, then the `transfer`, then the inverse of Planck's law.
 
     One kernel, `calibrate_pixels`, does all three, and gives the uncertainty and the flags.
@@ -35,10 +42,13 @@ class CalibratePixels(Step, Struct, frozen=True):
     fills_strips: ClassVar[bool] = True
 
     def run(self, work: Work) -> None:
-        if work.summed is None:  # the kernel flags a lone read itself
-            signal, flags, valid = work.reads.values[0], None, work.reads.rules.read
+        reads = work.reads
+        is_one_read = len(reads.values) == 1 and reads.absent is None
+        if work.summed is None and is_one_read and not reads.rules.total.is_bounded:
+            # There is nothing to sum, and the kernel raises the flags itself, which saves a pass.
+            signal, flags, valid = reads.values[0], None, reads.rules.read
         else:
-            signal, flags, valid = work.summed.values, by_line(work.summed.quality), Range()
+            signal, flags, valid = work.counts().values, by_line(work.counts().quality), Range()
         if work.linear_radiance is not None:  # for which the coefficients have a gain of 1
             signal = work.linear_radiance
         lines, images = work.coefficients, work.images
@@ -88,7 +98,7 @@ class CalibratePixels(Step, Struct, frozen=True):
         return curves, None, _optics(transfer, columns)
 
     def value_range(self, before: ValueRange) -> ValueRange:
-        lines, slope = before.coefficients, self.transfer.slope_at_zero
+        lines, slope = before.coefficients, self.transfer.curve[1]
         ends = _linear_extremes(lines, before.lowest, before.highest)
         lowest, highest = self.transfer.value_range(
             float(np.nanmin(ends)), float(np.nanmax(ends)), before.columns, lines.mirror_radiance
@@ -100,6 +110,9 @@ class CalibratePixels(Step, Struct, frozen=True):
             count_size=before.count_size * slope * float(np.nanmedian(np.abs(lines.gain))),
             noise=slope * float(np.median(np.nan_to_num(lines.noise[lines.working]))),
         )
+
+    def scratch_bytes(self, shape: BlockShape) -> int:
+        return shape.counts_bytes
 
 
 @lru_cache(maxsize=64)

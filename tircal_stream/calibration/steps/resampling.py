@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
@@ -23,7 +22,7 @@ from tircal_stream.calibration.registration.offsets import Shift
 from tircal_stream.instrument.spectral.inverse import InverseFit
 
 
-class _Resampling(Step, Struct, frozen=True):
+class _Resampling(Step, frozen=True):
     with_errors: bool
 
     @property

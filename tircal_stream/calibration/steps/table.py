@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 
 from tircal_stream.calibration.chain.step import BlockShape, Plane, Step, ValueRange, Work
@@ -13,7 +12,7 @@ from tircal_stream.calibration.kernels.counts import apply_table
 from tircal_stream.instrument.spectral.model import Floats
 
 
-class LookUpTable(Step, Struct, frozen=True):
+class LookUpTable(Step, frozen=True):
     """Turn counts into linear radiance, by the table as each line's views have re-anchored it."""
 
     table: Table
