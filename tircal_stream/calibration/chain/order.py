@@ -7,9 +7,6 @@ from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.calibration.coefficients.laboratory import CameraBand, Table
 from tircal_stream.calibration.registration.offsets import Shift
 from tircal_stream.calibration.steps import camera, fused, repair, resampling, table
-from tircal_stream.calibration.steps.column_offset import ColumnOffset
-from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
-from tircal_stream.calibration.steps.scan_response import ScanResponse
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.inverse import InverseFit
 
@@ -60,11 +57,7 @@ def steps_for(
 
 
 def transfer_of(band: Band) -> Transfer:
-    """The corrections that follow a band's gain and offset."""
-    return Transfer.of(
-        [
-            ScanResponse(band.scan_response),
-            ColumnOffset(*band.column_offset),
-            RadianceCorrection(band.correction),
-        ]
-    )
+    """Fold the corrections that follow a band's gain and offset, in the order that they apply."""
+    transfer = Transfer(response=band.scan_response)
+    transfer = transfer.plus(*band.column_offset)
+    return transfer.followed_by(band.correction)

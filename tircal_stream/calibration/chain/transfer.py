@@ -3,9 +3,6 @@
 Whatever else needs their algebra, such as packing or the export of gains, asks a `Transfer`.
 """
 
-from abc import abstractmethod
-from collections.abc import Iterable
-
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
@@ -20,7 +17,7 @@ Quadratic = tuple[float, float, float]  # constant term first
 class Transfer(Struct, frozen=True):
     """radiance = c0 + c1 x + c2 x², where x = (L - M) / r + M + start + per_column * column.
 
-    L is the linear radiance, M the mirror's, and r the mirror's response at that column.
+    L is the linear radiance, M the mirror's own, and r the mirror's response at that column.
     """
 
     start: float = 0.0
@@ -28,15 +25,8 @@ class Transfer(Struct, frozen=True):
     curve: Quadratic = (0.0, 1.0, 0.0)
     response: tuple[float, ...] | None = None  # a polynomial in the scan position; None is 1
 
-    @classmethod
-    def of(cls, corrections: Iterable["Correction"]) -> "Transfer":
-        transfer = cls()
-        for correction in corrections:
-            transfer = correction.fold_into(transfer)
-        return transfer
-
     def plus(self, start: float, per_column: float = 0.0) -> "Transfer":
-        """This, and then start + per_column * column is added."""
+        """Add start + per_column * column to the result, in units of radiance."""
         c0, c1, c2 = self.curve
         if c2 and per_column:
             raise InputError("An offset that varies along the line cannot follow a quadratic.")
@@ -47,7 +37,7 @@ class Transfer(Struct, frozen=True):
         )
 
     def followed_by(self, curve: Quadratic) -> "Transfer":
-        """This, and then a polynomial of its result."""
+        """Apply a polynomial to the result."""
         (a0, a1, a2), (c0, c1, c2) = curve, self.curve
         if a2 and c2:
             raise InputError("A band can have only one quadratic correction.")
@@ -65,7 +55,7 @@ class Transfer(Struct, frozen=True):
         return self.is_linear and not (self.start or self.per_column)
 
     def slope_at(self, radiance: float) -> float:
-        """Radiance for each unit of linear radiance, where the result is `radiance`."""
+        """Find the radiance for each unit of linear radiance, where the result is `radiance`."""
         c0, c1, c2 = self.curve
         return float(np.sqrt(max(c1 * c1 + 4 * c2 * (radiance - c0), 0)))
 
@@ -79,7 +69,7 @@ class Transfer(Struct, frozen=True):
     def value_range(
         self, lowest: float, highest: float, columns: int, mirror: Floats | None = None
     ) -> tuple[float, float]:
-        """The least and the greatest result of any linear radiance between these."""
+        """Find the least and the greatest result of any linear radiance between these."""
         if self.response:
             emitted = np.zeros(1) if mirror is None else np.array([mirror.min(), mirror.max()])
             ends = np.subtract.outer([lowest, highest], emitted)
@@ -89,23 +79,14 @@ class Transfer(Struct, frozen=True):
         return quadratic_range(self.curve, lowest + offsets.min(), highest + offsets.max())
 
     def folded_line(self, gain: Floats, offset: Floats, columns: int) -> tuple[Floats, Floats]:
-        """The (line, column) gain and offset that give the result straight from counts."""
+        """Turn each line's gain and offset into (line, column) ones that include all this."""
         assert self.is_linear
         c0, c1, _ = self.curve
         folded_offset = c0 + c1 * (offset[:, None] + self.column_offsets(columns))
         return np.broadcast_to(c1 * gain[:, None], folded_offset.shape), folded_offset
 
     def moved_before(self, offset: float, gain: float) -> tuple[float, float]:
-        """The offset and gain that, applied before this, do what these would do after it."""
+        """Find the offset and gain that, applied before this, do what these would do after it."""
         assert self.is_plain_line
         c0, c1, _ = self.curve
         return (offset + (gain - 1) * c0) / c1, gain
-
-
-class Correction:
-    """A correction of each pixel's radiance. It costs nothing, since it is folded in."""
-
-    __slots__ = ()
-
-    @abstractmethod
-    def fold_into(self, transfer: Transfer) -> Transfer: ...
