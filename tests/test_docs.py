@@ -1,5 +1,6 @@
 """The docs' commands and examples run, and their links and tables of keys hold."""
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -12,7 +13,7 @@ import xarray as xr
 
 import tircal_stream as tc
 from tests.granules import ROOT
-from tircal_stream.calibration.chain.transfer import Transfer
+from tircal_stream.calibration.chain import building, order
 from tircal_stream.instrument import model
 from tircal_stream.simulate.scenario import Event, Faults, Flight, Scenario
 
@@ -88,12 +89,15 @@ def test_ci_runs_the_readmes_test_command():
 
 
 def test_the_walkthrough_of_a_new_correction_works(tmp_path, monkeypatch):
-    page, module = text(ROOT / "docs" / "architecture.md"), {}
-    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], module)
+    line = re.search(r"```py\n(.*?)```", text(ROOT / "docs" / "architecture.md"), re.DOTALL)[1]
+    *first, last = inspect.getsource(order.transfer_of).splitlines(keepends=True)
+    module = dict(vars(order))
+    exec("".join([*first, "    ", line, last]), module)
     tc.synth(tmp_path / "raw", scans=1, columns=30)
     tc.calibrate(tmp_path / "raw", tmp_path / "plain", products="uncertainty")
-    listed = Transfer.of
-    monkeypatch.setattr(Transfer, "of", lambda steps: listed([*steps, module["WindowLoss"](0.5)]))
+    monkeypatch.setattr(tc.Band, "window_transmittance", 0.5, raising=False)
+    for user in (order, building):
+        monkeypatch.setattr(user, "transfer_of", module["transfer_of"])
     tc.calibrate(tmp_path / "raw", tmp_path / "window", products="uncertainty", packed=True)
     plain, window = (xr.open_zarr(tmp_path / name) for name in ("plain", "window"))
     assert window.radiance.encoding["dtype"] == "uint16"
