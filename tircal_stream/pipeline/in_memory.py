@@ -123,7 +123,7 @@ class MemorySink:
             index=index,
             bands=self._thermal,
             reflective_bands=self._reflective,
-            radiance=stack.radiance,
+            radiance=stack.values,
             brightness_temperature=stack.temperature,
             quality=stack.quality,
             corrected_counts=self._counts[:, position],

@@ -129,8 +129,8 @@ class Job:
         source, register = self.source, self.chain.settings.register
         samples = alignment.samples_of(source, self.chain.rules, record)
         offsets = alignment.find_offsets(source.instrument, source.bands, samples)
-        needs_guides = any(map(alignment.has_wide_gap, self.layout.thermal))
-        judged = self.layout.bands if register else self.chain.guides if needs_guides else ()
+        has_wide_gap = any(map(alignment.has_wide_gap, self.layout.thermal))
+        judged = self.layout.bands if register else self.chain.shared_bands if has_wide_gap else ()
         self._offset_advice = alignment.offset_advice(offsets, judged, register, source.label)
         self.offsets = offsets
         self.chain = self._chain()

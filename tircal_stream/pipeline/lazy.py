@@ -216,7 +216,7 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
     for name, variable in job.layout.variables.items():
         # Bands that share a stored chunk are computed together.
         chunks = dict(zip(variable.dimensions, variable.chunks, strict=True))
-        together = job.source.counts.band_step > 1 or job.source.is_camera or job.options.repair
+        together = job.source.counts.band_step > 1 or job.source.is_camera or job.chain.shared_bands
         if together and name not in job.layout.geolocation:
             chunks[variable.dimensions[0]] = variable.shape[0]
         data = indexing.LazilyIndexedArray(_LazyArray(granule, variable))

@@ -32,7 +32,7 @@ def image_of(images: Images, name: str) -> NDArray[Any]:
         assert images.errors is not None
         errors = images.errors
         return errors.temperature if name.startswith("brightness_temperature") else errors.radiance
-    return images.temperature if name == "brightness_temperature" else images.radiance
+    return images.temperature if name == "brightness_temperature" else images.values
 
 
 class ChunkWriter(Struct, frozen=True):

@@ -115,10 +115,6 @@ class Chain(Struct, frozen=True):
         return cls(dict.fromkeys(needs.counts, ()) | steps, rules, settings, needs, shared)
 
     @property
-    def guides(self) -> tuple[Band, ...]:
-        return self.shared_bands
-
-    @property
     def needs_offsets(self) -> bool:
         return self.needs.ground_offsets
 

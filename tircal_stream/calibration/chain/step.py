@@ -106,10 +106,6 @@ class Images(Struct, frozen=True):
         return Images(self.values[place], self.temperature[place], self.quality[place], errors)
 
     @property
-    def radiance(self) -> Plane:
-        return self.values
-
-    @property
     def parts(self) -> Parts | None:
         return None if self.errors is None else self.errors.parts
 
