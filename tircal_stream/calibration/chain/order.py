@@ -60,4 +60,5 @@ def transfer_of(band: Band) -> Transfer:
     """Fold the corrections that follow a band's gain and offset, in the order that they apply."""
     transfer = Transfer(response=band.scan_response)
     transfer = transfer.plus(*band.column_offset)
+    # This comes last, so that a line fitted to a product can be folded into it.
     return transfer.followed_by(band.correction)

@@ -11,8 +11,8 @@ from numpy.polynomial import Polynomial
 
 from tircal_stream.arraymath import finite_median
 from tircal_stream.calibration.chain.order import transfer_of
+from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.calibration.coefficients.coefficients import NEDT_KELVIN
-from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Planck
 from tircal_stream.instrument.spectral.model import Floats
@@ -167,7 +167,7 @@ def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit
         gain,
         offset,
         fit_gain,
-        list(RadianceCorrection(band.correction).renewed(offset, gain).curve),
+        list(Transfer(curve=band.correction).followed_by((offset, gain, 0.0)).curve),
         len(ours),
         int((~kept).sum()),
         float(before.mean()),

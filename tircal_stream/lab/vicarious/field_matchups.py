@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from tircal_stream.calibration.steps.radiance_correction import RadianceCorrection
+from tircal_stream.calibration.chain.transfer import Transfer
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band, Instrument, Planck
 from tircal_stream.instrument.spectral.model import Floats
@@ -178,7 +178,7 @@ def _fit(band: Band, points: _Points, planck: Planck) -> tuple[MatchupFit, list[
         trend = regress([1, true[dated], years[dated] - years[dated].mean()], after[dated])
         drift = float(trend.coefficients[2]), float(trend.errors[2])
     fit = MatchupFit(
-        list(RadianceCorrection(band.correction).renewed(offset, gain).curve),
+        list(Transfer(curve=band.correction).followed_by((offset, gain, 0.0)).curve),
         gain,
         float(line.errors[1]),
         offset,
