@@ -119,6 +119,20 @@ def test_counts_reach_a_dask_worker_and_packing_holds_the_result(tmp_path, add_s
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "out").radiance, expected, atol=2e-3)
 
 
+def test_counts_reach_a_cameras_band_from_other_rows_of_the_frame(tmp_path, add_steps):
+    bands = [
+        {"name": name, "wavelength": 11, "rows": rows, "fixed_calibration": [0, 1e-3]}
+        for name, rows in (("a", [0, 24]), ("b", [24, 48]))
+    ]
+    raw, camera = tmp_path / "raw", toy(kind="frame", detectors=48, bands=bands)
+    tc.synth(raw, instrument=camera, scans=2, columns=32)
+    plain = tc.open_dataset(raw, camera).radiance.values
+    add_steps(MUTUAL)
+    found = tc.open_dataset(raw, camera, bands=["a"]).radiance.values
+    assert np.isfinite(found).mean() > 0.9
+    np.testing.assert_allclose(found[0], plain[0] - SHARE * plain[1], rtol=1e-5)
+
+
 def test_a_band_whose_radiance_is_needed_gets_what_its_own_steps_need(tmp_path, add_steps):
     _, expected = write(tmp_path / "raw")
     plain = tc.open_dataset(tmp_path / "raw", toy()).radiance.values

@@ -36,7 +36,9 @@ class CameraPass(FirstPass):
         self._planck, self._with_parts = options.planck, options.needs_parts
         self._with_errors = options.uncertainty
         self.responses = self._maps = {
-            band.name: _maps(source, band, calibration) for band in bands
+            band.name: _maps(source, band, calibration)
+            for band in source.bands  # since a step may need one that is not asked for
+            if band in bands or _has_maps(band, calibration)
         }
         any_maps = self._maps[bands[0].name]
         self._seconds = np.zeros(source.counts.scans)  # a stated line holds at any
@@ -108,6 +110,10 @@ class CameraPass(FirstPass):
             "offset": np.array([[each.offset for each in exposures] for exposures in by_band]),
             "nedt": np.array(nedt),
         }
+
+
+def _has_maps(band: Band, calibration: Calibration | None) -> bool:
+    return (calibration.index(band) if calibration else band.fixed_calibration) is not None
 
 
 def _maps(source: Source, band: Band, calibration: Calibration | None) -> CameraBand:
