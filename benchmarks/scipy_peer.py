@@ -40,12 +40,12 @@ def interpolate(image, gap):
         image[gap] = image[above] * (1 - weight) + image[below] * weight
 
 
-def predict(image, gap, guides):
+def predict(image, gap, predictors):
     """By least squares from the lines around the gap, a tile at a time."""
     lines = slice(gap[0] - MARGIN, gap[-1] + 1 + MARGIN)
     for left in range(0, image.shape[1], TILE):
         target = image[lines, left : left + TILE]
-        terms = [guide[lines, left : left + TILE] for guide in guides]
+        terms = [predictor[lines, left : left + TILE] for predictor in predictors]
         terms = [term for term in terms if not np.isnan(term[MARGIN:-MARGIN]).any()]
         terms = np.stack([np.ones_like(target), *terms], axis=-1).astype(float)
         known = ~np.isnan(target + terms.sum(axis=-1))
@@ -70,15 +70,15 @@ def main(raw_path, out_path, our_path):
             for gap in gaps_of(band):
                 if len(gap) < WIDE_GAP:
                     interpolate(image, gap)
-            # Registered first, so that the guides need no resampling of their own.
+            # Registered first, so that the predictors need no resampling of their own.
             images.append(shifted(image, offsets[band.name]["offset"]))
             flags.append(shifted(quality, offsets[band.name]["offset"], order=0))
         rows = slice(scan * detectors // 2, (scan + 1) * detectors // 2)
         for index, band in enumerate(INSTRUMENT.bands):
             for gap in gaps_of(band):
                 if band.thermal and len(gap) >= WIDE_GAP:
-                    guides = [image for image in images[1:] if image is not images[index]]
-                    predict(images[index], np.arange(gap[0] - 1, gap[-1] + 2), guides)
+                    predictors = [image for image in images[1:] if image is not images[index]]
+                    predict(images[index], np.arange(gap[0] - 1, gap[-1] + 2), predictors)
             mean = (images[index][::2] + images[index][1::2]) / 2
             results = [mean, flags[index][::2] | flags[index][1::2]]
             if band.thermal:

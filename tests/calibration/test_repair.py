@@ -46,13 +46,13 @@ def test_a_wide_gap_is_the_local_least_squares_prediction(tmp_path):
     for band in bands[1:]:
         band["ground_offset"] = [0, 0, 0]
     members = granules.arrays(scans=1, detectors=32, bands=3, columns=50)
-    members["counts"][0, 7, 15, 1] = 65535  # this pixel has one guide left
+    members["counts"][0, 7, 15, 1] = 65535  # this pixel has one predictor left
     members["counts"][0, 8, 15, 1:] = 65535  # and this one none
     granules.write(tmp_path / "raw", members)
     plain, repaired = both(tmp_path, toy(bands=bands, detectors=32))
-    target, *guides = plain["radiance"].astype(float)
+    target, *predictors = plain["radiance"].astype(float)
     nearby = np.r_[2:12, 20:30]
-    for column, used in ((3, guides), (7, guides[1:])):
+    for column, used in ((3, predictors), (7, predictors[1:])):
         terms = np.stack([np.ones_like(target), *used], axis=-1)
         fit = np.linalg.lstsq(terms[nearby].reshape(-1, len(used) + 1), target[nearby].ravel())[0]
         assert repaired["radiance"][0, 15, column] == pytest.approx(
@@ -62,7 +62,7 @@ def test_a_wide_gap_is_the_local_least_squares_prediction(tmp_path):
     assert repaired["radiance"][0, 15, 8] == pytest.approx(between, rel=1e-6)
 
 
-def test_guides_that_do_not_help_give_way_to_interpolation_and_its_error(tmp_path):
+def test_predictors_that_do_not_help_give_way_to_interpolation_and_its_error(tmp_path):
     bands = [
         {"name": "a", "wavelength": 8.6, "bad_detectors": list(range(28, 36))},
         {"name": "b", "wavelength": 11, "ground_offset": [0, 0, 0]},

@@ -12,7 +12,7 @@ from tircal_stream.calibration.chain.step import BlockShape, Needs, Step, ValueR
 from tircal_stream.calibration.coefficients.coefficients import NEDT_KELVIN, Coefficients
 from tircal_stream.calibration.coefficients.counts import CountRules
 from tircal_stream.calibration.coefficients.laboratory import CameraBand, Table
-from tircal_stream.calibration.kernels.guided_repair import MOST_GUIDES
+from tircal_stream.calibration.kernels.prediction import MOST_PREDICTORS
 from tircal_stream.calibration.registration.offsets import GroundOffset
 from tircal_stream.calibration.steps.repair import FinishRepairs
 from tircal_stream.errors import InputError
@@ -83,8 +83,8 @@ class Chain(Struct, frozen=True):
         by_name = {band.name: band for band in available}
         known = offsets or dict.fromkeys(by_name, GroundOffset("unknown"))
         # Bands behind different rows of a frame see different ground, and so predict nothing.
-        predictors = [band for band in available if band.thermal and not band.rows][:MOST_GUIDES]
-        predictors = predictors if settings.repair else []
+        thermal = [band for band in available if band.thermal and not band.rows]
+        predictors = thermal[:MOST_PREDICTORS] if settings.repair else []
         steps: dict[str, Sequence[Step]] = {}
         pending = [*predictors, *wanted]
         while pending:

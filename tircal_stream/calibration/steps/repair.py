@@ -14,7 +14,7 @@ from tircal_stream.calibration.chain.step import (
     Work,
     by_line,
 )
-from tircal_stream.calibration.kernels import guided_repair, repair
+from tircal_stream.calibration.kernels import prediction, repair
 from tircal_stream.calibration.kernels.error_parts import split_repaired
 from tircal_stream.calibration.kernels.resampling import shift_image
 from tircal_stream.calibration.registration.offsets import Shift
@@ -78,18 +78,18 @@ class FillFromPredictors(Step, frozen=True):
         if self._others:
             values, flags = self._predictors_around(holes, work)
             noise = work.coefficients.noise.astype(np.float32, "C")
-            room = guided_repair.Room.for_guides(len(self._others))
+            room = prediction.Room.for_predictors(len(self._others))
             for scan in np.flatnonzero(holes.any(axis=1)):
                 own = images[scan]
-                planes = guided_repair.Scan(own.values, own.quality, values[scan], flags[scan])
+                planes = prediction.Scan(own.values, own.quality, values[scan], flags[scan])
                 errors_of_scan = None if errors is None else errors[scan]
-                guided_repair.fill_from_guides(planes, errors_of_scan, noise[scan], room)
+                prediction.fill_from_predictors(planes, errors_of_scan, noise[scan], room)
         repair.fill_gaps(images.values, errors, images.quality, repair.LONGEST_GAP)
 
     def _predictors_around(self, holes: Flags, work: Work) -> tuple[Plane, Flags]:
         """Shift the predictors' radiance and flags to this band's ground, as (scan, predictor,
         detector, column). Only the lines near `holes`, which is (scan, detector), are filled in."""
-        (scans, lines, columns), margin = work.images.quality.shape, guided_repair.MARGIN_LINES
+        (scans, lines, columns), margin = work.images.quality.shape, prediction.MARGIN_LINES
         shape = (scans, len(self._others), lines, columns)
         values = work.scratch.array("predictors", shape, np.float32)
         flags = work.scratch.array("predictor quality", shape, np.uint8)

@@ -1,6 +1,6 @@
 """Predict a wide gap from other bands, which have been resampled to the same ground.
 
-Images are (detector, column), and the guides' (guide, detector, column). A set of guides is a mask
+Images are (detector, column), and the predictors' have one more axis first. A set of them is a mask
 with one bit for each. Sums are kept for each column until the end, so that their loops vectorise.
 """
 
@@ -23,7 +23,7 @@ from tircal_stream.instrument.spectral.model import Floats
 
 u8 = np.uint8
 
-MOST_GUIDES = 32
+MOST_PREDICTORS = 32
 MARGIN_LINES = 10
 _REPAIRED = u8(Quality.REPAIRED)
 _TILE = 64
@@ -43,21 +43,21 @@ class Box(NamedTuple):
 class Scan(NamedTuple):
     values: Plane
     flags: Flags
-    guides: Plane
-    guide_flags: Flags
+    predictors: Plane
+    predictor_flags: Flags
 
 
 class Room(NamedTuple):
     """A kernel cannot allocate."""
 
-    terms: Floats  # (term, column): 1, the chosen guides and the target, or all 0
+    terms: Floats  # (term, column): 1, the chosen predictors and the target, or all 0
     sums: Floats  # (term, term, column)
     moments: Floats  # (term, term)
     masks: NDArray[np.int64]  # (column,)
     estimates: Floats  # (column,)
 
     @classmethod
-    def for_guides(cls, count: int) -> "Room":
+    def for_predictors(cls, count: int) -> "Room":
         terms, width = count + 2, _TILE + 2 * _MARGIN_COLUMNS
         shapes = (terms, width), (terms, terms, width), (terms, terms)
         first, second, third = map(np.empty, shapes)
@@ -66,22 +66,22 @@ class Room(NamedTuple):
 
 @inline
 def _load_masks(scan: Scan, line: int, left: int, right: int, masks: NDArray[np.int64]) -> None:
-    """The guides that measured each pixel."""
+    """The predictors that measured each pixel."""
     for column in range(right - left):
         masks[column] = 0
-    for guide in range(len(scan.guides)):
-        flags, bit = scan.guide_flags[guide, line, left:right], 1 << guide
+    for predictor in range(len(scan.predictors)):
+        flags, bit = scan.predictor_flags[predictor, line, left:right], 1 << predictor
         for column in range(flags.size):
             masks[column] |= bit if flags[column] & UNTRUSTED == 0 else 0
 
 
 @inline
 def _load_terms(scan: Scan, mask: int, line: int, left: int, right: int, terms: Floats) -> int:
-    """Fill in the chosen guides wherever the first term is not 0, and count the terms."""
+    """Fill in the chosen predictors wherever the first term is not 0, and count the terms."""
     size, used = 1, terms[0]
-    for guide in range(len(scan.guides)):
-        if mask >> guide & 1:
-            values, term = scan.guides[guide, line, left:right], terms[size]
+    for predictor in range(len(scan.predictors)):
+        if mask >> predictor & 1:
+            values, term = scan.predictors[predictor, line, left:right], terms[size]
             for column in range(values.size):
                 term[column] = values[column] if used[column] > 0 else 0.0
             size += 1
@@ -90,7 +90,7 @@ def _load_terms(scan: Scan, mask: int, line: int, left: int, right: int, terms: 
 
 @inline
 def _load_known(scan: Scan, mask: int, line: int, left: int, right: int, room: Room) -> int:
-    """The terms of the pixels that the target and the chosen guides all measured."""
+    """The terms of the pixels that the target and the chosen predictors all measured."""
     flags, values, used = scan.flags[line, left:right], scan.values[line, left:right], room.terms[0]
     _load_masks(scan, line, left, right, room.masks)
     for column in range(flags.size):
@@ -154,7 +154,7 @@ def _sweep(moments: NDArray[np.float64], size: int) -> None:
 
 @inline
 def _learn(scan: Scan, mask: int, box: Box, room: Room) -> float:
-    """Regress the target on the chosen guides around `box`: the residual variance, or NaN."""
+    """Regress the target on the chosen predictors around `box`: the residual variance, or NaN."""
     top, bottom, left, right = _around(box, scan.values)
     size, width, terms = 0, right - left, room.terms
     for line in range(top, bottom):
@@ -250,8 +250,8 @@ def _known_errors(errors: Plane, noise: Plane, flags: Flags, box: Box) -> tuple[
 
 @inline
 def _next_mask(scan: Scan, box: Box, after: int, masks: NDArray[np.int64]) -> int:
-    """The least set of guides above `after` that some hole in `box` has; 0 if there is none."""
-    least = none = 1 << MOST_GUIDES
+    """The least set of predictors above `after` that some hole in `box` has; 0 if there is none."""
+    least = none = 1 << MOST_PREDICTORS
     for line in range(box.top, box.bottom):
         flags = scan.flags[line, box.left : box.right]
         _load_masks(scan, line, box.left, box.right, masks)
@@ -286,7 +286,7 @@ def _fill_box(scan: Scan, errors: Plane | None, noise: Plane, box: Box, room: Ro
             variance = _learn(scan, mask, box, room)
             if not np.isnan(variance):
                 break
-            mask &= mask - 1  # too few pixels have all these guides, so do with one fewer
+            mask &= mask - 1  # too few pixels have all these predictors, so do with one fewer
         if variance <= of_interpolation:
             if errors is not None:
                 # The residuals hold the known detectors' noise; an estimate does not.
@@ -312,7 +312,7 @@ def _fill_box(scan: Scan, errors: Plane | None, noise: Plane, box: Box, room: Ro
 
 
 @kernel
-def fill_from_guides(scan: Scan, errors: Plane | None, noise: Plane, room: Room) -> None:
+def fill_from_predictors(scan: Scan, errors: Plane | None, noise: Plane, room: Room) -> None:
     """Each run of damaged lines in each tile of columns learns its own regression from the pixels
     around it. It is left as it is if interpolation would do better. `noise` is each detector's.
     """
