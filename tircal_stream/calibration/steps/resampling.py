@@ -1,10 +1,9 @@
 """The steps of `--register` and `--average-lines`, which resample radiance within each scan."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from tircal_stream.calibration._jit.strips import Stage, run_in_strips
 from tircal_stream.calibration.chain.step import (
@@ -80,18 +79,16 @@ class AverageLines(_Resampling, frozen=True):
         before, (scans, lines, columns) = work.images, work.images.quality.shape
         after = work.images = self._room(work, "averaged", (scans, lines // self.count, columns))
         used = work.scratch.array("averaged count", by_line(after.quality).shape, np.float32)
-
-        def grouped(image: NDArray[Any]) -> NDArray[Any]:
-            return image.reshape(-1, self.count, columns)
-
-        values = grouped(before.values)
+        grouped = (-1, self.count, columns)
+        values, quality = before.values.reshape(grouped), before.quality.reshape(grouped)
         resampling.average_image(
-            values, grouped(before.quality), by_line(after.values), by_line(after.quality), used
+            values, quality, by_line(after.values), by_line(after.quality), used
         )
         if (errors := before.errors) and errors.parts and (results := after.parts_by_line):
-            a, b, c = map(grouped, errors.parts)
-            covariance = None if errors.line_covariance is None else grouped(errors.line_covariance)
-            resampling.average_errors(values, (a, b, c), covariance, used, results)
+            a, b, c = (part.reshape(grouped) for part in errors.parts)
+            shared = errors.line_covariance
+            shared = None if shared is None else shared.reshape(grouped)
+            resampling.average_errors(values, (a, b, c), shared, used, results)
 
     def scratch_bytes(self, shape: BlockShape) -> int:
         return shape.pixels // self.count * (self._image_bytes + 4)
@@ -107,20 +104,17 @@ class FinishResampling(_Resampling, frozen=True):
     def run(self, work: Work) -> None:
         resampled, values = work.images, by_line(work.images.values)
         radiance, temperature, errors, quality = work.output.for_kernels()
-        calls = [
-            resampling.finish_resampling.on_strips(
-                values, by_line(resampled.quality), self.inverse, radiance, temperature, quality
-            )
-        ]
+        call = resampling.finish_resampling.on_strips(
+            values, by_line(resampled.quality), self.inverse, radiance, temperature, quality
+        )
+        stages = [Stage("kernel", call)]
         if errors and self.inverse:
-            calls.append(
-                resampling.finish_errors.on_strips(
-                    values, resampled.parts_by_line, self.inverse, errors, work.output.parts_by_line
-                )
+            call = resampling.finish_errors.on_strips(
+                values, resampled.parts_by_line, self.inverse, errors, work.output.parts_by_line
             )
+            stages.append(Stage("kernel", call))
         strips = work.output.strips or Strips(len(values), [])
-        stages = [*(Stage("kernel", call) for call in calls), *strips.stages]
-        run_in_strips(stages, len(values), strips.lines, work.scratch)
+        run_in_strips([*stages, *strips.stages], len(values), strips.lines, work.scratch)
 
     def scratch_bytes(self, shape: BlockShape) -> int:
         """Count the band's images as they were before resampling."""
