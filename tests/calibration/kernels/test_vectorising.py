@@ -10,7 +10,7 @@ import numpy as np
 from tircal_stream.calibration.chain.building import Chain, Settings
 from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.instrument import load_instrument
-from tircal_stream.calibration._jit import compiler, machine_code, numba_backend
+from tircal_stream.calibration._jit import compiler, fast_path, machine_code
 from tircal_stream.calibration.kernels import pixels
 from tircal_stream.pipeline.execution.rehearsal import rehearse_chain
 from tircal_stream.calibration.coefficients.counts import CountRules
@@ -24,7 +24,7 @@ with compiler.rehearsing() as orders:
         rehearse_chain(chain, bands, BlockShape(1, 256, 2, dtype), 1, False, streamed)
 for order in orders:
     if order.name == "calibrate_pixels":
-        compiled = numba_backend.compile_entry(pixels.calibrate_pixels.function, order.signature)
+        compiled = fast_path.compile_entry(pixels.calibrate_pixels.function, order.signature)
         module = machine_code._llvm().parse_assembly(compiled.inspect_llvm())
         module.get_function(compiled.native_name).name = machine_code._ENTRY_NAME
         machine_code._optimise(module, machine_code._machine(), vectorise=True)

@@ -111,4 +111,5 @@ def test_nothing_that_the_process_prints_spoils_its_answer(compiled_after):
 
 
 def test_a_process_that_dies_is_not_waited_for(compiled_after):
-    assert compiled_after(DYING, np.array([41])) is None
+    with pytest.raises(workshop.CompileError, match="status 3"):
+        compiled_after(DYING, np.array([41]))

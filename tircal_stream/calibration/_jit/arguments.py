@@ -14,6 +14,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 SPAN = "span"  # in a description, in place of an array's number of dimensions
+DATA_WORD, SHAPE_WORD = 0, 2  # among an array's fields, which take eight bytes each
 
 _pack_float, _pack_integer = struct.Struct("d").pack, struct.Struct("q").pack
 _FIELDS_OFFSET = object.__basicsize__  # they follow Python's header

@@ -8,24 +8,30 @@ processes load with llvmlite alone. ctypes releases the GIL for the call.
 
 import ctypes
 import importlib
+import logging
 import os
 import threading
 from array import array
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 from tircal_stream.calibration._jit import machine_code
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.workshop import Order, Workshop
+from tircal_stream.calibration._jit.workshop import CompileError, Order, Workshop
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 HELPERS: list[Callable[..., Any]] = []
 
+_log = logging.getLogger(__name__)
+_FALLBACK_WARNING = (
+    "Kernels are being compiled in this process, which takes longer and needs more memory, "
+    "because a process for compiling them failed (%s). The results are the same."
+)
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 
 
@@ -45,7 +51,8 @@ class _State:
 
     def reset(self) -> None:
         self.lock, self.workshop = threading.RLock(), Workshop(_store)
-        self.ordered: dict[Order, Future[bytes | None]] = {}
+        self.has_warned = False
+        self.ordered: dict[Order, Future[bytes]] = {}
 
 
 def _store(order: Order, code: bytes) -> None:
@@ -117,22 +124,26 @@ class Kernel(Generic[Arguments]):
     def _load(self, signature: Any) -> tuple[int, object]:
         """The entry point's address, and the object that keeps it alive."""
         order = self._order(signature)
-        code = machine_code.read(_file_name(order)) or _ordered(order, processes=1).result()
-        if code is None:
+        try:
+            code = machine_code.read(_file_name(order)) or _ordered(order, processes=1).result()
+        except CompileError as error:
+            if not _state.has_warned:
+                _state.has_warned = True
+                _log.warning(_FALLBACK_WARNING, error)
             return self._compile_here(order)
         return machine_code.link(code)
 
     def _compile_here(self, order: Order) -> tuple[int, object]:
-        """For a program that cannot start another Python."""
+        """Compile in this process, with Numba's documented interface alone: the fallback."""
         from tircal_stream.calibration._jit import numba_backend
 
         compiled = numba_backend.compile_entry(self.function, order.signature)
-        code = machine_code.object_code(compiled.inspect_llvm(), compiled.native_name)
-        if code is None:
-            return compiled.address, compiled
-        if numba_backend.has_usual_settings():
-            machine_code.write(_file_name(order), code)
-        return machine_code.link(code)
+        # If it cannot be stored it runs all the same, but each process must compile it.
+        with suppress(LookupError, AttributeError):
+            if numba_backend.has_usual_settings():
+                llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
+                _store(order, machine_code.object_code(llvm_ir, entry, self.vectorise))
+        return compiled.address, compiled
 
 
 kernel = Kernel
@@ -167,7 +178,7 @@ def rehearsing(for_others: bool = False) -> Iterator[Collection[Order]]:
         _rehearsal.lacking = None
 
 
-def _ordered(order: Order, processes: int) -> Future[bytes | None]:
+def _ordered(order: Order, processes: int) -> Future[bytes]:
     with _state.lock:
         if order not in _state.ordered:
             _state.ordered[order] = _state.workshop.submit(order, processes)
@@ -189,7 +200,7 @@ def finish_compiling() -> None:
     """Wait for every kernel that has been ordered, and for its compiler to end."""
     _state.workshop.dismiss()
     for order, future in list(_state.ordered.items()):
-        if (code := future.result()) is None:
+        if future.exception():
             getattr(importlib.import_module(order.module), order.name)._entry(order.signature)
         elif not is_cached(order):  # its file has been damaged or deleted since
-            _store(order, code)
+            _store(order, future.result())

@@ -1,57 +1,122 @@
-"""The compiled forms of `primitives`, as portable LLVM IR: no instruction set is named."""
+"""The compiled forms of `primitives`, as portable LLVM IR: no instruction set is named.
 
+They work on numbers and pointers with llvmlite's builder alone, and so need not know how Numba
+represents an array.
+"""
+
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import carray
 from numba.extending import intrinsic
+from numba.types import CPointer, float32, float64, int32, int64, void, voidptr
 
 from tircal_stream.calibration._jit.primitives import LANE_BYTES, LANES, VECTOR_BYTES
 
-_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+# In place of a parameter's type:
+_ITEMS = "a pointer to the items of the array whose `ctypes` is given"
+_AS_GIVEN = "the type of the argument"
 
 
-@intrinsic
-def float_bits(_: Any, value: Any) -> Any:
+def _emits(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make an intrinsic of this signature from a function of a builder and the arguments' IR."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], _I32)
+    def define(emit: Callable[..., Any]) -> Any:
+        @wraps(emit)
+        def typed(_: Any, *given: Any) -> Any:
+            kinds = [
+                CPointer(own.dtype) if kind is _ITEMS else own if kind is _AS_GIVEN else kind
+                for kind, own in zip(parameters, given, strict=True)
+            ]
+            return result(*kinds), lambda _context, builder, _types, args: emit(builder, *args)
 
-    return types.int32(types.float32), generate
+        return intrinsic(typed)
+
+    return define
 
 
-@intrinsic
-def bits_float(_: Any, value: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.FloatType())
-
-    return types.float32(types.int32), generate
+def _load(builder: Any, pointer: Any, place: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(builder.gep(pointer, [place]), kind.as_pointer()), align=1)
 
 
-@intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+def _store(builder: Any, pointer: Any, place: Any, value: Any, align: int = 1) -> Any:
+    address = builder.bitcast(builder.gep(pointer, [place]), value.type.as_pointer())
+    return builder.store(value, address, align)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        single = ir.FloatType()
-        function = builder.module.declare_intrinsic(
-            "llvm.fmuladd", [single], ir.FunctionType(single, [single] * 3)
-        )
-        return builder.call(function, args)
 
-    return types.float32(types.float32, types.float32, types.float32), generate
+def _load_vector(builder: Any, pointer: Any, place: Any) -> Any:
+    return _load(builder, pointer, place, ir.VectorType(_I8, VECTOR_BYTES))
+
+
+def load_word(builder: Any, words: Any, index: Any, kind: Any) -> Any:
+    """Read one of the eight-byte words at an address, as a value of this kind."""
+    return _load(builder, words, builder.mul(index, _I64(8)), kind)
+
+
+@_emits(int64, voidptr, int64)
+def integer_at(builder: Any, words: Any, index: Any) -> Any:
+    return load_word(builder, words, index, _I64)
+
+
+@_emits(float64, voidptr, int64)
+def float_at(builder: Any, words: Any, index: Any) -> Any:
+    return load_word(builder, words, index, ir.DoubleType())
+
+
+@_emits(voidptr, voidptr, int64)
+def pointer_at(builder: Any, words: Any, index: Any) -> Any:
+    return load_word(builder, words, index, words.type)
+
+
+@_emits(int32, float32)
+def float_bits(builder: Any, value: Any) -> Any:
+    return builder.bitcast(value, _I32)
+
+
+@_emits(float32, int32)
+def bits_float(builder: Any, bits: Any) -> Any:
+    return builder.bitcast(bits, ir.FloatType())
+
+
+@_emits(float32, float32, float32, float32)
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    kind = ir.FunctionType(a.type, [a.type] * 3)
+    return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [a.type], kind), [a, b, c])
 
 
 @intrinsic
 def exact_float(_: Any, count: Any) -> Any:
-    narrow = count == types.float32 or count.bitwidth <= 16
-    result = types.float32 if narrow else types.float64
+    """Numba converts the argument to the parameter's type, which leaves nothing to do."""
+    exact = float32 if count == float32 or count.bitwidth <= 16 else float64
+    return exact(exact), lambda _context, _builder, _types, args: args[0]
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.cast(builder, args[0], count, result)
 
-    return result(count), generate
+@_emits(int64, int64)
+def trailing_zeros(builder: Any, mask: Any) -> Any:
+    return builder.cttz(mask, _I1(0))
+
+
+@_emits(voidptr, _ITEMS, int64)
+def _address_of(builder: Any, array: Any, place: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [place]), _I8.as_pointer())
+
+
+def strip_of(image: Any, first: Any, stop: Any) -> Any:
+    lines, columns = image.shape
+    start = _address_of(image.ctypes, first % lines * columns)
+    return carray(start, ((stop - first) * columns,), image.dtype)
+
+
+@_emits(void, _ITEMS, int64)
+def prefetch(builder: Any, array: Any, place: Any) -> None:
+    address = builder.bitcast(builder.gep(array, [place]), _I8.as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+    for_reading, to_level_two, as_data = _I32(0), _I32(2), _I32(1)
+    builder.call(function, [address, for_reading, to_level_two, as_data])
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -90,195 +155,64 @@ def _transpose_lanes(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-@intrinsic
+@_emits(void, _ITEMS, int64, int64, _ITEMS, _ITEMS, int64, int64)
 def transpose_tile(
-    _: Any, source: Any, start: Any, stride: Any, target: Any, rows: Any, group: Any, column: Any
-) -> Any:
-    item_bytes = source.dtype.bitwidth // 8
-    side = LANE_BYTES // item_bytes
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def data(position: int) -> Any:
-            return context.make_array(signature.args[position])(
-                context, builder, args[position]
-            ).data
-
-        def vector_at(base: Any, offset: Any, count: int) -> Any:
-            vector = ir.VectorType(ir.IntType(8 * item_bytes), count)
-            return builder.bitcast(builder.gep(base, [offset]), vector.as_pointer())
-
-        first, step, group_index, first_column = args[1], args[2], args[5], args[6]
-        index = first.type
-        source_data, target_data, row_data = data(0), data(3), data(4)
-        offsets = [builder.add(first, builder.mul(step, index(c))) for c in range(LANES * side)]
-        columns = [
-            builder.load(vector_at(source_data, offset, side), align=1) for offset in offsets
-        ]
-        stacked = [_concatenate(builder, columns[row::side]) for row in range(side)]
-        for item, line in enumerate(_transpose_lanes(builder, stacked)):
-            slot = builder.add(builder.mul(group_index, index(side)), index(item))
-            row = builder.load(builder.gep(row_data, [slot]))
-            with builder.if_then(builder.icmp_signed(">=", row, index(0)), likely=True):
-                place = vector_at(target_data, builder.add(row, first_column), LANES * side)
-                builder.store(line, place, align=1)
-        return context.get_dummy_value()
-
-    whole = types.int64
-    return types.void(source, whole, whole, target, rows, whole, whole), generate
+    builder: Any, source: Any, start: Any, stride: Any, target: Any, rows: Any, first: Any, to: Any
+) -> None:
+    item = source.type.pointee
+    side = 8 * LANE_BYTES // item.width
+    places = [builder.add(start, builder.mul(stride, _I64(c))) for c in range(LANES * side)]
+    columns = [_load(builder, source, place, ir.VectorType(item, side)) for place in places]
+    stacked = [_concatenate(builder, columns[row::side]) for row in range(side)]
+    for index, line in enumerate(_transpose_lanes(builder, stacked)):
+        row = _load(builder, rows, builder.add(first, _I64(index)), _I64)
+        with builder.if_then(builder.icmp_signed(">=", row, _I64(0)), likely=True):
+            _store(builder, target, builder.add(row, to), line)
 
 
-def _byte_at(context: Any, builder: Any, signature: Any, args: Any, array: int, place: Any) -> Any:
-    """The address of a byte of the argument at position `array`."""
-    data = context.make_array(signature.args[array])(context, builder, args[array]).data
-    return builder.gep(data, [place])
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, place: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        item = _byte_at(context, builder, signature, args, 0, args[1])
-        address = builder.bitcast(item, _I8.as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        for_reading, to_level_two, as_data = _I32(0), _I32(2), _I32(1)
-        builder.call(function, [address, for_reading, to_level_two, as_data])
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64), generate
-
-
-def _load_bytes(builder: Any, address: Any, count: int) -> Any:
-    return builder.load(builder.bitcast(address, ir.VectorType(_I8, count).as_pointer()), align=1)
-
-
-def _store(builder: Any, value: Any, address: Any) -> None:
-    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=1)
-
-
-@intrinsic
-def strip_of(_: Any, image: Any, first: Any, stop: Any) -> Any:
-    flat = types.Array(image.dtype, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = context.make_array(image)(context, builder, args[0])
-        columns, result = (
-            builder.extract_value(whole.shape, 1),
-            context.make_array(flat)(context, builder),
-        )
-        row = builder.urem(args[1], builder.extract_value(whole.shape, 0))
-        context.populate_array(
-            result,
-            data=builder.gep(whole.data, [builder.mul(row, columns)]),
-            shape=[builder.mul(builder.sub(args[2], args[1]), columns)],
-            strides=[whole.itemsize],
-            itemsize=whole.itemsize,
-            meminfo=None,
-        )
-        return result._getvalue()
-
-    return flat(image, types.int64, types.int64), generate
-
-
-@intrinsic
+@_emits(void, _ITEMS, int64, _ITEMS, int64, int64, _AS_GIVEN)
 def split_bytes(
-    _: Any, items: Any, start: Any, planes: Any, place: Any, stride: Any, bytes_of_an_item: Any
-) -> Any:
-    size, whole = len(bytes_of_an_item), types.int64
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = _byte_at(context, builder, signature, args, 0, args[1])
-        places = [builder.gep(source, [_I64(part * VECTOR_BYTES)]) for part in range(size)]
-        vectors = [_load_bytes(builder, place, VECTOR_BYTES) for place in places]
-        # Parting even bytes from odd ones, log2(size) times, is what processors do best.
-        for _ in range(size.bit_length() - 1):
-            vectors = [
-                _shuffle(builder, first, second, list(range(parity, 2 * VECTOR_BYTES, 2)))
-                for parity in (0, 1)
-                for first, second in zip(vectors[::2], vectors[1::2], strict=True)
-            ]
-        for byte, plane in enumerate(vectors):
-            offset = builder.add(args[3], builder.mul(args[4], _I64(byte)))
-            _store(builder, plane, _byte_at(context, builder, signature, args, 2, offset))
-        return context.get_dummy_value()
-
-    return types.void(items, whole, planes, whole, whole, bytes_of_an_item), generate
+    builder: Any, items: Any, start: Any, planes: Any, place: Any, stride: Any, each_byte: Any
+) -> None:
+    size = len(each_byte.type)
+    starts = [builder.add(start, _I64(part * VECTOR_BYTES)) for part in range(size)]
+    vectors = [_load_vector(builder, items, each) for each in starts]
+    # Parting even bytes from odd ones, log2(size) times, is what processors do best.
+    for _ in range(size.bit_length() - 1):
+        vectors = [
+            _shuffle(builder, first, second, list(range(parity, 2 * VECTOR_BYTES, 2)))
+            for parity in (0, 1)
+            for first, second in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+    for byte, plane in enumerate(vectors):
+        _store(builder, planes, builder.add(place, builder.mul(stride, _I64(byte))), plane)
 
 
-@intrinsic
-def repeat_mask(_: Any, data: Any, place: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _byte_at(context, builder, signature, args, 0, args[1])
-        these = _load_bytes(builder, address, VECTOR_BYTES)
-        before = _load_bytes(builder, builder.gep(address, [_I64(-1)]), VECTOR_BYTES)
-        return builder.bitcast(builder.icmp_unsigned("==", these, before), _I64)
-
-    return types.int64(data, types.int64), generate
+@_emits(int64, _ITEMS, int64)
+def repeat_mask(builder: Any, data: Any, place: Any) -> Any:
+    these = _load_vector(builder, data, place)
+    before = _load_vector(builder, data, builder.sub(place, _I64(1)))
+    return builder.bitcast(builder.icmp_unsigned("==", these, before), _I64)
 
 
-@intrinsic
-def trailing_zeros(_: Any, mask: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], ir.IntType(1)(0))
-
-    return types.int64(types.int64), generate
+@_emits(void, _ITEMS, int64, _ITEMS, int64, int64)
+def move_bytes(builder: Any, target: Any, place: Any, source: Any, start: Any, count: Any) -> None:
+    memmove = builder.module.declare_intrinsic("llvm.memmove", [target.type, source.type, _I64])
+    to, origin, is_volatile = builder.gep(target, [place]), builder.gep(source, [start]), _I1(0)
+    builder.call(memmove, [to, origin, count, is_volatile])
 
 
-@intrinsic
-def move_bytes(_: Any, target: Any, place: Any, source: Any, start: Any, count: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        to = _byte_at(context, builder, signature, args, 0, args[1])
-        origin = _byte_at(context, builder, signature, args, 2, args[3])
-        cgutils.raw_memmove(builder, to, origin, args[4], 1)
-        return context.get_dummy_value()
-
-    return types.void(target, types.int64, source, types.int64, types.int64), generate
+@_emits(void, _ITEMS, int64, int64)
+def store_int32(builder: Any, target: Any, place: Any, value: Any) -> None:
+    _store(builder, target, place, builder.trunc(value, _I32))
 
 
-@intrinsic
-def store_int32(_: Any, target: Any, place: Any, value: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _byte_at(context, builder, signature, args, 0, args[1])
-        _store(builder, builder.trunc(args[2], _I32), address)
-        return context.get_dummy_value()
-
-    return types.void(target, types.int64, types.int64), generate
+@_emits(void, _ITEMS, _ITEMS, int64)
+def stream_vector(builder: Any, target: Any, source: Any, place: Any) -> None:
+    store = _store(builder, target, place, _load_vector(builder, source, place), VECTOR_BYTES)
+    store.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
 
 
-@intrinsic
-def stream_vector(_: Any, target: Any, source: Any, place: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        to = _byte_at(context, builder, signature, args, 0, args[2])
-        origin = _byte_at(context, builder, signature, args, 1, args[2])
-        vector = _load_bytes(builder, origin, VECTOR_BYTES)
-        store = builder.store(vector, builder.bitcast(to, vector.type.as_pointer()), VECTOR_BYTES)
-        store.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
-        return context.get_dummy_value()
-
-    return types.void(target, source, types.int64), generate
-
-
-@intrinsic
-def finish_streaming(_: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.fence("seq_cst")
-        return context.get_dummy_value()
-
-    return types.void(), generate
-
-
-@intrinsic
-def items_to_boundary(_: Any, array: Any) -> Any:
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.ptrtoint(_byte_at(context, builder, signature, args, 0, _I64(0)), _I64)
-        short = builder.and_(builder.neg(address), _I64(VECTOR_BYTES - 1))
-        return builder.udiv(short, _I64(array.dtype.bitwidth // 8))
-
-    return types.int64(array), generate
+@_emits(void)
+def finish_streaming(builder: Any) -> None:
+    builder.fence("seq_cst")

@@ -102,18 +102,17 @@ def write(name: str, code: bytes) -> None:
             partial.unlink()
 
 
-def object_code(
-    llvm_ir: str, entry: str, optimise: bool = False, vectorise: bool = True
-) -> bytes | None:
-    """Machine code for `entry`, or None if it needs Numba's run-time."""
+def object_code(llvm_ir: str, entry: str, vectorise: bool = True) -> bytes:
+    """Optimise the function `entry`, and return its machine code.
+
+    Raise `LookupError` if it calls anything outside itself, as one that allocates or raises does.
+    """
     module, machine = _llvm().parse_assembly(llvm_ir), _machine()
     module.get_function(entry).name = _ENTRY_NAME
-    if optimise:
-        _optimise(module, machine, vectorise)
+    _optimise(module, machine, vectorise)
     for symbol in (*module.functions, *module.global_variables):
         if symbol.is_declaration and not symbol.name.startswith(_ALWAYS_LINKED):
-            _log.debug("%s needs %s and is not cached", entry, symbol.name)
-            return None
+            raise LookupError(f"the kernel needs {symbol.name}, and so cannot be cached")
     code = bytes(machine.emit_object(module))
     # Closing these runs LLVM's code too, so it comes before its pages are released.
     module.close()

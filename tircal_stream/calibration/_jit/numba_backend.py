@@ -1,5 +1,9 @@
-"""Turn a kernel into a C function of one pointer, to the arguments that `compiler` packed."""
+"""Turn a kernel into a C function of one pointer, which leads to what `arguments.pack` wrote.
 
+This is the fallback, so only Numba's documented interface may be used here and in `intrinsics`.
+"""
+
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,108 +13,74 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import register_jitable
 
 from tircal_stream.calibration._jit import intrinsics, primitives
-from tircal_stream.calibration._jit.arguments import SPAN, NamedFields
+from tircal_stream.calibration._jit.arguments import DATA_WORD, SHAPE_WORD, SPAN, NamedFields
 from tircal_stream.calibration._jit.compiler import HELPERS
-from tircal_stream.calibration._jit.shortcuts import KernelCompiler
 
 # No fastmath: `nnan` deletes NaN checks, and `contract` or `reassoc` would let a result depend on
-# where in a vector its pixel falls. No reference counts, so the code needs no run-time.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "boundscheck": False,
-    "pipeline_class": KernelCompiler,
-}
-_INLINED = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_I64 = ir.IntType(64)
-_DATA_FIELD, _SHAPE_FIELD = 0, 2  # of `PyArrayObject_fields`, in words
+# where in a vector its pixel falls.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": False}
 
 
-def _for_numba(function: Any) -> Any:
-    """The same function, but calling the compiled forms of its helpers and primitives."""
+@cache
+def jitable(function: Callable[..., Any]) -> Any:
+    """Copy a function for Numba, so that it calls the compiled forms of helpers and primitives."""
     namespace = dict(function.__globals__)
     for name in function.__code__.co_names:
         value = namespace.get(name)
         if not isinstance(value, FunctionType):
             continue
         if value.__module__ == primitives.__name__:
-            namespace[name] = getattr(intrinsics, name)
+            form = getattr(intrinsics, value.__name__)
+            # Without reference counts, only a function that Numba inlines may return a new array.
+            is_python = isinstance(form, FunctionType)
+            namespace[name] = numba.njit(inline="always")(form) if is_python else form
         elif value in HELPERS:
-            namespace[name] = _jitted(value)
-    return FunctionType(function.__code__, namespace, function.__name__)
+            namespace[name] = jitable(value)
+    copy = FunctionType(function.__code__, namespace, function.__name__)
+    return register_jitable(forceinline=True, **OPTIONS)(copy)
 
 
-@cache
-def _jitted(function: Callable[..., Any]) -> Any:
-    return numba.njit(**_INLINED)(_for_numba(function))
+def _entry_point(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
+    """Write the Python function that reads a kernel's arguments from their slots, and calls it.
 
+    For the signature ("f4", "i8"), that is
+    `def entry(slots): kernel(np.float32(float_at(slots, 0)), integer_at(slots, 1))`.
+    """
+    namespace = {**vars(intrinsics), "np": np, "kernel": jitable(function)}
+    slot = itertools.count()
 
-def _numba_type(description: Any) -> Any:
-    if description is None:
-        return types.none
-    if isinstance(description, NamedFields):
-        fields = [_numba_type(item) for item in description.fields]
-        return types.BaseTuple.from_types(fields, description.kind)
-    if isinstance(description, tuple):
-        return types.BaseTuple.from_types([_numba_type(item) for item in description])
-    dtype, _, dimensions = description.partition(":")
-    item = numba.from_dtype(np.dtype(dtype))
-    if not dimensions:
-        return item
-    return types.Array(item, 1 if dimensions == SPAN else int(dimensions), "C")
+    def read_all(descriptions: tuple[Any, ...]) -> str:
+        return "(" + "".join(f"{read(each)}, " for each in descriptions) + ")"
 
+    def read(description: Any) -> str:
+        if description is None:
+            return "None"
+        if isinstance(description, NamedFields):
+            name = f"named_tuple_{len(namespace)}"
+            namespace[name] = description.kind
+            return name + read_all(description.fields)
+        if isinstance(description, tuple):
+            return read_all(description)
+        code, _, rank = description.partition(":")
+        dtype = np.dtype(code)
+        if not rank:
+            reader = "float_at" if dtype.kind == "f" else "integer_at"
+            return f"np.{dtype}({reader}(slots, {next(slot)}))"
+        fields = f"pointer_at(slots, {next(slot)})"
+        if rank == SPAN:
+            extents = [f"integer_at(slots, {next(slot)})"]
+        else:
+            shape = f"pointer_at({fields}, {SHAPE_WORD})"
+            extents = [f"integer_at({shape}, {axis})" for axis in range(int(rank))]
+        item = "bool_" if dtype.kind == "b" else dtype
+        return f"carray(pointer_at({fields}, {DATA_WORD}), ({', '.join(extents)},), np.{item})"
 
-def _unpacker(descriptions: tuple[Any, ...]) -> Any:
-    """An intrinsic that reads a tuple of such arguments from eight-byte slots."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cursor = builder.bitcast(args[0], _I64.as_pointer())
-
-        def slot() -> Any:
-            nonlocal cursor
-            value = builder.load(cursor, align=1)
-            cursor = builder.gep(cursor, [_I64(1)])
-            return value
-
-        def word(address: Any, place: int) -> Any:
-            words = builder.inttoptr(address, _I64.as_pointer())
-            return builder.load(builder.gep(words, [_I64(place)]))
-
-        def read(description: Any) -> Any:
-            kind = _numba_type(description)
-            if kind == types.none:
-                return context.get_dummy_value()
-            if isinstance(kind, types.BaseTuple):
-                items = description.fields if isinstance(description, NamedFields) else description
-                return context.make_tuple(builder, kind, [read(item) for item in items])
-            if isinstance(kind, types.Float):
-                double = builder.bitcast(slot(), ir.DoubleType())
-                return context.cast(builder, double, types.float64, kind)
-            if not isinstance(kind, types.Array):
-                return slot()
-            array, fields = context.make_array(kind)(context, builder), slot()
-            data = builder.inttoptr(word(fields, _DATA_FIELD), array.data.type)
-            if description.endswith(SPAN):
-                shape = [slot()]
-            else:
-                shape = [word(word(fields, _SHAPE_FIELD), axis) for axis in range(kind.ndim)]
-            strides = [_I64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-            for extent in reversed(shape[1:]):
-                strides.insert(0, builder.mul(strides[0], extent))
-            context.populate_array(
-                array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-            )
-            return array._getvalue()
-
-        return read(descriptions)
-
-    arguments = _numba_type(descriptions)
-    return intrinsic(lambda _, packed: (arguments(types.voidptr), generate))
+    exec(f"def entry(slots): kernel{read_all(signature)}", namespace)
+    return namespace["entry"]
 
 
 def has_usual_settings() -> bool:
@@ -140,9 +110,5 @@ def _compiling_allowed() -> Iterator[None]:
 
 @_compiling_allowed()
 def compile_entry(function: Callable[..., None], signature: Any) -> Any:
-    unpack, body = _unpacker(signature), _jitted(function)
-
-    def entry(packed: Any) -> None:
-        body(*unpack(packed))
-
-    return numba.cfunc(types.void(types.voidptr), **_OPTIONS)(entry)
+    """Compile a kernel as a `numba.cfunc`."""
+    return numba.cfunc(types.void(types.voidptr), **OPTIONS)(_entry_point(function, signature))

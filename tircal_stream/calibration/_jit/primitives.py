@@ -1,4 +1,8 @@
-"""Operations that Numba lacks, in plain Python. `intrinsics` gives each its compiled form."""
+"""Operations that kernels need and Numba does not have. `intrinsics` compiles each of them.
+
+Here each has its signature and meaning. A `Pointer` is a flat array's `ctypes`, and a place counts
+that array's items. Only a kernel can call an operation on pointers, and no bounds are checked.
+"""
 
 from typing import Any
 
@@ -8,6 +12,8 @@ from numpy.typing import NDArray
 LANE_BYTES = 16  # SSE, AVX2, AVX-512 and NEON all shuffle cheaply within 128 bits
 LANES = 4  # a tile's rows are whole 64-byte cache lines
 VECTOR_BYTES = LANES * LANE_BYTES
+
+Pointer = Any
 
 
 def float_bits(value: np.float32) -> np.int32:
@@ -19,85 +25,57 @@ def bits_float(bits: np.int32) -> np.float32:
 
 
 def multiply_add(a: np.float32, b: np.float32, c: np.float32) -> np.float32:
-    """a * b + c, fused where the processor can, in vector and scalar code alike."""
+    """Return a * b + c, fused where the processor can, in vector and scalar code alike."""
     return np.float32(float(a) * float(b) + float(c))
 
 
 def exact_float(count: Any) -> Any:
-    """A count as the narrowest float that holds it: float32 keeps the vectors wide."""
+    """Return a count as the narrowest float that holds it: float32 keeps the vectors wide."""
     return np.promote_types(count.dtype, np.float32).type(count)
-
-
-def prefetch(array: NDArray[Any], place: int) -> None:
-    """Start fetching the cache line of an item of a flat array. It may lie beyond the array."""
-
-
-def transpose_tile(
-    source: NDArray[Any],
-    start: int,
-    stride: int,
-    target: NDArray[Any],
-    rows: NDArray[np.int64],
-    group: int,
-    column: int,
-) -> None:
-    """Move one lane of adjacent items from each of as many columns as fill a cache line."""
-    width = LANES * LANE_BYTES // source.itemsize
-    for item, row in enumerate(rows[group]):
-        if row >= 0:
-            target[row + column :][:width] = source[start + item :: stride][:width]
-
-
-def strip_of(image: NDArray[Any], first: int, stop: int) -> NDArray[Any]:
-    """Some lines, flat, of a (line, column) image that is either whole or only one strip high."""
-    return image[first % len(image) :][: stop - first].reshape(-1)
-
-
-def split_bytes(
-    items: NDArray[np.uint8],
-    start: int,
-    planes: NDArray[np.uint8],
-    place: int,
-    stride: int,
-    bytes_of_an_item: tuple[int, ...],
-) -> None:
-    """Deal the bytes of a vector's worth of items out to planes that lie `stride` apart."""
-    size = len(bytes_of_an_item)
-    for byte in bytes_of_an_item:
-        planes[place + byte * stride :][:VECTOR_BYTES] = items[start + byte :: size][:VECTOR_BYTES]
-
-
-def repeat_mask(data: NDArray[np.uint8], place: int) -> int:
-    """A bit for each of a vector's bytes from `place` on, set if it equals the byte before."""
-    repeats = data[place:][:VECTOR_BYTES] == data[place - 1 :][:VECTOR_BYTES]
-    return int(np.packbits(repeats, bitorder="little").view("<i8")[0])
 
 
 def trailing_zeros(mask: int) -> int:
     return (mask & -mask).bit_length() - 1 if mask else 64
 
 
-def move_bytes(
-    target: NDArray[np.uint8], place: int, source: NDArray[np.uint8], start: int, count: int
+def strip_of(image: NDArray[Any], first: int, stop: int) -> NDArray[Any]:
+    """Return some lines, flat, of a (line, column) image that is whole or only one strip high."""
+    return image[first % len(image) :][: stop - first].reshape(-1)
+
+
+def prefetch(array: Pointer, place: int) -> None:
+    """Start fetching the cache line of an item, which may lie beyond the array."""
+
+
+def transpose_tile(
+    source: Pointer, start: int, stride: int, target: Pointer, rows: Pointer, first: int, to: int
 ) -> None:
-    """The two may overlap."""
-    target[place : place + count] = source[start : start + count].copy()
+    """Set target[rows[first + i] + to + c] = source[start + i + c * stride], for as many i as fill
+    a lane and as many c as fill a vector. A negative entry of `rows` is skipped."""
 
 
-def store_int32(target: NDArray[np.uint8], place: int, value: int) -> None:
-    target[place : place + 4] = np.array([value], "<i4").view(np.uint8)
+def split_bytes(
+    items: Pointer, start: int, planes: Pointer, place: int, stride: int, each_byte: tuple[int, ...]
+) -> None:
+    """Set planes[place + b * stride + i] = items[start + i * len(each_byte) + b], for each byte b
+    of an item and as many i as a vector has bytes."""
 
 
-def stream_vector(target: NDArray[Any], source: NDArray[Any], place: int) -> None:
-    """Copy a vector's bytes past the cache. In `target`, the item at `place` must start a line."""
-    items = VECTOR_BYTES // target.itemsize
-    target[place : place + items] = source[place : place + items]
+def repeat_mask(data: Pointer, place: int) -> Any:
+    """Return a bit for each of a vector's bytes from `place` on, set if it repeats the last."""
+
+
+def move_bytes(target: Pointer, place: int, source: Pointer, start: int, count: int) -> None:
+    """Copy `count` bytes from source[start] to target[place]. The two ranges may overlap."""
+
+
+def store_int32(target: Pointer, place: int, value: int) -> None:
+    """Write four bytes from target[place] on, which need not be aligned."""
+
+
+def stream_vector(target: Pointer, source: Pointer, place: int) -> None:
+    """Copy a vector's bytes past the cache. target[place] must start a cache line."""
 
 
 def finish_streaming() -> None:
-    """Until then, other threads may not see what has been streamed."""
-
-
-def items_to_boundary(array: NDArray[Any]) -> int:
-    """How many items come before the first that starts a cache line."""
-    return int(-array.ctypes.data % VECTOR_BYTES // array.itemsize)
+    """Make all that has been streamed visible to other threads."""

@@ -6,12 +6,19 @@ large to stay in cache. Results are therefore made in a small tile, and streamed
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from tircal_stream.calibration._jit.compiler import inline
-from tircal_stream.calibration._jit.primitives import VECTOR_BYTES, items_to_boundary, stream_vector
+from tircal_stream.calibration._jit.primitives import VECTOR_BYTES, stream_vector
 
 TILE_PIXELS = 384  # so few that the processor computes one tile while the last is on its way
+
+
+@inline
+def items_to_boundary(array: NDArray[Any]) -> int:
+    """Count the items that come before the first that starts a cache line."""
+    return int(-np.int64(array.ctypes.data) % VECTOR_BYTES // array.itemsize)
 
 
 @inline
@@ -23,6 +30,6 @@ def stream(tile: NDArray[Any], target: NDArray[Any]) -> None:
     for place in range(start):
         target[place] = tile[place]
     for place in range(start, stop, items):
-        stream_vector(target, tile, place)
+        stream_vector(target.ctypes, tile.ctypes, place)
     for place in range(stop, target.size):
         target[place] = tile[place]

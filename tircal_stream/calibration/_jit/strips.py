@@ -67,7 +67,6 @@ def loop_code() -> bytes:
     name = machine_code.file_name("loop", None)
     if (code := machine_code.read(name)) is None:
         code = machine_code.object_code(_LOOP, "loop")
-        assert code is not None
         machine_code.write(name, code)
     return code
 

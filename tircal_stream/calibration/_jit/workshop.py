@@ -19,7 +19,9 @@ from typing import Any, NamedTuple
 
 _IDLE_SECONDS = 1.0  # a process waits so long for another kernel, as starting one takes as long
 _CHECK_SECONDS = 0.2  # how often a silent process is checked for having died
+_LONGEST_REASON = 300  # characters; Numba's errors run to pages
 _PROCESSOR_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
+_CANNOT_START = "this program cannot start another Python"
 _START = """
 import sys
 from multiprocessing import connection
@@ -39,13 +41,17 @@ class Order(NamedTuple):
     signature: Any
 
 
+class CompileError(Exception):
+    """No compile process could make a kernel. The message says why."""
+
+
 class _Job(NamedTuple):
     order: Order
-    future: Future[bytes | None]
+    future: Future[bytes]
 
 
 class Workshop:
-    """A future's result is the machine code, or None if no other process could make it."""
+    """A future's result is the machine code, or it raises `CompileError`."""
 
     def __init__(self, store: Callable[[Order, bytes], None]) -> None:
         self._store = store
@@ -55,10 +61,10 @@ class Workshop:
         self._threads: set[threading.Thread] = set()
         self._closing = False
 
-    def submit(self, order: Order, processes: int) -> Future[bytes | None]:
-        future: Future[bytes | None] = Future()
+    def submit(self, order: Order, processes: int) -> Future[bytes]:
+        future: Future[bytes] = Future()
         if not processes:
-            future.set_result(None)
+            future.set_exception(CompileError(_CANNOT_START))
             return future
         with self._changed:
             self._waiting.append(_Job(order, future))
@@ -98,12 +104,12 @@ class Workshop:
         while job := self._next(last_kernel):
             order, future = job
             last_kernel = order.name
-            code = process.compile(order)
             try:
-                if code is not None:
-                    self._store(order, code)
-            finally:
+                code = process.compile(order)
+                self._store(order, code)
                 future.set_result(code)
+            except Exception as error:  # whoever waits for the kernel raises it
+                future.set_exception(error)
         process.end()
 
 
@@ -116,12 +122,11 @@ def can_start_python() -> bool:
 class CompilingProcess:
     """Another Python, asked over a channel of its own. A `sitecustomize`, a `.pth` file or a C
     library may use the standard streams at any time, so those lead nowhere.
-
-    No failure is raised: whatever went wrong shows when the caller compiles the kernel itself.
     """
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
+        self._failure = _CANNOT_START
         if not can_start_python():
             return
         try:
@@ -131,21 +136,30 @@ class CompilingProcess:
             with other_end:
                 self._process = _start_python(other_end.fileno())
             self._channel.send([str(path) for path in sys.path])
-        except Exception:
+        except Exception as error:  # a sandbox may refuse in any way
+            self._failure = f"it could not be started: {error}"
             self.end()
 
-    def compile(self, order: Order) -> bytes | None:
-        """The machine code, or None if this process cannot make it."""
-        if self._process is None:
-            return None
-        with suppress(Exception):
+    def compile(self, order: Order) -> bytes:
+        """Return the machine code. After one `CompileError`, every call raises the same."""
+        if self._process is not None:
+            answer = self._ask(self._process, order)
+            if isinstance(answer, bytes):
+                return answer
+            self.end()
+            self._failure = answer
+        raise CompileError(self._failure)
+
+    def _ask(self, process: "subprocess.Popen[bytes]", order: Order) -> Any:
+        """Return the machine code, or else the reason as text."""
+        with suppress(OSError, EOFError):
             self._channel.send(order)
             # Its death need not close the channel, which a child of its own may have inherited.
-            while self._process.poll() is None:
+            while process.poll() is None:
                 if self._channel.poll(_CHECK_SECONDS):
-                    return self._channel.recv_bytes() or None
+                    return self._channel.recv()
         self.end()
-        return None
+        return f"it ended with status {process.returncode}"
 
     def end(self) -> None:
         """Return once the process has given its memory back."""
@@ -183,17 +197,23 @@ def _handing_down(handle: int) -> dict[str, Any]:
 
 
 def serve(channel: Any) -> None:
-    """The other process. It ends when the channel closes."""
+    """Answer each request with machine code, or with the reason for a failure. This runs in the
+    compile process, and ends when the channel closes."""
     gc.set_threshold(20_000)  # most of what Numba makes is no garbage
     sys.modules["scipy"] = None  # type: ignore[assignment]  # or Numba loads all its linear algebra
-    from tircal_stream.calibration._jit import machine_code, numba_backend, shortcuts
-
-    shortcuts.take_shortcuts()
-    gc.freeze()
     while True:
         order = channel.recv()
-        kernel = getattr(importlib.import_module(order.module), order.name)
-        compiled = numba_backend.compile_entry(kernel.function, order.signature)
-        llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
-        code = machine_code.object_code(llvm_ir, entry, optimise=True, vectorise=kernel.vectorise)
-        channel.send_bytes(code or b"")
+        try:
+            channel.send(_compile(order))
+        except Exception as error:
+            channel.send(" ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_REASON])
+
+
+def _compile(order: Order) -> bytes:
+    from tircal_stream.calibration._jit import fast_path, machine_code
+
+    if not gc.get_freeze_count():
+        gc.freeze()  # so that no collection goes through Numba's modules again
+    kernel = getattr(importlib.import_module(order.module), order.name)
+    compiled = fast_path.compile_entry(kernel.function, order.signature)
+    return machine_code.object_code(compiled.inspect_llvm(), compiled.native_name, kernel.vectorise)

@@ -57,13 +57,13 @@ def _shuffle(items: Bytes, size: int, frame: Bytes, start: int, stride: int) -> 
     if size == 4:
         for item in range(0, whole, VECTOR_BYTES):
             for plane in range(4):
-                prefetch(frame, start + plane * stride + item + _BYTES_AHEAD)
-            split_bytes(items, 4 * item, frame, start + item, stride, (0, 1, 2, 3))
+                prefetch(frame.ctypes, start + plane * stride + item + _BYTES_AHEAD)
+            split_bytes(items.ctypes, 4 * item, frame.ctypes, start + item, stride, (0, 1, 2, 3))
     elif size == 2:
         for item in range(0, whole, VECTOR_BYTES):
-            split_bytes(items, 2 * item, frame, start + item, stride, (0, 1))
+            split_bytes(items.ctypes, 2 * item, frame.ctypes, start + item, stride, (0, 1))
     elif size == 1:
-        move_bytes(frame, start, items, 0, count)
+        move_bytes(frame.ctypes, start, items.ctypes, 0, count)
         whole = count
     else:
         whole = 0
@@ -78,7 +78,7 @@ def _has_runs(frame: Bytes, start: int, stop: int, least_share: float) -> bool:
     samples = in_runs = 0
     for place in range(start + 1, stop - VECTOR_BYTES, _SAMPLE_SPACING):
         samples += 1
-        in_runs += repeat_mask(frame, place) & 0xFF == 0xFF
+        in_runs += repeat_mask(frame.ctypes, place) & 0xFF == 0xFF
     return samples > 0 and in_runs >= least_share * samples
 
 
@@ -100,9 +100,9 @@ def _put_sequence(coded: Bytes, end: int, frame: Bytes, first: int, run: int, st
     coded[end] = min(literals, _LONG) << 4 | min(beyond_least, _LONG)
     end = _put_length(coded, end + 1, literals)
     if literals <= VECTOR_BYTES:  # a fixed size needs no call; the excess is written over
-        move_bytes(coded, end, frame, first, VECTOR_BYTES)
+        move_bytes(coded.ctypes, end, frame.ctypes, first, VECTOR_BYTES)
     else:
-        move_bytes(coded, end, frame, first, literals)
+        move_bytes(coded.ctypes, end, frame.ctypes, first, literals)
     end += literals
     if stop > run:
         coded[end], coded[end + 1] = 1, 0  # the match lies one byte back
@@ -115,7 +115,7 @@ def _code_runs(frame: Bytes, start: int, stop: int, coded: Bytes) -> int:
     """Put frame[start:stop] in `coded` as an LZ4 block, and return its length."""
     first, place, end = start, start + 1, 0
     while place + VECTOR_BYTES + 2 * _LAST_LITERALS <= stop:
-        repeats = repeat_mask(frame, place)
+        repeats = repeat_mask(frame.ctypes, place)
         starts = repeats & (repeats << 1)
         starts &= starts << 2
         starts &= starts << 4  # a bit for the last of every eight repeats in a row
@@ -124,10 +124,10 @@ def _code_runs(frame: Bytes, start: int, stop: int, coded: Bytes) -> int:
             continue
         place += trailing_zeros(starts) + 1
         run = place - _SHORTEST_RUN
-        repeats = repeat_mask(frame, place)
+        repeats = repeat_mask(frame.ctypes, place)
         while repeats == -1 and place + VECTOR_BYTES < stop:
             place += VECTOR_BYTES
-            repeats = repeat_mask(frame, place)
+            repeats = repeat_mask(frame.ctypes, place)
         place = min(place + trailing_zeros(~repeats), stop - _LAST_LITERALS)
         end = _put_sequence(coded, end, frame, first, run, place)
         first = place
@@ -151,7 +151,7 @@ def encode_block(
     The planes are shuffled straight to where they stay if they are noise.
     """
     items, place = strip_of(image, first, stop), end[0]
-    store_int32(frame, _HEADER_BYTES + 4 * (first // block_lines), place)
+    store_int32(frame.ctypes, _HEADER_BYTES + 4 * (first // block_lines), place)
     count = items.size // item_bytes
     streams, length, stride = item_bytes, count, count + 4
     if stop - first < block_lines or count < _LEAST_SPLIT:
@@ -163,10 +163,10 @@ def encode_block(
         if streams == 1 or _has_runs(frame, plane, plane + length, least_share):
             stored = min(_code_runs(frame, plane, plane + length, coded), length)
         if stored < length:
-            move_bytes(frame, place + 4, coded, 0, stored)
+            move_bytes(frame.ctypes, place + 4, coded.ctypes, 0, stored)
         elif place + 4 != plane:
-            move_bytes(frame, place + 4, frame, plane, length)
-        store_int32(frame, place, stored)
+            move_bytes(frame.ctypes, place + 4, frame.ctypes, plane, length)
+        store_int32(frame.ctypes, place, stored)
         place, plane = place + 4 + stored, plane + stride
     end[0] = place
 

@@ -10,10 +10,9 @@ from tircal_stream.calibration._jit.primitives import (
     exact_float,
     finish_streaming,
     float_bits,
-    items_to_boundary,
     multiply_add,
 )
-from tircal_stream.calibration._jit.streaming import TILE_PIXELS, stream
+from tircal_stream.calibration._jit.streaming import TILE_PIXELS, items_to_boundary, stream
 from tircal_stream.calibration.kernels.curves import Curve, curve_of
 from tircal_stream.calibration.kernels.planck import any_temperature, ordinary_temperature
 from tircal_stream.calibration.kernels.validity import (

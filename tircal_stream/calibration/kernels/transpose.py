@@ -87,14 +87,22 @@ def transpose(
                 # No processor foresees so many short rows, so ask for the next groups' now.
                 last_ahead = min(first_group + 2 * _PANEL_GROUPS, groups) - 1
                 for ahead in range(column, end):
-                    prefetch(source, starts[last_ahead] + side - 1 + ahead * stride)
+                    prefetch(source.ctypes, starts[last_ahead] + side - 1 + ahead * stride)
                 for group in range(first_group, min(first_group + _PANEL_GROUPS, groups)):
                     if group + _PANEL_GROUPS < groups:
                         for item in range(side):
-                            prefetch(target, rows[group + _PANEL_GROUPS, item] + end)
+                            prefetch(target.ctypes, rows[group + _PANEL_GROUPS, item] + end)
                     start = starts[group] + column * stride
                     if end - column == width and start + (width - 1) * stride + side <= source.size:
-                        transpose_tile(source, start, stride, target, rows, group, column)
+                        transpose_tile(
+                            source.ctypes,
+                            start,
+                            stride,
+                            target.ctypes,
+                            rows.ctypes,
+                            group * side,
+                            column,
+                        )
                         continue
                     for item in range(side):
                         if rows[group, item] >= 0:
