@@ -271,3 +271,19 @@ def test_a_kernel_finds_the_data_and_shape_of_any_kind_of_array(tmp_path):
         tally = np.zeros(256, np.int64)
         output.tally_flags(0, 2, image[1:], tally)
         assert np.flatnonzero(tally).tolist() == list(range(6, 18))
+
+
+def test_arrays_fields_are_checked_against_their_public_attributes(monkeypatch):
+    assert arguments._fields_are_as_expected()
+    for shift in (-8, 8, 1000):
+        monkeypatch.setattr(arguments, "_FIELDS_OFFSET", object.__basicsize__ + shift)
+        assert not arguments._fields_are_as_expected()
+
+
+def test_kernels_work_from_copies_of_arrays_fields(monkeypatch, tmp_path):
+    granules.write(tmp_path / "raw", granules.arrays(columns=2100))
+    options = {"instrument": granules.toy(), "products": "uncertainty"}
+    tc.calibrate(tmp_path / "raw", tmp_path / "usual", **options)
+    monkeypatch.setattr(arguments, "_array_slot", arguments._CopiedFields)
+    tc.calibrate(tmp_path / "raw", tmp_path / "copied", **options)
+    granules.assert_same(granules.read(tmp_path / "copied"), granules.read(tmp_path / "usual"))

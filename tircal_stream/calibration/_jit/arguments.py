@@ -2,9 +2,11 @@
 
 This runs with the GIL held, and with caches that the last kernel has just emptied. So an array goes
 as the address of its fields in NumPy's C interface (`PyArrayObject_fields`), from which the kernel
-takes its data and shape, as any compiled extension does. The caller keeps the array alive.
+takes its data and shape, as any compiled extension does. If the fields are not where we expect them, a
+copy is made from the array's public attributes. The caller keeps the array and the slots alive.
 """
 
+import ctypes
 import struct
 from functools import cache
 from typing import Any, NamedTuple
@@ -22,7 +24,7 @@ _FLOATS = float, np.floating
 _MOST_CONSTANTS = 2048
 # Named tuples of numbers, such as a band's fit, come again with every block. They are kept by
 # their id, since equal numbers may differ in type.
-_constants: dict[int, tuple[object, "NamedFields", bytes]] = {}
+_constants: dict[int, tuple[object, "NamedFields", list[bytes]]] = {}
 
 
 class NamedFields(NamedTuple):
@@ -39,6 +41,40 @@ class Span(Struct, frozen=True):
     items: int
 
 
+def _own_fields(array: NDArray[Any]) -> bytes:
+    return _pack_integer(id(array) + _FIELDS_OFFSET)
+
+
+class _CopiedFields(bytes):
+    """The address of a copy of an array's fields, which lives as long as this does."""
+
+    def __new__(cls, array: NDArray[Any]) -> "_CopiedFields":
+        words = (ctypes.c_uint64 * (SHAPE_WORD + 1 + array.ndim))()
+        words[DATA_WORD], words[SHAPE_WORD] = (
+            array.ctypes.data,
+            ctypes.addressof(words) + 8 * (SHAPE_WORD + 1),
+        )
+        words[SHAPE_WORD + 1 :] = array.shape
+        slot = super().__new__(cls, _pack_integer(ctypes.addressof(words)))
+        vars(slot)["words"] = words
+        return slot
+
+
+def _fields_are_as_expected() -> bool:
+    """Compare an array's fields with its public attributes. No unchecked pointer is followed."""
+    probe = np.empty((3, 5))[1:]
+    if np.ndarray.__basicsize__ < _FIELDS_OFFSET + 8 * (SHAPE_WORD + 1):
+        return False
+    words = (ctypes.c_uint64 * (SHAPE_WORD + 1)).from_address(id(probe) + _FIELDS_OFFSET)
+    rank = ctypes.c_int.from_buffer(words, 8).value  # it lies between the two
+    if words[DATA_WORD] != probe.ctypes.data or rank != probe.ndim:
+        return False
+    return tuple((ctypes.c_int64 * rank).from_address(words[SHAPE_WORD])) == probe.shape
+
+
+_array_slot = _own_fields if _fields_are_as_expected() else _CopiedFields
+
+
 @cache
 def _describe_array(dtype: np.dtype[Any], rank: int) -> str:
     if not dtype.isnative:
@@ -46,14 +82,15 @@ def _describe_array(dtype: np.dtype[Any], rank: int) -> str:
     return f"{dtype.kind}{dtype.itemsize}:{rank}"
 
 
-def _pack_named(value: Any) -> tuple[object, NamedFields, bytes]:
+def _pack_named(value: Any) -> tuple[object, NamedFields, list[bytes]]:
     slots: list[bytes] = []
     fields = pack(tuple(value), slots)
-    packed = value, NamedFields(type(value), fields), b"".join(slots)
+    description = NamedFields(type(value), fields)
+    if not _is_constant(value):
+        return value, description, slots
     if len(_constants) >= _MOST_CONSTANTS:
         _constants.clear()
-    if all(map(_is_constant, value)):
-        _constants[id(value)] = packed
+    packed = _constants[id(value)] = value, description, [b"".join(slots)]
     return packed
 
 
@@ -73,17 +110,17 @@ def pack(values: tuple[Any, ...], slots: list[bytes]) -> tuple[Any, ...]:
             if not (flags.c_contiguous and flags.aligned):
                 raise ValueError("kernels take aligned C-contiguous arrays")
             description = _describe_array(value.dtype, value.ndim)
-            slots.append(_pack_integer(id(value) + _FIELDS_OFFSET))
+            slots.append(_array_slot(value))
         elif value is None:
             description = None
         elif type(value) is tuple:
             description = pack(value, slots)
         elif isinstance(value, tuple):
             _, description, packed = _constants.get(id(value)) or _pack_named(value)
-            slots.append(packed)
+            slots += packed
         elif isinstance(value, Span):
             description = f"u{value.array.itemsize}:{SPAN}"
-            slots += _pack_integer(id(value.array) + _FIELDS_OFFSET), _pack_integer(value.items)
+            slots += _array_slot(value.array), _pack_integer(value.items)
         elif isinstance(value, _FLOATS):
             description = "f4" if isinstance(value, np.float32) else "f8"
             slots.append(_pack_float(value))

@@ -101,7 +101,7 @@ class Kernel(Generic[Arguments]):
         slots: list[bytes] = []
         entry = self._entry(pack((0, 0, *args), slots))
         packed = array("q", b"".join(slots))
-        return Call(entry.address if entry else 0, packed.buffer_info()[0], (packed, args))
+        return Call(entry.address if entry else 0, packed.buffer_info()[0], (packed, slots, args))
 
     def _entry(self, signature: Any) -> _Entry | None:
         """None in a rehearsal."""
