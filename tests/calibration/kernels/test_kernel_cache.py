@@ -1,11 +1,17 @@
+import importlib
 import os
 import platform
 import re
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from tests import granules
+from tircal_stream.calibration._jit import compiler
+from tircal_stream.calibration._jit.arguments import pack
+from tircal_stream.calibration._jit.workshop import Order
 
 SCAN = """
 import hashlib, sys
@@ -144,3 +150,40 @@ assert main(["--help"]) == main(["calibrate", "--help"]) == main(["info", sys.ar
 print("loaded:", {"numba", "llvmlite"} & set(sys.modules))
 """
     assert granules.python(code, ecostress_raw).endswith("loaded: set()\n")
+
+
+# A kernel outside `kernels`, as a new step may have, with what it takes from other modules.
+SOURCES = {
+    "constants": "GAIN = 2",
+    "flags": "import enum\nclass Flag(enum.IntEnum):\n    BAD = 2",
+    "records": "from collections import namedtuple\nFit = namedtuple('Fit', 'a2 b')",
+    "deep/leaf": "from tircal_stream.calibration._jit.compiler import inline\n"
+    "@inline\ndef leaf(x): return x + 2",
+    "helpers": "from deep.leaf import inline, leaf\nfrom constants import GAIN\n"
+    "@inline\ndef helper(x): return leaf(x) * GAIN - 2",
+    "step": "from tircal_stream.calibration._jit.compiler import kernel\n"
+    "from flags import Flag\nfrom helpers import helper\n"
+    "@kernel\ndef correct(x, fit): x[2] = helper(fit.b) + Flag.BAD",
+}
+
+
+def test_a_change_to_anything_that_a_kernel_uses_changes_its_files_name(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "deep").mkdir()
+
+    def file_name(changed=None):
+        for name, source in SOURCES.items():
+            text = source.replace("2", "3") if name == changed else source
+            (tmp_path / f"{name}.py").write_text(text)
+        importlib.invalidate_caches()
+        compiler._digest_of_module.cache_clear()
+        try:
+            signature = pack((np.zeros(4), importlib.import_module("records").Fit(1, 1)), [])
+            return compiler._file_name(Order("step", "correct", signature))
+        finally:
+            for name in ("deep", *SOURCES):
+                sys.modules.pop(name.replace("/", "."), None)
+
+    assert file_name() == file_name()
+    assert len({file_name(changed) for changed in (None, *SOURCES)}) == len(SOURCES) + 1

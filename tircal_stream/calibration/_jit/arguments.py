@@ -31,6 +31,7 @@ class NamedFields(NamedTuple):
     """The description of a named tuple, whose fields a kernel may use by name."""
 
     kind: type
+    names: tuple[str, ...]  # their order is part of a kernel's code, and so of its file's name
     fields: tuple[Any, ...]
 
 
@@ -85,7 +86,7 @@ def _describe_array(dtype: np.dtype[Any], rank: int) -> str:
 def _pack_named(value: Any) -> tuple[object, NamedFields, list[bytes]]:
     slots: list[bytes] = []
     fields = pack(tuple(value), slots)
-    description = NamedFields(type(value), fields)
+    description = NamedFields(type(value), value._fields, fields)
     if not _is_constant(value):
         return value, description, slots
     if len(_constants) >= _MOST_CONSTANTS:

@@ -7,15 +7,21 @@ processes load with llvmlite alone. ctypes releases the GIL for the call.
 """
 
 import ctypes
+import hashlib
 import importlib
 import logging
 import os
+import pickle
+import sys
 import threading
 from array import array
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 from tircal_stream.calibration._jit import machine_code
@@ -154,8 +160,38 @@ def hand_vectorised_kernel(function: Callable[Arguments, None]) -> Kernel[Argume
     return Kernel(function, vectorise=False)
 
 
+def _kernel_of(order: Order) -> Kernel[Any]:
+    found: Kernel[Any] = getattr(importlib.import_module(order.module), order.name)
+    return found
+
+
 def _file_name(order: Order) -> str:
-    return machine_code.file_name(order.name, order.signature)
+    sources = _digest_of_sources(_kernel_of(order).function)
+    return machine_code.file_name(order.name, (sources, order.signature))
+
+
+@cache
+def _digest_of_sources(function: Callable[..., Any]) -> bytes:
+    """Digest a function's module, and each helper, constant and class that the function names."""
+    digest = hashlib.sha256(_digest_of_module(function.__module__))
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if isinstance(value, FunctionType):
+            digest.update(_digest_of_sources(value))
+        elif isinstance(value, ModuleType):
+            digest.update(_digest_of_module(value.__name__))
+        elif isinstance(value, type):
+            digest.update(_digest_of_module(value.__module__))
+        else:
+            digest.update(pickle.dumps(value))
+    return digest.digest()
+
+
+@cache
+def _digest_of_module(name: str) -> bytes:
+    path = getattr(sys.modules[name], "__file__", None)
+    is_library = name.partition(".")[0] in ("numpy", "math")
+    return b"" if is_library or not path else hashlib.sha256(Path(path).read_bytes()).digest()
 
 
 def is_cached(order: Order) -> bool:
@@ -201,6 +237,6 @@ def finish_compiling() -> None:
     _state.workshop.dismiss()
     for order, future in list(_state.ordered.items()):
         if future.exception():
-            getattr(importlib.import_module(order.module), order.name)._entry(order.signature)
+            _kernel_of(order)._entry(order.signature)
         elif not is_cached(order):  # its file has been damaged or deleted since
             _store(order, future.result())

@@ -56,10 +56,8 @@ def _machine() -> Any:
 
 @cache
 def _build_identity() -> bytes:
-    calibration, package = Path(__file__).parents[1:3]
-    sources = [*sorted(calibration.glob("_jit/*.py")), *sorted(calibration.glob("kernels/*.py"))]
-    # The kernels take their flags, and the order of the fits' fields, from these.
-    sources += [package / "flags.py", package / "instrument" / "spectral" / "inverse.py"]
+    """Digest what every kernel's code depends on: this folder's sources, and the machine."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     host = (platform.system(), platform.machine(), _processor(), _llvm().llvm_version_info)
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + repr(host).encode()).digest()
 
@@ -72,8 +70,9 @@ def folder() -> Path:
     return platformdirs.user_cache_path("tircal-stream", appauthor=False)
 
 
-def file_name(kernel: str, signature: Any) -> str:
-    digest = hashlib.sha256(_build_identity() + repr(signature).encode()).hexdigest()
+def file_name(kernel: str, identity: Any) -> str:
+    """Name a kernel's file. The `repr` of `identity` shows all else that its code depends on."""
+    digest = hashlib.sha256(_build_identity() + repr(identity).encode()).hexdigest()
     return f"{kernel}-{digest[:24]}.bin"
 
 
