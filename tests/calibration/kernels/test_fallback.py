@@ -85,3 +85,8 @@ def test_a_first_run_without_the_fast_path_warns_once_and_gives_the_same_product
     tc.calibrate(raw, tmp_path / "usual", instrument=instrument)
     for out in ("first", "second"):
         granules.assert_same(granules.read(tmp_path / out), granules.read(tmp_path / "usual"))
+
+
+def test_kernels_import_only_the_front_of_the_compiler():
+    for path in (PACKAGE / "calibration" / "kernels").rglob("*.py"):
+        assert b"_jit." not in path.read_bytes(), path

@@ -2,8 +2,8 @@
 
 This runs with the GIL held, and with caches that the last kernel has just emptied. So an array goes
 as the address of its fields in NumPy's C interface (`PyArrayObject_fields`), from which the kernel
-takes its data and shape, as any compiled extension does. If the fields are not where we expect them, a
-copy is made from the array's public attributes. The caller keeps the array and the slots alive.
+takes its data and shape, as any compiled extension does. If the fields are not where we expect
+them, a copy is made from the array's public attributes. The caller keeps array and slots alive.
 """
 
 import ctypes

@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import Call, hand_vectorised_kernel, inline
-from tircal_stream.calibration._jit.primitives import (
+from tircal_stream.calibration._jit import (
     VECTOR_BYTES,
+    Call,
+    hand_vectorised_kernel,
+    inline,
     move_bytes,
     prefetch,
     repeat_mask,

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
-from tircal_stream.calibration._jit.primitives import exact_float, float_bits, multiply_add
+from tircal_stream.calibration._jit import exact_float, float_bits, inline, kernel, multiply_add
 from tircal_stream.calibration.kernels.validity import (
     MOST_BITS,
     Limits,

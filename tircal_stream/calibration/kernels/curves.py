@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
+from tircal_stream.calibration._jit import inline, kernel
 from tircal_stream.instrument.spectral.model import Floats
 
 f32 = np.float32

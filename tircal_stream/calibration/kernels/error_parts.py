@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import kernel
-from tircal_stream.calibration._jit.primitives import exact_float, multiply_add
+from tircal_stream.calibration._jit import exact_float, kernel, multiply_add
 from tircal_stream.flags import Quality
 from tircal_stream.instrument.spectral.model import Floats
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
+from tircal_stream.calibration._jit import inline, kernel
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import kernel
-from tircal_stream.calibration._jit.primitives import strip_of
+from tircal_stream.calibration._jit import kernel, strip_of
 
 PACKED_FILL = 65535
 _RUN = 512

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
-from tircal_stream.calibration._jit.primitives import (
+from tircal_stream.calibration._jit import (
+    TILE_PIXELS,
     exact_float,
     finish_streaming,
     float_bits,
+    inline,
+    items_to_boundary,
+    kernel,
     multiply_add,
+    stream,
 )
-from tircal_stream.calibration._jit.streaming import TILE_PIXELS, items_to_boundary, stream
 from tircal_stream.calibration.kernels.curves import Curve, curve_of
 from tircal_stream.calibration.kernels.planck import any_temperature, ordinary_temperature
 from tircal_stream.calibration.kernels.validity import (

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from tircal_stream.calibration._jit.compiler import inline
-from tircal_stream.calibration._jit.primitives import bits_float, float_bits, multiply_add
+from tircal_stream.calibration._jit import bits_float, float_bits, inline, multiply_add
 from tircal_stream.instrument.spectral.inverse import LogFit, RationalFit
 
 f32 = np.float32

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
+from tircal_stream.calibration._jit import inline, kernel
 from tircal_stream.calibration.kernels.repair import (
     LONGEST_GAP,
     UNTRUSTED,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
+from tircal_stream.calibration._jit import inline, kernel
 from tircal_stream.calibration.kernels.planck import any_temperature
 from tircal_stream.flags import NO_VALUE, Quality
 from tircal_stream.instrument.spectral.inverse import InverseFit

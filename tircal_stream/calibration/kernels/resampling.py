@@ -9,8 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
-from tircal_stream.calibration._jit.primitives import float_bits, multiply_add
+from tircal_stream.calibration._jit import float_bits, inline, kernel, multiply_add
 from tircal_stream.calibration.kernels.planck import any_temperature, ordinary_temperature
 from tircal_stream.calibration.kernels.validity import MOST_BITS
 from tircal_stream.flags import Quality

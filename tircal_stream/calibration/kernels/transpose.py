@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.arguments import Span
-from tircal_stream.calibration._jit.compiler import kernel
-from tircal_stream.calibration._jit.primitives import LANE_BYTES, LANES, prefetch, transpose_tile
+from tircal_stream.calibration._jit import LANE_BYTES, LANES, Span, kernel, prefetch, transpose_tile
 
 _LEAST_ITEMS = 1 << 14  # below this NumPy is done before the tiles are planned
 _PANEL_COLUMNS = 256

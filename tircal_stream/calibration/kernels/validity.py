@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tircal_stream.calibration._jit.compiler import inline
-from tircal_stream.calibration._jit.primitives import bits_float
+from tircal_stream.calibration._jit import bits_float, inline
 
 f32 = np.float32
 i32 = np.int32

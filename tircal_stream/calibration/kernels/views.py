@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tircal_stream.calibration._jit.compiler import inline, kernel
+from tircal_stream.calibration._jit import inline, kernel
 
 ROBUST, MEAN, MEDIAN = range(3)
 OUTLIER_SIGMAS = 8.0
