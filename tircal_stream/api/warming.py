@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.calibration._jit import compiler, machine_code, strips
-from tircal_stream.calibration._jit.workshop import Order
+from tircal_stream.calibration._jit.processes import Order
 from tircal_stream.calibration.chain.building import Chain, Settings
 from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.calibration.coefficients.counts import CountRules
@@ -22,7 +22,7 @@ from tircal_stream.instrument import (
     load_instrument,
     preset_names,
 )
-from tircal_stream.pipeline.execution import rehearsal
+from tircal_stream.pipeline.execution import dry_run
 from tircal_stream.pipeline.execution.memory import useful_compilers
 from tircal_stream.pipeline.in_memory import may_stream
 
@@ -89,9 +89,9 @@ def _lacking(instruments: list[Instrument], dtype: np.dtype[Any]) -> list[Order]
     with compiler.rehearsing(for_others=True) as lacking:
         for instrument in instruments:
             _rehearse_every_chain(instrument, dtype)
-        rehearsal.rehearse_transposing(dtype)
-        rehearsal.rehearse_views(dtype)
-        rehearsal.rehearse_output(packed=True, makes_frames=True)
+        dry_run.rehearse_transposing(dtype)
+        dry_run.rehearse_views(dtype)
+        dry_run.rehearse_output(packed=True, makes_frames=True)
     return list(lacking)
 
 
@@ -111,9 +111,9 @@ def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
     ):
         settings = Settings(planck, *error, True, *geometry)
         chain = Chain.build(bands, bands, rules, responses, settings, instrument.detectors)
-        rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps)
+        dry_run.rehearse_chain(chain, bands, shape, 1, with_gaps)
         if is_scanner and may_stream(chain):
-            rehearsal.rehearse_chain(chain, bands, shape, 1, with_gaps, streamed=True)
+            dry_run.rehearse_chain(chain, bands, shape, 1, with_gaps, streamed=True)
 
 
 def _kinds_of_response(

@@ -11,7 +11,7 @@ import pytest
 from tests import granules
 from tircal_stream.calibration._jit import compiler
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.workshop import Order
+from tircal_stream.calibration._jit.processes import Order
 
 SCAN = """
 import hashlib, sys
@@ -24,7 +24,7 @@ counts = random.integers(0, 40000, (333, 256, 1), dtype="u2")
 cold, hot = (random.integers(n, n + 30, (64, 256, 1), dtype="u2") for n in (8000, 11000))
 scan = tc.calibrate_scan(counts, cold, hot, 293, 319, "ecostress", bands=["tir5"])
 # Some versions of Numba start lscpu, which is no compiler.
-print(any("workshop" in str(command) for command in started),
+print(any("_jit.processes" in str(command) for command in started),
       hashlib.sha1(scan.quality).hexdigest(), np.nanmean(scan.brightness_temperature, dtype=float))
 """
 
@@ -114,18 +114,18 @@ import numpy as np
 import tircal_stream as tc
 from tircal_stream.api import warming
 from tircal_stream.calibration._jit import compiler, machine_code
-from tircal_stream.pipeline.execution import rehearsal
+from tircal_stream.pipeline.execution import dry_run
 
 warming._rehearse_every_chain = lambda *arguments: None  # a few small kernels will do
-rehearsal.rehearse_output = lambda **options: None
+dry_run.rehearse_output = lambda **options: None
 total = tc.warm("lisr").compiled
-rehearsal.rehearse_views(np.dtype("u2"))  # this process now has those loaded
+dry_run.rehearse_views(np.dtype("u2"))  # this process now has those loaded
 files = sorted(machine_code.folder().iterdir())
 for damage in (lambda old: b"", lambda old: old[:-1], lambda old: old[:-64] + b"x" * 64):
     for file in files:
         file.write_bytes(damage(file.read_bytes()))
     with compiler.rehearsing() as lacking:
-        rehearsal.rehearse_transposing(np.dtype("u2"))
+        dry_run.rehearse_transposing(np.dtype("u2"))
     assert lacking, "the memory plan would leave no room to compile"
     assert tc.warm("lisr").compiled == total > 0
     assert all(machine_code.read(file.name) for file in files)

@@ -12,7 +12,7 @@ from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.instrument import load_instrument
 from tircal_stream.calibration._jit import compiler, fast_path, machine_code
 from tircal_stream.calibration.kernels import pixels
-from tircal_stream.pipeline.execution.rehearsal import rehearse_chain
+from tircal_stream.pipeline.execution.dry_run import rehearse_chain
 from tircal_stream.calibration.coefficients.counts import CountRules
 
 instrument, dtype = load_instrument("ecostress"), np.dtype("uint16")

@@ -26,7 +26,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 from tircal_stream.calibration._jit import machine_code
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.workshop import CompileError, Order, Workshop
+from tircal_stream.calibration._jit.processes import CompileError, Order, Workshop
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from tircal_stream.calibration._jit import compiler
-from tircal_stream.calibration._jit.workshop import Order
+from tircal_stream.calibration._jit.processes import Order
 from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
 from tircal_stream.calibration.chain.step import BlockShape, Images

@@ -28,7 +28,7 @@ from multiprocessing import connection
 End = connection.PipeConnection if sys.platform == "win32" else connection.Connection
 with End(int(sys.argv[1])) as channel:
     sys.path[:] = channel.recv()
-    from tircal_stream.calibration._jit.workshop import serve
+    from tircal_stream.calibration._jit.processes import serve
     serve(channel)
 """
 

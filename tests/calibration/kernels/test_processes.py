@@ -6,9 +6,10 @@ import threading
 import numpy as np
 import pytest
 
-from tircal_stream.calibration._jit import compiler, machine_code, workshop
+from tircal_stream.calibration._jit import compiler, machine_code
+from tircal_stream.calibration._jit import processes as module
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.workshop import Order, Workshop
+from tircal_stream.calibration._jit.processes import Order, Workshop
 
 # It stands for a kernel, and compiles quickly.
 SMALL = """
@@ -67,7 +68,7 @@ def made_by_each(monkeypatch, names, processes):
             pass
 
     shop = Workshop(lambda order, code: None)
-    monkeypatch.setattr(workshop, "CompilingProcess", StandIn)
+    monkeypatch.setattr(module, "CompilingProcess", StandIn)
     monkeypatch.setattr(compiler._state, "workshop", shop)
     monkeypatch.setattr(compiler._state, "ordered", {})
     compiler.compile_ahead([Order("", name, form) for form, name in enumerate(names)], processes)
@@ -111,5 +112,5 @@ def test_nothing_that_the_process_prints_spoils_its_answer(compiled_after):
 
 
 def test_a_process_that_dies_is_not_waited_for(compiled_after):
-    with pytest.raises(workshop.CompileError, match="status 3"):
+    with pytest.raises(module.CompileError, match="status 3"):
         compiled_after(DYING, np.array([41]))
