@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tircal_stream.calibration._jit import compiler, machine_code, strips
-from tircal_stream.calibration._jit.processes import Order
+from tircal_stream.calibration._jit.processes import Variant
 from tircal_stream.calibration.chain.building import Chain, Settings
 from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.calibration.coefficients.counts import CountRules
@@ -63,16 +63,16 @@ def warm(instrument: InstrumentLike | None = None, *, dtype: str = "uint16") -> 
     instruments = [
         load_instrument(each) for each in ([instrument] if instrument else preset_names())
     ]
-    lacking = _lacking(instruments, counts)
-    compiler.compile_ahead(lacking, useful_compilers())
+    missing = _missing(instruments, counts)
+    compiler.compile_ahead(missing, useful_compilers())
     compiler.finish_compiling()
     strips.loop_code()
-    if not all(map(compiler.is_cached, lacking)):
+    if not all(map(compiler.is_cached, missing)):
         raise StorageError(
             f"Cannot write to the cache at {machine_code.folder()}. Name a folder that can be "
             "written to in TIRCAL_CACHE_DIR."
         )
-    return Warming(str(machine_code.folder()), len(lacking), time.perf_counter() - started)
+    return Warming(str(machine_code.folder()), len(missing), time.perf_counter() - started)
 
 
 def _count_type(name: str) -> np.dtype[Any]:
@@ -85,17 +85,17 @@ def _count_type(name: str) -> np.dtype[Any]:
     return np.dtype(np.float32) if dtype == np.float16 else dtype
 
 
-def _lacking(instruments: list[Instrument], dtype: np.dtype[Any]) -> list[Order]:
-    with compiler.rehearsing(for_others=True) as lacking:
+def _missing(instruments: list[Instrument], dtype: np.dtype[Any]) -> list[Variant]:
+    with compiler.dry_run(for_new_process=True) as missing:
         for instrument in instruments:
-            _rehearse_every_chain(instrument, dtype)
-        dry_run.rehearse_transposing(dtype)
-        dry_run.rehearse_views(dtype)
-        dry_run.rehearse_output(packed=True, makes_frames=True)
-    return list(lacking)
+            _dry_run_of_every_chain(instrument, dtype)
+        dry_run.of_transposing(dtype)
+        dry_run.of_views(dtype)
+        dry_run.of_output(packed=True, makes_frames=True)
+    return list(missing)
 
 
-def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
+def _dry_run_of_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
     bands, (first, last) = instrument.bands, instrument.bands[0].rows or (0, instrument.detectors)
     shape = BlockShape(1, last - first, _COLUMNS, dtype)
     rules = {band.name: CountRules.of(instrument, dtype, has_tdi=False) for band in bands}
@@ -111,15 +111,15 @@ def _rehearse_every_chain(instrument: Instrument, dtype: np.dtype[Any]) -> None:
     ):
         settings = Settings(planck, *error, True, *geometry)
         chain = Chain.build(bands, bands, rules, responses, settings, instrument.detectors)
-        dry_run.rehearse_chain(chain, bands, shape, 1, with_gaps)
+        dry_run.of_chain(chain, bands, shape, 1, with_gaps)
         if is_scanner and may_stream(chain):
-            dry_run.rehearse_chain(chain, bands, shape, 1, with_gaps, streamed=True)
+            dry_run.of_chain(chain, bands, shape, 1, with_gaps, streamed=True)
 
 
 def _kinds_of_response(
     instrument: Instrument, shape: BlockShape
 ) -> list[dict[str, Table | CameraBand]]:
-    """Stand-ins for what a laboratory could have measured."""
+    """Make stand-ins for what a laboratory could have measured."""
     ones = np.ones((shape.lines, shape.columns))
     if instrument.kind == "frame":
         exposure = Exposure(ones, ones, ones, np.ones(3), housing_share=1.0)

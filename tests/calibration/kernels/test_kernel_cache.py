@@ -11,7 +11,7 @@ import pytest
 from tests import granules
 from tircal_stream.calibration._jit import compiler
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.processes import Order
+from tircal_stream.calibration._jit.processes import Variant
 
 SCAN = """
 import hashlib, sys
@@ -80,8 +80,8 @@ import sys
 import tircal_stream as tc
 from tircal_stream.calibration._jit import compiler, machine_code
 raw, out = sys.argv[1:]
-def no_compiling(order, processes): raise AssertionError(order)
-compiler._ordered = no_compiling
+def no_compiling(variant, processes): raise AssertionError(variant)
+compiler._request = no_compiling
 tc.calibrate(raw, out + "/a")
 tc.calibrate(raw, out + "/b", repair=True, packed=True, products="uncertainty")
 tc.calibrate(raw, out + "/c", planck="center", compressor="zstd")
@@ -100,8 +100,8 @@ import numpy as np
 import tircal_stream as tc
 from tircal_stream.api import warming
 from tircal_stream.calibration._jit import compiler
-listed = warming._lacking([tc.load_instrument("ecostress")], np.dtype("u2"))
-compiler.compile_ahead = lambda orders, _: sys.exit(print(len(orders), set(orders) <= set(listed)))
+listed = warming._missing([tc.load_instrument("ecostress")], np.dtype("u2"))
+compiler.compile_ahead = lambda found, _: sys.exit(print(len(found), set(found) <= set(listed)))
 tc.calibrate(*sys.argv[1:], repair=True, packed=True, products="uncertainty")
 """
     environment = {**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path / "cache")}
@@ -116,24 +116,24 @@ from tircal_stream.api import warming
 from tircal_stream.calibration._jit import compiler, machine_code
 from tircal_stream.pipeline.execution import dry_run
 
-warming._rehearse_every_chain = lambda *arguments: None  # a few small kernels will do
-dry_run.rehearse_output = lambda **options: None
+warming._dry_run_of_every_chain = lambda *arguments: None  # a few small kernels will do
+dry_run.of_output = lambda **options: None
 total = tc.warm("lisr").compiled
-dry_run.rehearse_views(np.dtype("u2"))  # this process now has those loaded
+dry_run.of_views(np.dtype("u2"))  # this process now has those loaded
 files = sorted(machine_code.folder().iterdir())
 for damage in (lambda old: b"", lambda old: old[:-1], lambda old: old[:-64] + b"x" * 64):
     for file in files:
         file.write_bytes(damage(file.read_bytes()))
-    with compiler.rehearsing() as lacking:
-        dry_run.rehearse_transposing(np.dtype("u2"))
-    assert lacking, "the memory plan would leave no room to compile"
+    with compiler.dry_run() as missing:
+        dry_run.of_transposing(np.dtype("u2"))
+    assert missing, "the memory plan would leave no room to compile"
     assert tc.warm("lisr").compiled == total > 0
     assert all(machine_code.read(file.name) for file in files)
 assert tc.warm("lisr").compiled == 0
 """
 
 
-def test_a_damaged_kernel_counts_as_lacking_and_warming_mends_it(tmp_path):
+def test_a_damaged_kernel_counts_as_missing_and_warming_mends_it(tmp_path):
     granules.python(WARM_AFTER_DAMAGE, env={**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path)})
 
 
@@ -180,7 +180,7 @@ def test_a_change_to_anything_that_a_kernel_uses_changes_its_files_name(tmp_path
         compiler._digest_of_module.cache_clear()
         try:
             signature = pack((np.zeros(4), importlib.import_module("records").Fit(1, 1)), [])
-            return compiler._file_name(Order("step", "correct", signature))
+            return compiler._file_name(Variant("step", "correct", signature))
         finally:
             for name in ("deep", *SOURCES):
                 sys.modules.pop(name.replace("/", "."), None)

@@ -1,15 +1,22 @@
 """The compiling processes: the order in which they take their work, and how they are asked."""
 
 import ctypes
+import importlib
+import sys
 import threading
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
+import tircal_stream as tc
+from tests import granules
 from tircal_stream.calibration._jit import compiler, machine_code
 from tircal_stream.calibration._jit import processes as module
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.processes import Order, Workshop
+from tircal_stream.calibration._jit.processes import CompilerPool, Variant
+from tircal_stream.calibration.chain.step import Step
+from tircal_stream.pipeline.execution import dry_run
 
 # It stands for a kernel, and compiles quickly.
 SMALL = """
@@ -59,21 +66,21 @@ def made_by_each(monkeypatch, names, processes):
             self.made = []
             started.append(self)
 
-        def compile(self, order):
-            self.made.append(order.name)
+        def compile(self, variant):
+            self.made.append(variant.name)
             step.wait()
             return b"code"
 
         def end(self):
             pass
 
-    shop = Workshop(lambda order, code: None)
-    monkeypatch.setattr(module, "CompilingProcess", StandIn)
-    monkeypatch.setattr(compiler._state, "workshop", shop)
-    monkeypatch.setattr(compiler._state, "ordered", {})
-    compiler.compile_ahead([Order("", name, form) for form, name in enumerate(names)], processes)
+    pool = CompilerPool(lambda variant, code: None)
+    monkeypatch.setattr(module, "CompileProcess", StandIn)
+    monkeypatch.setattr(compiler._state, "pool", pool)
+    monkeypatch.setattr(compiler._state, "requested", {})
+    compiler.compile_ahead([Variant("", name, form) for form, name in enumerate(names)], processes)
     ordered.set()
-    shop.dismiss()
+    pool.join()
     return sorted("".join(process.made) for process in started)
 
 
@@ -94,9 +101,9 @@ def compiled_after(tmp_path, monkeypatch):
 
     def compiled(start_up, values):
         (tmp_path / "sitecustomize.py").write_text(start_up)
-        shop = Workshop(lambda order, code: None)
-        code = shop.submit(Order("small", "count_up", pack((values,), [])), 1).result(timeout=100)
-        shop.dismiss()
+        pool = CompilerPool(lambda variant, code: None)
+        code = pool.submit(Variant("small", "count_up", pack((values,), [])), 1).result(timeout=100)
+        pool.join()
         return code
 
     yield compiled
@@ -114,3 +121,25 @@ def test_nothing_that_the_process_prints_spoils_its_answer(compiled_after):
 def test_a_process_that_dies_is_not_waited_for(compiled_after):
     with pytest.raises(module.CompileError, match="status 3"):
         compiled_after(DYING, np.array([41]))
+
+
+def test_the_dry_run_finds_a_new_steps_kernel_by_itself(tmp_path, monkeypatch):
+    (tmp_path / "small.py").write_text(SMALL)
+    monkeypatch.syspath_prepend(tmp_path)
+    count_up = importlib.import_module("small").count_up
+
+    class NewStep(Step):
+        def run(self, work):
+            count_up(np.zeros(1))
+
+    def with_new_step(chain, *arguments, **options):
+        steps = {band: [NewStep(), *steps] for band, steps in chain.steps.items()}
+        usual(replace(chain, steps=steps), *arguments, **options)
+
+    usual = dry_run.of_chain
+    monkeypatch.setattr(dry_run, "of_chain", with_new_step)
+    monkeypatch.setattr(compiler, "compile_ahead", lambda found, _: sys.exit(list(found)))
+    granules.write(tmp_path / "raw", granules.arrays())
+    with pytest.raises(SystemExit) as stop:
+        tc.calibrate(tmp_path / "raw", tmp_path / "out", instrument=granules.toy())
+    assert "count_up" in [variant.name for variant in stop.value.code]

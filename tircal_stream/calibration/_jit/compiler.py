@@ -4,6 +4,10 @@ Importing and starting Numba takes up to a second and 150 MB, a quarter of the t
 granule, and its own cache needs both and can file one process's code under another's name. So
 each kernel is compiled to a C function of one pointer and stored as an object file, which later
 processes load with llvmlite alone. ctypes releases the GIL for the call.
+
+A variant is a kernel for one mix of argument types. A call packs its arguments (`arguments`), and
+takes the variant from the first of these that has it: this process's memory, the cache on disk
+(`machine_code`), a compile process (`processes`), or the fallback (`numba_backend`).
 """
 
 import ctypes
@@ -26,7 +30,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 from tircal_stream.calibration._jit import machine_code
 from tircal_stream.calibration._jit.arguments import pack
-from tircal_stream.calibration._jit.processes import CompileError, Order, Workshop
+from tircal_stream.calibration._jit.processes import CompileError, CompilerPool, Variant
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -41,28 +45,28 @@ _FALLBACK_WARNING = (
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 
 
-class _Rehearsal(threading.local):
-    lacking: dict[Order, None] | None = None  # the kernels, in order; None outside a rehearsal
-    for_others = False  # then it is no help that this process has loaded a kernel
+class _DryRun(threading.local):
+    missing: dict[Variant, None] | None = None  # as they were met; None outside a dry run
+    for_new_process = False  # then it is no help that this process has loaded a kernel
 
 
-_rehearsal = _Rehearsal()
+_dry_run = _DryRun()
 
 
 class _State:
-    """A forked child has none of its parent's threads, and so starts afresh."""
+    """What is being compiled. A forked child has none of its parent's threads, so starts afresh."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self.lock, self.workshop = threading.RLock(), Workshop(_store)
+        self.lock, self.pool = threading.RLock(), CompilerPool(_store)
         self.has_warned = False
-        self.ordered: dict[Order, Future[bytes]] = {}
+        self.requested: dict[Variant, Future[bytes]] = {}
 
 
-def _store(order: Order, code: bytes) -> None:
-    machine_code.write(_file_name(order), code)
+def _store(variant: Variant, code: bytes) -> None:
+    machine_code.write(_file_name(variant), code)
 
 
 _state = _State()
@@ -103,18 +107,18 @@ class Kernel(Generic[Arguments]):
             entry.function(b"".join(slots))
 
     def on_strips(self, *args: Any) -> Call:
-        """A call to run on strip after strip. `args` are those that follow the strip's lines."""
+        """Prepare a call for strip after strip. `args` are those that follow the strip's lines."""
         slots: list[bytes] = []
         entry = self._entry(pack((0, 0, *args), slots))
         packed = array("q", b"".join(slots))
         return Call(entry.address if entry else 0, packed.buffer_info()[0], (packed, slots, args))
 
     def _entry(self, signature: Any) -> _Entry | None:
-        """None in a rehearsal."""
-        if (lacking := _rehearsal.lacking) is not None:
-            is_loaded = signature in self._entries and not _rehearsal.for_others
-            if not is_loaded and not is_cached(order := self._order(signature)):
-                lacking[order] = None
+        """Return the loaded code, or in a dry run only note whether it would need compiling."""
+        if (missing := _dry_run.missing) is not None:
+            is_loaded = signature in self._entries and not _dry_run.for_new_process
+            if not is_loaded and not is_cached(variant := self._variant(signature)):
+                missing[variant] = None
             return None
         if entry := self._entries.get(signature):
             return entry
@@ -124,31 +128,31 @@ class Kernel(Generic[Arguments]):
                 self._entries[signature] = _Entry(_ENTRY(address), address, owner)
         return self._entries[signature]
 
-    def _order(self, signature: Any) -> Order:
-        return Order(self.function.__module__, self.function.__name__, signature)
+    def _variant(self, signature: Any) -> Variant:
+        return Variant(self.function.__module__, self.function.__name__, signature)
 
     def _load(self, signature: Any) -> tuple[int, object]:
-        """The entry point's address, and the object that keeps it alive."""
-        order = self._order(signature)
+        """Return the entry point's address, and the object that keeps it alive."""
+        variant = self._variant(signature)
         try:
-            code = machine_code.read(_file_name(order)) or _ordered(order, processes=1).result()
+            code = machine_code.read(_file_name(variant)) or _request(variant, processes=1).result()
         except CompileError as error:
             if not _state.has_warned:
                 _state.has_warned = True
                 _log.warning(_FALLBACK_WARNING, error)
-            return self._compile_here(order)
+            return self._compile_here(variant)
         return machine_code.link(code)
 
-    def _compile_here(self, order: Order) -> tuple[int, object]:
+    def _compile_here(self, variant: Variant) -> tuple[int, object]:
         """Compile in this process, with Numba's documented interface alone: the fallback."""
         from tircal_stream.calibration._jit import numba_backend
 
-        compiled = numba_backend.compile_entry(self.function, order.signature)
+        compiled = numba_backend.compile_entry(self.function, variant.signature)
         # If it cannot be stored it runs all the same, but each process must compile it.
         with suppress(LookupError, AttributeError):
             if numba_backend.has_usual_settings():
                 llvm_ir, entry = compiled.inspect_llvm(), compiled.native_name
-                _store(order, machine_code.object_code(llvm_ir, entry, self.vectorise))
+                _store(variant, machine_code.object_code(llvm_ir, entry, self.vectorise))
         return compiled.address, compiled
 
 
@@ -156,18 +160,18 @@ kernel = Kernel
 
 
 def hand_vectorised_kernel(function: Callable[Arguments, None]) -> Kernel[Arguments]:
-    """One that states its own vectors. LLVM would spend seconds on vectorising its other loops."""
+    """Mark a kernel that states its own vectors. LLVM would spend seconds on its other loops."""
     return Kernel(function, vectorise=False)
 
 
-def _kernel_of(order: Order) -> Kernel[Any]:
-    found: Kernel[Any] = getattr(importlib.import_module(order.module), order.name)
+def _kernel_of(variant: Variant) -> Kernel[Any]:
+    found: Kernel[Any] = getattr(importlib.import_module(variant.module), variant.name)
     return found
 
 
-def _file_name(order: Order) -> str:
-    sources = _digest_of_sources(_kernel_of(order).function)
-    return machine_code.file_name(order.name, (sources, order.signature))
+def _file_name(variant: Variant) -> str:
+    sources = _digest_of_sources(_kernel_of(variant).function)
+    return machine_code.file_name(variant.name, (sources, variant.signature))
 
 
 @cache
@@ -194,49 +198,51 @@ def _digest_of_module(name: str) -> bytes:
     return b"" if is_library or not path else hashlib.sha256(Path(path).read_bytes()).digest()
 
 
-def is_cached(order: Order) -> bool:
-    """Whether its file is there and whole."""
-    return machine_code.read(_file_name(order)) is not None
+def is_cached(variant: Variant) -> bool:
+    """Say whether a variant's file is there and whole."""
+    return machine_code.read(_file_name(variant)) is not None
 
 
-def is_rehearsing() -> bool:
-    return _rehearsal.lacking is not None
+def is_dry_run() -> bool:
+    return _dry_run.missing is not None
 
 
 @contextmanager
-def rehearsing(for_others: bool = False) -> Iterator[Collection[Order]]:
-    """On this thread no kernel runs. Those that would have to be compiled are listed instead: by
-    this process, or with `for_others` by a new one."""
-    _rehearsal.lacking, _rehearsal.for_others = {}, for_others
+def dry_run(for_new_process: bool = False) -> Iterator[Collection[Variant]]:
+    """Run no kernel on this thread, and list the variants that would have to be compiled instead.
+
+    With `for_new_process`, those that this process has loaded count too, unless they are cached.
+    """
+    _dry_run.missing, _dry_run.for_new_process = {}, for_new_process
     try:
-        yield _rehearsal.lacking
+        yield _dry_run.missing
     finally:
-        _rehearsal.lacking = None
+        _dry_run.missing = None
 
 
-def _ordered(order: Order, processes: int) -> Future[bytes]:
+def _request(variant: Variant, processes: int) -> Future[bytes]:
     with _state.lock:
-        if order not in _state.ordered:
-            _state.ordered[order] = _state.workshop.submit(order, processes)
-        return _state.ordered[order]
+        if variant not in _state.requested:
+            _state.requested[variant] = _state.pool.submit(variant, processes)
+        return _state.requested[variant]
 
 
-def compile_ahead(orders: Collection[Order], processes: int) -> None:
+def compile_ahead(variants: Collection[Variant], processes: int) -> None:
     """Start on these kernels, and return at once. A call of one waits for just that one.
 
     With no processes, each is compiled here when it is needed.
     """
-    # The kernel with the most forms takes longest, so it must not start last.
-    forms = Counter(order.name for order in orders)
-    for order in sorted(orders, key=lambda order: -forms[order.name]):
-        _ordered(order, processes)
+    # The kernel with the most variants takes longest, so it must not start last.
+    counts = Counter(variant.name for variant in variants)
+    for variant in sorted(variants, key=lambda variant: -counts[variant.name]):
+        _request(variant, processes)
 
 
 def finish_compiling() -> None:
-    """Wait for every kernel that has been ordered, and for its compiler to end."""
-    _state.workshop.dismiss()
-    for order, future in list(_state.ordered.items()):
+    """Wait for every kernel that has been requested, and for its compiler to end."""
+    _state.pool.join()
+    for variant, future in list(_state.requested.items()):
         if future.exception():
-            _kernel_of(order)._entry(order.signature)
-        elif not is_cached(order):  # its file has been damaged or deleted since
-            _store(order, future.result())
+            _kernel_of(variant)._entry(variant.signature)
+        elif not is_cached(variant):  # its file has been damaged or deleted since
+            _store(variant, future.result())

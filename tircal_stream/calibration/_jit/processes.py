@@ -33,7 +33,7 @@ with End(int(sys.argv[1])) as channel:
 """
 
 
-class Order(NamedTuple):
+class Variant(NamedTuple):
     """One kernel, for one mix of argument types."""
 
     module: str
@@ -46,14 +46,14 @@ class CompileError(Exception):
 
 
 class _Job(NamedTuple):
-    order: Order
+    variant: Variant
     future: Future[bytes]
 
 
-class Workshop:
-    """A future's result is the machine code, or it raises `CompileError`."""
+class CompilerPool:
+    """Several compile processes at work. A future gives machine code, or `CompileError`."""
 
-    def __init__(self, store: Callable[[Order, bytes], None]) -> None:
+    def __init__(self, store: Callable[[Variant, bytes], None]) -> None:
         self._store = store
         self._waiting: list[_Job] = []
         self._begun: set[str] = set()  # the kernels' names
@@ -61,13 +61,13 @@ class Workshop:
         self._threads: set[threading.Thread] = set()
         self._closing = False
 
-    def submit(self, order: Order, processes: int) -> Future[bytes]:
+    def submit(self, variant: Variant, processes: int) -> Future[bytes]:
         future: Future[bytes] = Future()
         if not processes:
             future.set_exception(CompileError(_CANNOT_START))
             return future
         with self._changed:
-            self._waiting.append(_Job(order, future))
+            self._waiting.append(_Job(variant, future))
             if len(self._threads) < processes:
                 thread = threading.Thread(target=self._keep_a_process_busy, daemon=True)
                 self._threads.add(thread)
@@ -75,8 +75,8 @@ class Workshop:
             self._changed.notify()
         return future
 
-    def dismiss(self) -> None:
-        """Return once all orders are done, and the processes have given their memory back."""
+    def join(self) -> None:
+        """Return once all variants are done, and the processes have given their memory back."""
         with self._changed:
             self._closing, threads = True, list(self._threads)
             self._changed.notify_all()
@@ -85,28 +85,28 @@ class Workshop:
         self._closing = False
 
     def _next(self, last_kernel: str | None) -> _Job | None:
-        """The forms of one kernel share helpers, which each process must compile for itself. So a
-        process keeps to its kernel, and joins in another's only when nothing else is left."""
+        """Choose a process's next job. A kernel's variants share helpers, which each process must
+        compile for itself, so it joins in another's kernel only when nothing else is left."""
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._closing, _IDLE_SECONDS)
             if not self._waiting:
                 self._threads.discard(threading.current_thread())
                 return None
-            same = [job for job in self._waiting if job.order.name == last_kernel]
-            new = [job for job in self._waiting if job.order.name not in self._begun]
+            same = [job for job in self._waiting if job.variant.name == last_kernel]
+            new = [job for job in self._waiting if job.variant.name not in self._begun]
             job = (same or new or self._waiting)[0]
             self._waiting.remove(job)
-            self._begun.add(job.order.name)
+            self._begun.add(job.variant.name)
             return job
 
     def _keep_a_process_busy(self) -> None:
-        process, last_kernel = CompilingProcess(), None
+        process, last_kernel = CompileProcess(), None
         while job := self._next(last_kernel):
-            order, future = job
-            last_kernel = order.name
+            variant, future = job
+            last_kernel = variant.name
             try:
-                code = process.compile(order)
-                self._store(order, code)
+                code = process.compile(variant)
+                self._store(variant, code)
                 future.set_result(code)
             except Exception as error:  # whoever waits for the kernel raises it
                 future.set_exception(error)
@@ -114,12 +114,12 @@ class Workshop:
 
 
 def can_start_python() -> bool:
-    """In a frozen or an embedding program, the executable is that program."""
+    """Say whether `sys.executable` is Python. In a frozen or embedding program it is not."""
     is_python = Path(sys.executable or "").name.lower().startswith("py")
     return is_python and not getattr(sys, "frozen", False)
 
 
-class CompilingProcess:
+class CompileProcess:
     """Another Python, asked over a channel of its own. A `sitecustomize`, a `.pth` file or a C
     library may use the standard streams at any time, so those lead nowhere.
     """
@@ -140,20 +140,20 @@ class CompilingProcess:
             self._failure = f"it could not be started: {error}"
             self.end()
 
-    def compile(self, order: Order) -> bytes:
+    def compile(self, variant: Variant) -> bytes:
         """Return the machine code. After one `CompileError`, every call raises the same."""
         if self._process is not None:
-            answer = self._ask(self._process, order)
+            answer = self._ask(self._process, variant)
             if isinstance(answer, bytes):
                 return answer
             self.end()
             self._failure = answer
         raise CompileError(self._failure)
 
-    def _ask(self, process: "subprocess.Popen[bytes]", order: Order) -> Any:
+    def _ask(self, process: "subprocess.Popen[bytes]", variant: Variant) -> Any:
         """Return the machine code, or else the reason as text."""
         with suppress(OSError, EOFError):
-            self._channel.send(order)
+            self._channel.send(variant)
             # Its death need not close the channel, which a child of its own may have inherited.
             while process.poll() is None:
                 if self._channel.poll(_CHECK_SECONDS):
@@ -188,7 +188,7 @@ def _start_python(handle: int) -> "subprocess.Popen[bytes]":
 
 
 def _handing_down(handle: int) -> dict[str, Any]:
-    """The arguments of `Popen` by which a child inherits this handle and no other."""
+    """Return the arguments of `Popen` by which a child inherits this handle and no other."""
     if sys.platform == "win32":
         os.set_handle_inheritable(handle, True)
         inherited = subprocess.STARTUPINFO(lpAttributeList={"handle_list": [handle]})
@@ -202,18 +202,18 @@ def serve(channel: Any) -> None:
     gc.set_threshold(20_000)  # most of what Numba makes is no garbage
     sys.modules["scipy"] = None  # type: ignore[assignment]  # or Numba loads all its linear algebra
     while True:
-        order = channel.recv()
+        variant = channel.recv()
         try:
-            channel.send(_compile(order))
+            channel.send(_compile(variant))
         except Exception as error:
             channel.send(" ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_REASON])
 
 
-def _compile(order: Order) -> bytes:
+def _compile(variant: Variant) -> bytes:
     from tircal_stream.calibration._jit import fast_path, machine_code
 
     if not gc.get_freeze_count():
         gc.freeze()  # so that no collection goes through Numba's modules again
-    kernel = getattr(importlib.import_module(order.module), order.name)
-    compiled = fast_path.compile_entry(kernel.function, order.signature)
+    kernel = getattr(importlib.import_module(variant.module), variant.name)
+    compiled = fast_path.compile_entry(kernel.function, variant.signature)
     return machine_code.object_code(compiled.inspect_llvm(), compiled.native_name, kernel.vectorise)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 
 from tircal_stream.calibration._jit import machine_code
-from tircal_stream.calibration._jit.compiler import Call, is_rehearsing
+from tircal_stream.calibration._jit.compiler import Call, is_dry_run
 from tircal_stream.scratch import Scratch
 
 STRIP_PIXELS = 1 << 15  # all the images of so many pixels fit a small level-2 cache
@@ -97,13 +97,13 @@ def _run(stages: Sequence[Stage], first: int, stop: int, strip_lines: int) -> fl
 
 def run_whole(stages: Sequence[Stage], lines: int) -> None:
     """Each stage in turn on all the lines, untimed."""
-    if not is_rehearsing():
+    if not is_dry_run():
         _run(stages, 0, lines, lines)
 
 
 def run_in_strips(stages: Sequence[Stage], lines: int, strip_lines: int, scratch: Scratch) -> None:
     """Now and then a strip is timed kernel by kernel, and the others' time is shared out alike."""
-    if is_rehearsing():
+    if is_dry_run():
         return
     kernels = tuple(stage.call.address for stage in stages)
     shares = scratch.kept(kernels, lambda: _Shares([0.0] * len(stages)))

@@ -1,4 +1,10 @@
-"""Find the kernels that a run will need, by going through it with nothing to calibrate."""
+"""Find the kernels that a run will need, by a dry run in which none of them is called.
+
+The job's own chain runs on one scan of zeros, so a new step's kernels are found without a change
+here. Only kernels outside the chain are named: those for reading, the views and the output. One
+that is missed, such as one that only damaged input needs, is compiled at its first call. The result
+is the same, but the run waits for it, and the memory plan has not counted that process.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +13,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from tircal_stream.calibration._jit import compiler
-from tircal_stream.calibration._jit.processes import Order
+from tircal_stream.calibration._jit.processes import Variant
 from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
 from tircal_stream.calibration.chain.step import BlockShape, Images
@@ -28,28 +34,28 @@ from tircal_stream.scratch import Scratch
 _ONE_SCAN = range(1)
 
 
-def lacking_kernels(job: Job, with_images: bool) -> list[Order]:
-    """Those that are not in the cache, in the order that they are needed."""
+def missing_kernels(job: Job, with_images: bool) -> list[Variant]:
+    """List the variants that are not in the cache, in the order that they are needed."""
     counts, layout, options = job.source.counts, job.layout, job.options
-    with compiler.rehearsing() as lacking:
+    with compiler.dry_run() as missing:
         for views in job.source.telemetry.views or ():
-            _rehearse_reading(views)
-            rehearse_views(views.dtype)
+            _of_reading(views)
+            of_views(views.dtype)
         if with_images and layout.rows:
-            _rehearse_reading(counts)
+            _of_reading(counts)
             shape = BlockShape(1, layout.lines, layout.columns, counts.dtype)
-            rehearse_chain(job.chain, layout.bands, shape, counts.stages, with_gaps=False)
+            of_chain(job.chain, layout.bands, shape, counts.stages, with_gaps=False)
             if job.chain.settings.register:
                 unmoved = _with_bands_in_place(job.chain)
-                rehearse_chain(unmoved, layout.bands, shape, counts.stages, with_gaps=False)
+                of_chain(unmoved, layout.bands, shape, counts.stages, with_gaps=False)
             if job.chain.needs_offsets:
-                rehearse_views(counts.dtype)  # which sums counts, as measuring the offsets does
-            rehearse_output(options.packed, options.compressor == "fast")
-    return list(lacking)
+                of_views(counts.dtype)  # which sums counts, as measuring the offsets does
+            of_output(options.packed, options.compressor == "fast")
+    return list(missing)
 
 
 def _with_bands_in_place(chain: Chain) -> Chain:
-    """The offsets are not known yet, and a band that has none takes other kernels."""
+    """Leave out registration: the offsets are not known yet, and without one the kernels differ."""
     steps = {
         band: [step for step in steps if not isinstance(step, RegisterBand)]
         for band, steps in chain.steps.items()
@@ -57,16 +63,16 @@ def _with_bands_in_place(chain: Chain) -> Chain:
     return replace(chain, steps=steps)
 
 
-def _rehearse_reading(cube: Cube) -> None:
+def _of_reading(cube: Cube) -> None:
     if cube.roles[-1] != "column":
-        rehearse_transposing(cube.dtype)
+        of_transposing(cube.dtype)
 
 
-def rehearse_transposing(dtype: np.dtype[Any]) -> None:
+def of_transposing(dtype: np.dtype[Any]) -> None:
     copy_reordered(np.zeros((128, 128), dtype).T, np.empty((128, 128), dtype))
 
 
-def rehearse_views(dtype: np.dtype[Any]) -> None:
+def of_views(dtype: np.dtype[Any]) -> None:
     with np.errstate(all="ignore"):
         reduce_views(
             np.zeros((1, 1, 1, 1), dtype), None, CountRules(Range(), Range()), "mean", _Zeros()
@@ -74,7 +80,7 @@ def rehearse_views(dtype: np.dtype[Any]) -> None:
         running_median(np.zeros(3), 1, Bounds.unbroken(3))
 
 
-def rehearse_chain(
+def of_chain(
     chain: Chain,
     wanted: Sequence[Band],
     shape: BlockShape,
@@ -82,6 +88,7 @@ def rehearse_chain(
     with_gaps: bool,
     streamed: bool = False,
 ) -> None:
+    """Run the chain on zeros, with coefficients of the types that the first pass would give."""
     reads, lines = np.zeros((stages, *shape[:3]), shape.dtype), np.ones(shape[:2])
     inputs = {}
     for band in chain.bands_to_read(wanted):
@@ -114,7 +121,7 @@ def rehearse_chain(
     run_chain(chain, Block(_ONE_SCAN, inputs), _ONE_SCAN, wanted, sink, scratch)
 
 
-def rehearse_output(packed: bool, makes_frames: bool) -> None:
+def of_output(packed: bool, makes_frames: bool) -> None:
     values = np.zeros((1, 1), np.float32)
     if makes_frames:
         Frame(values, 1, 1, Scratch(), "")
