@@ -12,7 +12,7 @@ from scipy import ndimage
 import tircal_stream as tc
 from tests import granules
 from tests.granules import assert_same, read, toy
-from tircal_stream.calibration._jit.compiler import Kernel, is_rehearsing
+from tircal_stream.calibration._jit.compiler import Kernel, is_dry_run
 
 DETECTORS, SCANS, COLUMNS = 256, 2, 1200
 OFFSETS = {
@@ -264,18 +264,18 @@ def test_every_entry_point_gives_the_same_images(small, tmp_path, small_chunks):
         np.testing.assert_allclose(getattr(lone, name), stored[name][:, 6:12], rtol=0.02)
 
 
-def test_the_rehearsal_foresees_every_kernel(small, monkeypatch):
+def test_the_dry_run_foresees_every_kernel(small, monkeypatch):
     """One that it misses is compiled while the workers hold the memory."""
-    rehearsed, called, entry = set(), set(), Kernel._entry
+    foreseen, called, entry = set(), set(), Kernel._entry
 
     def noting(kernel, signature):
-        (rehearsed if is_rehearsing() else called).add(kernel._order(signature))
+        (foreseen if is_dry_run() else called).add(kernel._variant(signature))
         return entry(kernel, signature)
 
     monkeypatch.setattr(Kernel, "_entry", noting)
     small(**SQUARE)
     assert "average_errors" in {order.name for order in called}
-    assert [order.name for order in called - rehearsed] == []
+    assert [order.name for order in called - foreseen] == []
 
 
 def test_packing_and_resuming(small, tmp_path, small_chunks):

@@ -15,7 +15,7 @@ from tests import exact, granules
 from tircal_stream.calibration._jit import compiler
 from tircal_stream.io.stores.locations import open_store
 from tircal_stream.pipeline import preflight
-from tircal_stream.pipeline.execution import memory, plan, rehearsal
+from tircal_stream.pipeline.execution import dry_run, memory, plan
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import parse_options
 from tircal_stream.product.layout import Layout
@@ -130,7 +130,7 @@ def test_several_compilers_fit_beside_the_measuring_of_offsets_or_go_first(wide,
 def test_a_run_waits_for_a_lone_compiler_before_it_measures_offsets(wide, tmp_path, monkeypatch):
     events = []
     monkeypatch.setattr(memory, "available_processors", lambda: 1)
-    monkeypatch.setattr(rehearsal, "lacking_kernels", lambda *_, **__: ["a kernel"])
+    monkeypatch.setattr(dry_run, "missing_kernels", lambda *_, **__: ["a kernel"])
     monkeypatch.setattr(compiler, "compile_ahead", lambda *_: events.append("start"))
     monkeypatch.setattr(compiler, "finish_compiling", lambda: events.append("finish"))
     monkeypatch.setattr(Job, "align", lambda *_: events.append("measure"))

@@ -23,7 +23,7 @@ from tircal_stream.io.stores.locations import Location
 from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline import preflight, summary
 from tircal_stream.pipeline.coefficients.first_pass import Segment
-from tircal_stream.pipeline.execution import plan, rehearsal
+from tircal_stream.pipeline.execution import dry_run, plan
 from tircal_stream.pipeline.execution.blocks import Outcome, made_with
 from tircal_stream.pipeline.execution.cluster import Cluster
 from tircal_stream.pipeline.execution.runners import Runner, Threads
@@ -74,9 +74,9 @@ class _Run:
         compressor = job.options.compressor or ("lz4" if store.path is None else "fast")
         job.options = options = replace(job.options, compressor=compressor)
         clustered = bool(options.scheduler) or options.client is not None
-        lacking = rehearsal.lacking_kernels(job, with_images=not clustered)
-        self._plan = job.plan(clustered or store.path is None, compiling=bool(lacking))
-        compiler.compile_ahead(lacking, self._plan.compilers)
+        missing = dry_run.missing_kernels(job, with_images=not clustered)
+        self._plan = job.plan(clustered or store.path is None, compiling=bool(missing))
+        compiler.compile_ahead(missing, self._plan.compilers)
         if self._plan.compiles_first:
             compiler.finish_compiling()
         self._first_record = job.new_record()
@@ -84,7 +84,7 @@ class _Run:
         self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
         if options.packed:
             job.choose_packing(self._first)
-        if lacking:
+        if missing:
             compiler.finish_compiling()  # which leaves its memory to the workers
             strips.linked_loop()  # compiled in this process, so before the workers fill it
         encoding = Encoding(options.zarr_format, compressor)

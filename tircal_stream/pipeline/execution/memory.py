@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tircal_stream.calibration._jit.workshop import can_start_python
+from tircal_stream.calibration._jit.processes import can_start_python
 from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.calibration.chain.step import BlockShape
 from tircal_stream.calibration.coefficients.scanner import neighbours_needed
