@@ -1,10 +1,19 @@
-"""Find one band's response in a sheet that may hold several: side by side, stacked or listed."""
+"""Find one band's response in a sheet that may hold several: side by side, stacked or listed.
+
+A sheet is a list of blocks, each of which is some rows of numbers under some headings.
+`find_curve` takes four steps, and the functions below follow in that order:
+
+1. Join the blocks that only a remark, or a repeated header, has parted.
+2. Sort each block's headings into titles and the names of columns.
+3. List each block's curves: a column of responses, with its column of wavelengths.
+4. Choose the one curve whose labels name the band. If that is ambiguous, refuse the sheet.
+"""
 
 import bisect
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +22,14 @@ from msgspec.structs import replace
 
 from tircal_stream import limits
 from tircal_stream.errors import InputError
+from tircal_stream.instrument.band_labels import (
+    LIKE_A_BAND,
+    NUMBERED_BAND,
+    bare,
+    is_name_of,
+    is_sibling_of,
+    mentions,
+)
 from tircal_stream.io.tables.numbers import is_no_value, is_number
 from tircal_stream.io.tables.rows import Row, heading_cells
 from tircal_stream.io.tables.sheets import Block, Sheet
@@ -20,13 +37,7 @@ from tircal_stream.io.tables.sheets import Block, Sheet
 _AXIS_NAME = re.compile(r"wave|lambda|λ|wvl|\bwl\b|^wl|^\W*([nuµμ]m|microns?|cm.{0,2}1)\W*$")
 _RESPONSE_NAME = re.compile(r"resp|rsr|srf")
 _ERROR_NAME = re.compile(r"std|dev|err|sigma|uncert|\bsd\b")
-_BAND_WORD = r"(?:band|channel|chan|ch|b)"
 _BAND_COLUMN = re.compile(r"(band|channel|chan|ch)[\W_]*+(name|id|no|number)?\W*")
-_NUMBERED_BAND = re.compile(rf"(?<![a-z]){_BAND_WORD}[\W_]*\d")
-_LIKE_A_BAND = re.compile(rf"{_NUMBERED_BAND.pattern}|[a-z][-_]?\d")
-_DECORATION = re.compile(
-    r"[(\[][^()\[\]]*+[)\]]|(?<![a-z])(rsr|srf|resp[a-z]*|rel[a-z]*|spectral|norm[a-z]*|wave[a-z]*)(?![a-z])"
-)
 _WORDS_IN_A_REMARK = 3
 _WITHIN_THE_BAND = 0.1  # of the peak
 _NAMES_SHOWN = 12
@@ -35,11 +46,11 @@ _MOST_LABELS = 50  # of a column's headings, and of the titles, the nearest so m
 
 
 class Curve(Struct, frozen=True):
-    """One pair of columns, in some rows."""
+    """A candidate for the band's response: two columns, in some rows."""
 
     rows: list[Row]
-    axis: int
-    column: int
+    axis: int  # the column of wavelengths or wavenumbers
+    column: int  # that of responses
     labels: tuple[str, ...]  # lower-case headings that may name its band, the nearest first
     headings: list[Row]  # of its block
     axis_names: list[str]  # the nearest first
@@ -56,104 +67,39 @@ class _Header(NamedTuple):
 
 
 def find_curve(sheet: Sheet, band_name: str) -> Curve:
+    """Return the band's curve. With an empty name, the sheet must hold only one response."""
     name = band_name.strip().lower()
-    blocks, curves, first = _without_remarks(sheet, name), [], None
+    blocks = _join_blocks(sheet, name)
+    curves: list[Curve] = []
+    first_header = None
     for block in blocks:
         header = _header(sheet, block)
-        first = first or header
-        for curve in _curves(
-            block, header if header.rows else first._replace(titles=header.titles)
-        ):
-            curves.append(curve)
-            if len(curves) > limits.TABLE_COLUMNS:
-                raise InputError(
-                    f"{sheet.file.subject} passes the limit of {limits.TABLE_COLUMNS:,} responses."
-                )
+        first_header = first_header or header
+        if not header.rows:  # stacked bands may share the names of the first one's columns
+            header = first_header._replace(titles=header.titles)
+        curves += islice(_curves(block, header), limits.TABLE_COLUMNS + 1)
+        if len(curves) > limits.TABLE_COLUMNS:
+            raise InputError(
+                f"{sheet.file.subject} passes the limit of {limits.TABLE_COLUMNS:,} responses."
+            )
     if not (chosen := _choose(curves, name)):
         raise _no_such_band(sheet, curves, band_name)
-    # A heading that does not name a band as "B3" does may be a remark within this one.
-    others = (block for block in blocks if block.headings is not chosen.headings)
-    unclear = [
-        b for b in others if not any(_LIKE_A_BAND.search(_label(r.text)) for r in b.headings)
-    ]
-    sheet.file.warn([row for b in unclear for row in b.rows], "is taken for another band's")
+    # A heading that does not name a band as "B3" does may be a remark within the chosen one.
+    unclear_rows = []
+    for block in blocks:
+        names_a_band = any(LIKE_A_BAND.search(_label(row.text)) for row in block.headings)
+        if block.headings is not chosen.headings and not names_a_band:
+            unclear_rows += block.rows
+    sheet.file.warn(unclear_rows, "is taken for another band's")
     return chosen
 
 
-def _choose(curves: list[Curve], name: str) -> Curve | None:
-    measured = [c for c in curves if not any(map(_ERROR_NAME.search, c.labels[:1]))] or curves
-    labels = {label for curve in measured for label in curve.labels}
-    for names_it in (_is_named, _mentions) if name else ():
-        naming = {label for label in labels if names_it(label, name)}
-        named = [curve for curve in measured if naming.intersection(curve.labels)]
-        # A title can mention every band, and the column's own heading only one.
-        for found in ([c for c in named if c.labels[0] in naming], named, _responses(named)):
-            if len(found) == 1:
-                return found[0]
-    filled = [curve for curve in measured if curve.has_numbers]
-    for found in (filled, _responses(filled)):
-        if len(found) == 1 and not any(_is_sibling(label, name) for label in found[0].labels):
-            return found[0]
-    return None
+def _label(text: str) -> str:
+    return text[:_LONGEST_LABEL].lower()
 
 
-def _responses(curves: list[Curve]) -> list[Curve]:
-    return [curve for curve in curves if any(map(_RESPONSE_NAME.search, curve.labels[:2]))]
-
-
-def _no_such_band(sheet: Sheet, curves: list[Curve], band_name: str) -> InputError:
-    bare = (map(_bare, curve.labels) for curve in curves)
-    names = list(dict.fromkeys(filter(None, (next(filter(None, each), "") for each in bare))))
-    if not names:
-        columns = len({column for curve in curves for column in (curve.axis, curve.column)})
-        return InputError(
-            f"{sheet.file.subject} has {columns} columns. Keep two (wavelength, response), or "
-            "head the right one 'response' or with the band's name. Decimal commas need another "
-            "separator."
-        )
-    wanted = f"band '{band_name}'" if band_name else "the band"
-    return InputError(
-        f"{sheet.file.subject} has no single response for {wanted}: it holds "
-        f"{', '.join(names[:_NAMES_SHOWN])}. Name the band as the table does, or head its column "
-        "'response'."
-    )
-
-
-def _bare(label: str) -> str:
-    """A heading without its unit, and without the words that every band's has."""
-    return re.sub(r"^[\W_]+|(?<![\W_])[\W_]++$", "", _DECORATION.sub("", label))
-
-
-@cache
-def _name_pattern(name: str, bare_number: bool, any_number: bool = False) -> str:
-    """Matches "Band 02" for "b2" too, and with `bare_number` also "2"."""
-    words = re.findall(r"\d+|[^\W\d_]+", name)
-    prefix = ""
-    if numbered := re.fullmatch(rf"{_BAND_WORD}?[\W_]*(\d.*)", name):
-        words = re.findall(r"\d+|[^\W\d_]+", numbered[1])
-        prefix = rf"(?:{_BAND_WORD}[\W_]*)" + ("?" if bare_number else "")
-    elif bare_number:
-        prefix = rf"(?:{_BAND_WORD}[\W_]+)?"
-    digits = [(r"\d+" if any_number else f"0*{int(w)}") if w.isdecimal() else w for w in words]
-    return prefix + r"[\W_]*".join(digits or [re.escape(name)])
-
-
-def _is_named(label: str, name: str) -> bool:
-    return label == name or bool(re.fullmatch(_name_pattern(name, True), _bare(label)))
-
-
-def _mentions(label: str, name: str) -> bool:
-    return bool(re.search(rf"(?<![^\W_]){_name_pattern(name, False)}(?![^\W_]|\.\d)", label))
-
-
-def _is_sibling(label: str, name: str) -> bool:
-    """Whether a heading names another band in the same style, as "B1" does beside "B2"."""
-    alike = re.fullmatch(_name_pattern(name, True, any_number=True), _bare(label))
-    return bool(name and alike) and not _is_named(label, name)
-
-
-def _without_remarks(sheet: Sheet, name: str) -> list[Block]:
-    """A remark among the numbers, or the header said again, starts no new band."""
+def _join_blocks(sheet: Sheet, name: str) -> list[Block]:
+    """Join each block to the one above it, unless its headings start a new band."""
     joined: list[Block] = []
     remarks: list[Row] = []
     said: set[str] = set()
@@ -173,59 +119,63 @@ def _without_remarks(sheet: Sheet, name: str) -> list[Block]:
 
 
 def _is_remark(line: str) -> bool:
+    """Say whether a line has no words, or else several of which none could name a band."""
     words = re.findall(r"[^\W\d_]+", line)
-    is_wordy = len(words) >= _WORDS_IN_A_REMARK and not re.search(r"[^\W\d_]\d", line)
-    return not words or (is_wordy and not _NUMBERED_BAND.search(line.lower()))
+    has_a_band = re.search(r"[^\W\d_]\d", line) or NUMBERED_BAND.search(line.lower())
+    return not words or (len(words) >= _WORDS_IN_A_REMARK and not has_a_band)
 
 
 def _starts_a_band(heading: Row, name: str) -> bool:
+    """Say whether a heading names a band, or is a header that begins with the wavelength."""
     label = _label(heading.text)
-    names_one = bool(name) and (_is_named(label, name) or _is_sibling(label, name))
+    names_one = bool(name) and (is_name_of(label, name) or is_sibling_of(label, name))
     is_header = len(heading.cells) > 1 and _AXIS_NAME.search(_label(heading.cells[0]))
-    return bool(names_one or is_header or _NUMBERED_BAND.search(label))
+    return bool(names_one or is_header or NUMBERED_BAND.search(label))
 
 
 def _continues(sheet: Sheet, above: Block, block: Block, name: str) -> bool:
-    """Whether a block goes on with the band above it, in spite of the words between them."""
+    """Say whether a block goes on with the band above it, in spite of the words between them.
+
+    The wavelengths must keep their direction. Then either the block starts within a passband, or
+    the gap is no wider than the rows that its headings could have replaced.
+    """
     ends = [sheet.measurement(row, sheet.columns[0]) for row in (*above.rows[-2:], block.rows[0])]
-    steps = np.diff(np.array(ends, float))
-    goes_on = steps[0] * steps[-1] > 0
-    if not goes_on or any(_starts_a_band(row, name) for row in block.headings):
+    last_step, gap = np.diff(np.array(ends, float))[[0, -1]]
+    keeps_direction = last_step * gap > 0
+    if not keeps_direction or any(_starts_a_band(row, name) for row in block.headings):
         return False
     response = [sheet.measurement(row, sheet.columns[-1]) or 0 for row in block.rows]
     if response[0] > _WITHIN_THE_BAND * max(response):
         return True
     # Under a title of one word, such as "red", the next band may follow on where that one ends.
     is_titled = any(re.fullmatch(r"\W*\w+\W*", _label(row.text)) for row in above.headings[-1:])
-    return not is_titled and steps[-1] / steps[0] < len(block.headings) + 2
-
-
-def _label(text: str) -> str:
-    return text[:_LONGEST_LABEL].lower()
+    return not is_titled and gap / last_step < len(block.headings) + 2
 
 
 def _header(sheet: Sheet, block: Block) -> _Header:
+    """Sort a block's headings: one whose cells fit the columns names them, others are titles."""
     width = max(len(row.cells) for row in block.rows)
-    last = max(_numeric_columns(block.rows)[0], default=0)
+    last_numeric = max(_numeric_columns(block.rows)[0], default=0)
     header = _Header([], {}, [])
     for heading in reversed(block.headings):
         cells = [_label(cell) for cell in heading_cells(heading, sheet.file.delimiter)]
-        if sheet.file.is_spaced:
-            fits = last < len(cells) <= width
+        if sheet.file.is_spaced:  # then every word is a cell, so only their number tells
+            fits = last_numeric < len(cells) <= width
         else:
-            fits = sum(map(bool, cells)) > 1 or (any(cells[1:]) and len(cells) > last)
+            fits = sum(map(bool, cells)) > 1 or (any(cells[1:]) and len(cells) > last_numeric)
         if fits and len(header.rows) < _MOST_LABELS:
             header.rows.append(cells)
             for column in (column for column, cell in enumerate(cells) if cell):
                 header.names.setdefault(column, []).append(cells[column])
         title = _label(" ".join(cells).strip())
-        if not fits or (sheet.file.is_spaced and _NUMBERED_BAND.match(title)):
+        # Among spaced columns, "band 3" has two cells and so may be either.
+        if not fits or (sheet.file.is_spaced and NUMBERED_BAND.match(title)):
             header.titles.append(title)
     return header._replace(titles=header.titles[:_MOST_LABELS])
 
 
 def _numeric_columns(rows: list[Row]) -> tuple[list[int], set[int]]:
-    """The columns that mostly hold numbers, and those that hold anything."""
+    """Return the columns that mostly hold numbers, and those that hold anything."""
     majority: Counter[int] = Counter()
     for row in rows:
         for column, cell in enumerate(row.cells):
@@ -235,11 +185,13 @@ def _numeric_columns(rows: list[Row]) -> tuple[list[int], set[int]]:
 
 
 def _curves(block: Block, header: _Header) -> Iterator[Curve]:
+    """List a block's curves. If a column names each row's band, list them for every band."""
     numeric, filled = _numeric_columns(block.rows)
     names = header.names
-    key = _band_column(block.rows, names, numeric)
-    numeric = [column for column in numeric if column != key]
+    band_column = _band_column(block.rows, names, numeric)
+    numeric = [column for column in numeric if column != band_column]
     axes = _axis_columns(header.rows, numeric)
+    # A column that is named but empty counts too, so that its band is not mistaken for another.
     columns = sorted({*numeric, *(names.keys() - filled)} - axes)
     # Of wavelength and wavenumber side by side, the first serves.
     leading = sorted(axis for axis in axes if axis - 1 not in axes)
@@ -255,11 +207,11 @@ def _curves(block: Block, header: _Header) -> Iterator[Curve]:
         curves.append(
             Curve(block.rows, axis, column, labels, block.headings, of_axis, is_alone, has_numbers)
         )
-    if key is None:
+    if band_column is None:
         yield from curves
         return
-    curves = _responses(curves) or curves
-    for band, rows in _rows_by_band(block.rows, key).items():
+    curves = _headed_response(curves) or curves
+    for band, rows in _rows_by_band(block.rows, band_column).items():
         filled = _numeric_columns(rows)[1]
         for curve in curves:
             labels = (band, *curve.labels)
@@ -267,6 +219,7 @@ def _curves(block: Block, header: _Header) -> Iterator[Curve]:
 
 
 def _axis_columns(header: list[list[str]], numeric: list[int]) -> set[int]:
+    """Return the columns that are headed as wavelengths or wavenumbers, or else the first."""
     for cells in header:
         named = [c for c in numeric if c < len(cells) and _AXIS_NAME.search(cells[c])]
         axes = [column for column in named if not _RESPONSE_NAME.search(cells[column])] or named
@@ -276,7 +229,10 @@ def _axis_columns(header: list[list[str]], numeric: list[int]) -> set[int]:
 
 
 def _band_column(rows: list[Row], names: dict[int, list[str]], numeric: list[int]) -> int | None:
-    """The column that says which band each row is of, if there is one."""
+    """Find the column that says which band each row is of, if there is one.
+
+    Its values repeat. It is either headed "band" or the like, or unnamed and left of the numbers.
+    """
     distinct: dict[int, set[str]] = defaultdict(set)
     for row in rows:
         for column, cell in enumerate(row.cells):
@@ -298,3 +254,48 @@ def _rows_by_band(rows: list[Row], column: int) -> dict[str, list[Row]]:
         band = _label(row.cell(column)) or band  # a merged cell names only its first row
         bands.setdefault(band, []).append(row)
     return bands
+
+
+def _choose(curves: list[Curve], name: str) -> Curve | None:
+    """Return the curve for the band, if the labels single one out.
+
+    Columns of errors are set aside. A label that is the name counts before one that mentions it.
+    Failing both, the only curve with numbers serves, unless it is labelled as another band.
+    """
+    measured = [c for c in curves if not any(map(_ERROR_NAME.search, c.labels[:1]))] or curves
+    labels = {label for curve in measured for label in curve.labels}
+    for names_it in (is_name_of, mentions) if name else ():
+        naming = {label for label in labels if names_it(label, name)}
+        named = [curve for curve in measured if naming.intersection(curve.labels)]
+        # A title can mention every band, and the column's own heading only one.
+        by_own_heading = [curve for curve in named if curve.labels[0] in naming]
+        for found in (by_own_heading, named, _headed_response(named)):
+            if len(found) == 1:
+                return found[0]
+    filled = [curve for curve in measured if curve.has_numbers]
+    for found in (filled, _headed_response(filled)):
+        if len(found) == 1 and not any(is_sibling_of(label, name) for label in found[0].labels):
+            return found[0]
+    return None
+
+
+def _headed_response(curves: list[Curve]) -> list[Curve]:
+    return [curve for curve in curves if any(map(_RESPONSE_NAME.search, curve.labels[:2]))]
+
+
+def _no_such_band(sheet: Sheet, curves: list[Curve], band_name: str) -> InputError:
+    nearest = [next(filter(None, map(bare, curve.labels)), "") for curve in curves]
+    names = [name for name in dict.fromkeys(nearest) if name]
+    if not names:
+        columns = len({column for curve in curves for column in (curve.axis, curve.column)})
+        return InputError(
+            f"{sheet.file.subject} has {columns} columns. Keep two (wavelength, response), or "
+            "head the right one 'response' or with the band's name. Decimal commas need another "
+            "separator."
+        )
+    wanted = f"band '{band_name}'" if band_name else "the band"
+    return InputError(
+        f"{sheet.file.subject} has no single response for {wanted}: it holds "
+        f"{', '.join(names[:_NAMES_SHOWN])}. Name the band as the table does, or head its column "
+        "'response'."
+    )
