@@ -62,13 +62,17 @@ def test_other_processors_and_an_unwritable_cache_give_the_same(tmp_path, proces
     assert kelvin == pytest.approx(float(own_kelvin), abs=1e-4)
 
 
-def test_a_program_that_cannot_start_python_compiles_for_itself(tmp_path):
-    code = f"import sys; sys.frozen = True\n{SCAN}\nassert 'numba' in sys.modules"
+def test_a_program_that_cannot_start_python_compiles_for_itself_once(tmp_path):
+    code = """
+import sys; sys.frozen = True
+import numpy as np
+from tircal_stream.calibration.kernels.output import tally_flags
+tally_flags(0, 1, np.array([[2, 2, 5]], np.uint8), tally := np.zeros(256, np.int64))
+print(tally[2], "numba" in sys.modules)
+"""
     environment = {**os.environ, "TIRCAL_CACHE_DIR": str(tmp_path)}
-    started, flags, kelvin = granules.python(code, env=environment).split()
-    assert started == "False"
-    assert run(tmp_path) == (False, flags, float(kelvin))
-    assert granules.python(SCAN).split()[1:] == [flags, kelvin]
+    assert granules.python(code, env=environment) == "2 True\n"
+    assert granules.python(code, env=environment) == "2 False\n"
 
 
 def test_after_warming_no_option_compiles_anything(ecostress_raw, tmp_path, tircal):

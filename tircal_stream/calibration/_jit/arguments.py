@@ -55,7 +55,7 @@ class _CopiedFields(bytes):
             array.ctypes.data,
             ctypes.addressof(words) + 8 * (SHAPE_WORD + 1),
         )
-        words[SHAPE_WORD + 1 :] = array.shape
+        words[SHAPE_WORD + 1 :] = list(array.shape)
         slot = super().__new__(cls, _pack_integer(ctypes.addressof(words)))
         vars(slot)["words"] = words
         return slot
