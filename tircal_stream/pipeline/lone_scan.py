@@ -12,20 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 from tircal_stream.arraymath import Mask
 from tircal_stream.calibration.chain.building import Chain, Settings
 from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
-from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
-from tircal_stream.calibration.coefficients.coefficients import Coefficients
 from tircal_stream.calibration.coefficients.counts import CountRules
-from tircal_stream.calibration.coefficients.fixed import fixed_coefficients
-from tircal_stream.calibration.coefficients.mirror import Mirror
-from tircal_stream.calibration.coefficients.reflective import reflective_coefficients
-from tircal_stream.calibration.coefficients.scanner import lone_scan_coefficients
+from tircal_stream.calibration.coefficients.scanner import (
+    ScannerSetup,
+    ScanTelemetry,
+    scanner_coefficients,
+)
 from tircal_stream.calibration.kernels.transpose import copy_reordered
 from tircal_stream.calibration.telemetry.thermometers import (
     Readings,
-    Temperatures,
     blackbody_temperatures,
+    mirror_temperatures,
 )
-from tircal_stream.calibration.telemetry.views import Levels, reduce_views
+from tircal_stream.calibration.telemetry.views import Levels, Views, reduce_views
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.pipeline.coefficients import alignment
@@ -71,7 +70,11 @@ def calibrate_lone_scan(
         _check_out(out, bands, shape, options)
     scratch = Scratch() if out is None else out._scratch
 
-    coefficients = _coefficients(raw, counts, instrument, bands, options, scratch)
+    setup = ScannerSetup(instrument, options.planck, counts.dtype.kind != "f", settings.needs_parts)
+    views = None
+    if not all(band.fixed_calibration for band in bands):
+        views = _views(raw, counts, instrument, options.uncertainty, scratch)
+    coefficients = scanner_coefficients(setup, bands, _telemetry(raw, views, instrument, bands))
     # As (band, stage, scan, detector, column).
     reads = counts.transpose(2, 3, 1, 0)[:, :, None]
     dense, mask = _dense(reads, scratch), _mask(reads)
@@ -224,71 +227,38 @@ def _readings(name: str, kelvin: ArrayLike | None) -> Readings | None:
     return Readings(values.reshape(1, -1))
 
 
-def _temperatures(raw: RawScan, instrument: Instrument) -> tuple[Temperatures, Temperatures]:
-    cold = _readings("cold_temperature", raw.cold_temperature)
-    hot = _readings("hot_temperature", raw.hot_temperature)
-    temperatures = blackbody_temperatures(instrument, cold, hot, scans=1)
-    for known in temperatures:
-        if not known.measured:
-            _log.warning("%s", known.warning)
-    return temperatures
+def _telemetry(
+    raw: RawScan, views: Views | None, instrument: Instrument, bands: Sequence[Band]
+) -> ScanTelemetry:
+    """Add to the views the temperatures that these bands need."""
+    temperatures = mirror = None
+    if any(band.thermal and not band.fixed_calibration for band in bands):
+        cold = _readings("cold_temperature", raw.cold_temperature)
+        hot = _readings("hot_temperature", raw.hot_temperature)
+        temperatures = blackbody_temperatures(instrument, cold, hot, scans=1)
+        for known in temperatures:
+            if not known.measured:
+                _log.warning("%s", known.warning)
+    if any(band.thermal and band.scan_response for band in bands):
+        kelvin = np.array([raw.housing_temperature], float)
+        mirror = mirror_temperatures(
+            plausible_housing(kelvin, "housing_temperature", has_units=False)
+        )
+    return ScanTelemetry(np.zeros(1, np.int64), views, temperatures, mirror)
 
 
 def _views(
-    raw: RawScan,
-    stages: int,
-    instrument: Instrument,
-    bands: int,
-    options: Options,
-    scratch: Scratch,
-) -> tuple[Levels, Levels]:
+    raw: RawScan, counts: NDArray[Any], instrument: Instrument, with_noise: bool, scratch: Scratch
+) -> Views:
+    bands, stages = counts.shape[2:]
     cold = _checked("cold_counts", raw.cold_counts, instrument.detectors, bands)
     hot = _checked("hot_counts", raw.hot_counts, instrument.detectors, bands)
     if not stages == cold.shape[3] == hot.shape[3]:
         raise InputError("counts, cold_counts and hot_counts differ in their number of tdi stages.")
-    if options.uncertainty and max(len(cold), len(hot)) < 2:
+    if with_noise and max(len(cold), len(hot)) < 2:
         raise InputError("One view of each blackbody shows no noise, and so gives no uncertainty.")
     has_tdi = np.ndim(raw.counts) == 4
     are_alike = cold.shape == hot.shape and cold.dtype == hot.dtype
     groups = [[cold, hot]] if are_alike else [[cold], [hot]]
     levels = [each for group in groups for each in _levels(group, instrument, has_tdi, scratch)]
     return levels[0], levels[1]
-
-
-def _coefficients(
-    raw: RawScan,
-    counts: NDArray[Any],
-    instrument: Instrument,
-    bands: Sequence[Band],
-    options: Options,
-    scratch: Scratch,
-) -> dict[int, Coefficients]:
-    """By the band's place in `bands`."""
-    found = {
-        index: fixed_coefficients(
-            instrument, band, 1, counts.dtype.kind != "f", options.needs_parts
-        )
-        for index, band in enumerate(bands)
-        if band.fixed_calibration
-    }
-    if len(found) < len(bands):
-        cold, hot = _views(raw, counts.shape[3], instrument, len(bands), options, scratch)
-    for index, band in enumerate(bands):
-        if not band.thermal:
-            views = cold.bands([index]), hot.bands([index])
-            found[index] = reflective_coefficients(instrument, band, views, None, np.zeros(1, int))
-    if thermal := [index for index in range(len(bands)) if index not in found]:
-        lines = lone_scan_coefficients(
-            instrument,
-            ThermalBands.of([bands[index] for index in thermal], options.planck, {}),
-            (cold.bands(thermal), hot.bands(thermal)),
-            _temperatures(raw, instrument),
-            options.needs_parts,
-        )
-        found.update(zip(thermal, lines, strict=True))
-    for index, band in enumerate(bands):
-        if band.thermal and band.scan_response:
-            kelvin = np.array([raw.housing_temperature], float)
-            mirror = Mirror.of(plausible_housing(kelvin, "housing_temperature", has_units=False))
-            found[index] = mirror.applied_to(found[index], _ONE_SCAN, options.planck)
-    return found

@@ -6,24 +6,29 @@ import numpy as np
 from msgspec import Struct
 
 from tircal_stream.arraymath import Mask
-from tircal_stream.calibration.coefficients.laboratory import Table
-from tircal_stream.instrument import Band, Blackbody, Planck
+from tircal_stream.calibration.coefficients.laboratory import FlatField, Table
+from tircal_stream.calibration.telemetry.thermometers import Temperatures
+from tircal_stream.instrument import Band, Blackbody, Instrument, Planck
 from tircal_stream.instrument.spectral.model import BandModel, Floats
+
+Stored = Mapping[str, Table | FlatField | None]  # a laboratory's calibration, by band
 
 
 class ThermalBands(Struct, frozen=True):
     """Thermal bands, with each one's model and its laboratory table if it has one."""
 
+    instrument: Instrument
     bands: Sequence[Band]
     models: Sequence[BandModel]
     tables: Sequence[Table | None]
 
     @classmethod
     def of(
-        cls, bands: Sequence[Band], planck: Planck, stored: Mapping[str, Table]
+        cls, instrument: Instrument, bands: Sequence[Band], planck: Planck, stored: Stored
     ) -> "ThermalBands":
-        tables = [stored.get(band.name) for band in bands]
-        return cls(bands, [band.model(planck) for band in bands], tables)
+        found = (stored.get(band.name) for band in bands)
+        tables = [each if isinstance(each, Table) else None for each in found]
+        return cls(instrument, bands, [band.model(planck) for band in bands], tables)
 
     @property
     def has_table(self) -> Mask:
@@ -33,11 +38,6 @@ class ThermalBands(Struct, frozen=True):
     @property
     def has_any_table(self) -> bool:
         return any(table is not None for table in self.tables)
-
-    @property
-    def uses_table(self) -> Mask:
-        """(band, 1): the table replaces the two-point line."""
-        return np.asarray(self.has_table & [[band.prefers_table] for band in self.bands])
 
     def planck(self, kelvin: Floats) -> Floats:
         """(band, ...) radiance of a perfect emitter."""
@@ -53,12 +53,13 @@ class ThermalBands(Struct, frozen=True):
         return blackbody.emissivity * planck + (1 - blackbody.emissivity) * surround
 
     def radiance(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
-        """(band, ...) radiance of a blackbody at these temperatures."""
-        return self.seen(blackbody, self.planck(kelvin))
+        """Compute a blackbody's (scan, band, 1) radiance at (scan,) temperatures."""
+        return self.seen(blackbody, self.planck(kelvin)).T[..., None]
 
-    def radiance_by_scan(self, blackbody: Blackbody, kelvin: Floats) -> Floats:
-        """(scan, band, 1), to broadcast against lines."""
-        return self.radiance(blackbody, kelvin).T[..., None]
+    def radiances(self, temperatures: tuple[Temperatures, Temperatures]) -> list[Floats]:
+        """Compute the (scan, band, 1) radiance of the cold and of the hot blackbody."""
+        pairs = zip((self.instrument.cold, self.instrument.hot), temperatures, strict=True)
+        return [self.radiance(blackbody, known.kelvin) for blackbody, known in pairs]
 
     def table_counts(self, radiance: Floats) -> Floats:
         """The counts that the tables give for (scan, band, detector) radiance; NaN without one."""

@@ -72,7 +72,7 @@ def stored_line(
 
     shift = over_anchors(shifts)
     kelvin = np.array([*_STAND_IN_KELVIN, _STAND_IN_KELVIN[0] + _LEAST_CHORD_KELVIN])
-    stand_in_cold, stand_in_hot, just_warmer = group.radiance_by_scan(Blackbody(), kelvin)
+    stand_in_cold, stand_in_hot, just_warmer = group.radiance(Blackbody(), kelvin)
     wide = hot.radiance - cold.radiance > just_warmer - stand_in_cold
     start = np.where(wide, cold.radiance, stand_in_cold)
     end = np.where(wide, hot.radiance, stand_in_hot)

@@ -28,10 +28,6 @@ class Side(Struct, frozen=True):
         places = self.places(scans)
         return slice(max(places.start - reach, 0), min(places.stop + reach, len(self.scans)))
 
-    def follows_gap(self, in_granule: Mask) -> Mask:
-        stretch = np.cumsum(in_granule)[self.scans]
-        return np.asarray(np.diff(stretch, prepend=stretch[0]) > 0)
-
 
 def mirror_sides(count: int, scans: int, scan_times: Floats | None) -> list[Side]:
     """Those that have any scans. The mirror goes on turning while scans are lost."""

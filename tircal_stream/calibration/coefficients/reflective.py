@@ -10,17 +10,13 @@ from tircal_stream.calibration.telemetry.borrowing import Lenders
 from tircal_stream.calibration.telemetry.neighbours import Bounds, compare_with_neighbours
 from tircal_stream.calibration.telemetry.screening import drop_false_rows
 from tircal_stream.calibration.telemetry.smoothing import Sighting, smooth
-from tircal_stream.calibration.telemetry.views import Levels, contrast_error, pooled_variance
+from tircal_stream.calibration.telemetry.views import Levels, Views, contrast_error, pooled_variance
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.instrument.spectral.model import Floats
 
 
 def reflective_coefficients(
-    instrument: Instrument,
-    band: Band,
-    views: tuple[Levels, Levels],
-    stored: FlatField | None,
-    stretch: Indices,
+    instrument: Instrument, band: Band, views: Views, stored: FlatField | None, stretch: Indices
 ) -> Coefficients:
     """Corrected counts are (count - dark) / flat, where both blackbodies count as dark.
 

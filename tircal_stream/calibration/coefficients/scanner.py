@@ -1,298 +1,106 @@
-"""A scanner's thermal coefficients, from its blackbody views and any laboratory table.
+"""From a scanner's telemetry to its coefficients: the one way there, for every entry point."""
 
-Arrays are (scan, band, detector). A granule goes a band at a time, with that band's history. A lone
-scan has no history, and its bands go together: NumPy's cost per call would otherwise exceed that of
-calibrating the pixels.
-"""
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from tircal_stream.arraymath import Mask
-from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
-from tircal_stream.calibration.coefficients.coefficients import Coefficients, is_working, line_flags
-from tircal_stream.calibration.coefficients.lines import (
-    Line,
-    stored_line,
-    stored_parts,
-    two_point_line,
-    two_point_parts,
-)
-from tircal_stream.calibration.telemetry import screening
-from tircal_stream.calibration.telemetry.borrowing import Lenders, Point, borrow
-from tircal_stream.calibration.telemetry.gain_check import GainTest
-from tircal_stream.calibration.telemetry.held_readings import Doubt
+from tircal_stream.arraymath import Indices
+from tircal_stream.calibration.coefficients.blackbodies import Stored, ThermalBands
+from tircal_stream.calibration.coefficients.coefficients import Coefficients
+from tircal_stream.calibration.coefficients.fixed import fixed_coefficients
+from tircal_stream.calibration.coefficients.laboratory import Table
+from tircal_stream.calibration.coefficients.reflective import reflective_coefficients
+from tircal_stream.calibration.coefficients.thermal import thermal_coefficients
 from tircal_stream.calibration.telemetry.history import GainHistory
 from tircal_stream.calibration.telemetry.neighbours import REACH
-from tircal_stream.calibration.telemetry.screening import ScreenedViews
-from tircal_stream.calibration.telemetry.smoothing import Sighting, smooth
-from tircal_stream.calibration.telemetry.table_check import check_table
-from tircal_stream.calibration.telemetry.telemetry import Telemetry
+from tircal_stream.calibration.telemetry.screening import NOISE_REACH
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
-from tircal_stream.calibration.telemetry.views import Levels, pooled_variance
-from tircal_stream.instrument import Band, Blackbody, Instrument
-from tircal_stream.instrument.spectral.model import Floats
-
-_SLOPE_KELVIN = 0.01
+from tircal_stream.calibration.telemetry.views import Views
+from tircal_stream.flags import Quality
+from tircal_stream.instrument import Band, Instrument, Planck
 
 
-class _Calibration(Struct, frozen=True):
-    """Each line's result, before it is split by band."""
+class ScanTelemetry(Struct, frozen=True):
+    """The telemetry of consecutive scans of one mirror side. What no band needs may be None."""
 
-    line: Line
-    noise_variance: Floats  # of a single count
-    dead: Mask
-    fallback: Mask
-    parts: Floats | None  # of the line's variance, if they are wanted
-    table_shift: Floats | None = None
-    table_scale: Floats | None = None
+    stretch: Indices  # (scan,): numbers the runs of scans between gaps in time
+    views: Views | None
+    temperatures: tuple[Temperatures, Temperatures] | None  # of the cold and the hot blackbody
+    mirror: Temperatures | None
+    histories: Mapping[str, GainHistory] = {}  # what each band's gain did, if that is known
+
+
+class ScannerSetup(Struct, frozen=True):
+    """What stays the same from scan to scan."""
+
+    instrument: Instrument
+    planck: Planck
+    whole_counts: bool  # the Earth counts are integers
+    with_parts: bool  # the variance is wanted in its independent, structured and common parts
+    stored: Stored = {}
+
+    def thermal(self, bands: Sequence[Band]) -> ThermalBands:
+        return ThermalBands.of(self.instrument, bands, self.planck, self.stored)
 
 
 def neighbours_needed(instrument: Instrument) -> int:
-    """How many scans either side can bear on a line: lenders, the scans that are averaged into
-    them, and the neighbours by which all those are judged."""
-    judges = REACH + 2 + screening.NOISE_REACH
+    """Count the scans either side that can bear on a line: lenders, the scans that are averaged
+    into them, and the neighbours by which all those are judged."""
+    judges = REACH + 2 + NOISE_REACH
     return instrument.max_gap_scans + instrument.smooth_scans - 1 + judges
 
 
-def granule_coefficients(
-    instrument: Instrument,
-    band: ThermalBands,
-    views: tuple[Levels, Levels],
-    temperatures: tuple[Temperatures, Temperatures],
-    history: GainHistory,
-    with_parts: bool,
-) -> Coefficients:
-    """One band's coefficients for a run of scans: the whole chain, top to bottom."""
-    with np.errstate(all="ignore"):
-        screened = screening.screen_views(instrument, band, views, temperatures)
-        test = GainTest.of(Telemetry.of(instrument, band, screened, temperatures), history)
-        dead = screened.dead | _lastingly_backwards(screened, test)
-        cold_at_fault, hot_at_fault = test.at_fault()
-        views = (
-            screened.cold.without(dead | cold_at_fault),
-            screened.hot.without(dead | hot_at_fault),
-        )
-        cold_doubt, hot_doubt = test.doubts(instrument.gain_tolerance)
-        in_doubt = cold_doubt.flagged | hot_doubt.flagged
-
-        noise_variance = pooled_variance(*views)
-        sightings = _sightings(instrument, views, temperatures, noise_variance)
-        if instrument.smooth_scans > 1:
-            sightings = _smoothed(instrument, sightings, in_doubt, test)
-        cold, hot = _points(instrument, band, sightings, temperatures, noise_variance)
-        cold, hot = _with_doubts(cold, hot, cold_doubt, hot_doubt)
-        cold, hot, borrowed = _with_gaps_filled(instrument, cold, hot, test)
-
-        measured = temperatures[0].measured and temperatures[1].measured
-        line = two_point_line(cold, hot, measured)
-        noise_variance = np.fmax(cold.noise_variance, hot.noise_variance)
-        parts = two_point_parts(cold, hot, line) if with_parts else None
-        fallback = borrowed | in_doubt | (not measured)
-        result = _Calibration(line, noise_variance, dead, fallback, parts)
-        if band.has_any_table:
-            result = _with_table(instrument, band, result, cold, hot, screened, test)
-        return _by_band(band, result)[0]
-
-
-def lone_scan_coefficients(
-    instrument: Instrument,
-    group: ThermalBands,
-    views: tuple[Levels, Levels],
-    temperatures: tuple[Temperatures, Temperatures],
-    with_parts: bool,
+def scanner_coefficients(
+    setup: ScannerSetup, bands: Sequence[Band], telemetry: ScanTelemetry
 ) -> list[Coefficients]:
-    """Each band's coefficients for one scan: the same chain, less the steps that need others."""
-    with np.errstate(all="ignore"):
-        screened = screening.screen_views(instrument, group, views, temperatures)
-        if np.count_nonzero(screened.backwards):
-            for index, band in enumerate(group.bands):
-                lines = screened.backwards[:, index].sum(), screened.measured[:, index].sum()
-                screening.refuse_swapped(instrument, band, *lines)
-        dead = screened.dead | screened.backwards
-        views = screened.cold.without(dead), screened.hot.without(dead)
-        noise_variance = np.where(dead, np.nan, screened.noise_variance)
-        sightings = _sightings(instrument, views, temperatures, noise_variance)
-        cold, hot = _points(instrument, group, sightings, temperatures, noise_variance)
-        measured = temperatures[0].measured and temperatures[1].measured
-        line = two_point_line(cold, hot, measured)
-        parts = two_point_parts(cold, hot, line) if with_parts else None
-        fallback = np.full(dead.shape, not measured)
-        return _by_band(group, _Calibration(line, noise_variance, dead, fallback, parts))
+    """Compute the coefficients of `bands`, which lie in this order in the telemetry's views.
 
-
-def _lastingly_backwards(screened: ScreenedViews, test: GainTest) -> Mask:
-    """Lines whose counts run the wrong way, for longer than a fault that can be bridged."""
-    contrast = np.abs(screened.hot.level - screened.cold.level)
-    backwards = screened.backwards | test.reversed
-    return backwards & (contrast > screened.least_contrast) & ~test.failed
-
-
-def _sightings(
-    instrument: Instrument,
-    views: tuple[Levels, Levels],
-    temperatures: tuple[Temperatures, Temperatures],
-    noise_variance: Floats,
-) -> list[Sighting]:
-    return [
-        Sighting.of(levels, known.kelvin, noise_variance, instrument)
-        for levels, known in zip(views, temperatures, strict=True)
-    ]
-
-
-def _smoothed(
-    instrument: Instrument, sightings: list[Sighting], in_doubt: Mask, test: GainTest
-) -> list[Sighting]:
-    cold, hot = sightings
-    inputs, compared = test.telemetry, test.compared
-    sound = np.isfinite(cold.level + hot.level + inputs.span) & ~in_doubt
-    # With one view of each blackbody, nothing says how the two share the noise.
-    noise = compared.noise * inputs.span / np.where(np.isnan(inputs.noise), 1, np.sqrt(2))
-    signal = compared.expected * inputs.hot_radiance
-    return smooth(sightings, sound, test.history.stretch, instrument.smooth_scans, noise, signal)
-
-
-def _points(
-    instrument: Instrument,
-    group: ThermalBands,
-    sightings: list[Sighting],
-    temperatures: tuple[Temperatures, Temperatures],
-    noise_variance: Floats,
-) -> tuple[Point, Point]:
-    # Detectors share their scan's temperature, unless smoothing took other scans for some. So
-    # Planck's law is integrated once for each run of equal values.
-    kelvin = np.array([sighting.kelvin for sighting in sightings])
-    comparable = np.fmax(kelvin.ravel(), 0)
-    starts = np.ones(kelvin.size, bool)
-    np.not_equal(comparable[1:], comparable[:-1], out=starts[1:])
-    planck = group.planck(kelvin.ravel()[starts, None] + (0, _SLOPE_KELVIN))
-    run_of_line = (starts.cumsum() - 1).reshape(kelvin.shape)
-    # As places in a flat (band, run) array.
-    places = run_of_line + planck.shape[1] * np.arange(len(group.bands))[:, None]
-
-    def point(which: int, blackbody: Blackbody) -> Point:
-        seen, sighting = group.seen(blackbody, planck), sightings[which]
-        radiance, warmer = seen[..., 0], seen[..., 1]
-        error = (warmer - radiance) * (temperatures[which].uncertainty / _SLOPE_KELVIN)
-        if blackbody.emissivity_uncertainty and not blackbody.space:
-            surround = group.planck(np.full(1, blackbody.surround_temperature))
-            error = np.hypot(error, blackbody.emissivity_uncertainty * (planck[..., 0] - surround))
-        return Point(
-            sighting.level,
-            sighting.level_variance,
-            np.full(noise_variance.shape, radiance.take(places[which])),
-            np.full(noise_variance.shape, np.fmax(error * error, 0).take(places[which])),
-            noise_variance,
-        )
-
-    return point(0, instrument.cold), point(1, instrument.hot)
-
-
-def _with_doubts(
-    cold: Point, hot: Point, cold_doubt: Doubt, hot_doubt: Doubt
-) -> tuple[Point, Point]:
-    """Give a doubted blackbody the radiance that restores the gain, and state the error."""
-    if not (cold_doubt.error.any() or hot_doubt.error.any()):
-        return cold, hot
-    span, contrast = hot.radiance - cold.radiance, hot.counts - cold.counts
-    cold_excess = np.where(hot_doubt.excess == 1, cold_doubt.excess, 1)
-
-    def adjusted(point: Point, doubt: Doubt, radiance_change: Floats) -> Point:
-        return point._replace(
-            radiance=point.radiance + np.nan_to_num(radiance_change),
-            counts_variance=point.counts_variance + np.fmax((doubt.error * contrast) ** 2, 0),
-        )
-
-    return (
-        adjusted(cold, cold_doubt, -(cold_excess - 1) * span),
-        adjusted(hot, hot_doubt, (hot_doubt.excess - 1) * span),
-    )
-
-
-def _with_gaps_filled(
-    instrument: Instrument, cold: Point, hot: Point, test: GainTest
-) -> tuple[Point, Point, Mask]:
-    """Both points after borrowing, and the lines that borrowed."""
-    filled, borrowed = [], np.zeros(cold.counts.shape, bool)
-    crossed = hot.radiance <= cold.radiance  # by a wild reading
-    for which, (point, other) in enumerate([(cold, hot), (hot, cold)]):
-        lacking = np.isnan(point.counts)
-        if lacking.any():
-            lenders = Lenders.find(
-                lacking, ~lacking & ~crossed, test.history.stretch, instrument.max_gap_scans
+    With a history, lines are tested against their neighbours, smoothed and borrowed, so a scan's
+    result is final once it has `neighbours_needed` on either side.
+    """
+    instrument, found = setup.instrument, {}
+    # Thermal bands go together where they can, or NumPy's cost per call would dominate one scan.
+    groups: dict[str, list[int]] = {}
+    for index, band in enumerate(bands):
+        stored = setup.stored.get(band.name)
+        if band.fixed_calibration:
+            found[index] = fixed_coefficients(
+                instrument, band, len(telemetry.stretch), setup.whole_counts, setup.with_parts
             )
-            if lenders.borrowers.any():
-                point = borrow(point, other, lenders, test.offset_steps[which], test.contrast_step)
-                borrowed |= lenders.borrowers
-        filled.append(point)
-    return filled[0], filled[1], borrowed
-
-
-def _with_table(
-    instrument: Instrument,
-    band: ThermalBands,
-    result: _Calibration,
-    cold: Point,
-    hot: Point,
-    screened: ScreenedViews,
-    test: GainTest,
-) -> _Calibration:
-    """The table's line for a band that prefers it, and for others where their own has failed."""
-    table, contrast = band.tables[0], np.abs(hot.counts - cold.counts)
-    assert table is not None
-    if band.uses_table.any():
-        check = check_table(table, test, instrument.stored_gain_uncertainty)
-        line, shift = stored_line(band, cold, hot, check.scale, check.gain_error)
-        # A table vouches for a line only while both views bear its gain out.
-        fallback = result.fallback | check.denied | np.isnan(contrast)
-        parts = None if result.parts is None else stored_parts(cold, hot, line)
-        return _Calibration(
-            line, result.noise_variance, result.dead, fallback, parts, shift, check.scale
+        elif band.thermal:
+            goes_alone = stored or band.name in telemetry.histories
+            groups.setdefault(band.name if goes_alone else "", []).append(index)
+        else:
+            assert not isinstance(stored, Table)
+            views = _views_of(telemetry, [index])
+            found[index] = reflective_coefficients(
+                instrument, band, views, stored, telemetry.stretch
+            )
+    for name, indices in groups.items():
+        assert telemetry.temperatures is not None
+        group, views = setup.thermal([bands[n] for n in indices]), _views_of(telemetry, indices)
+        lines = thermal_coefficients(
+            group, views, telemetry.temperatures, telemetry.histories.get(name), setup.with_parts
         )
-    unscaled = np.ones(contrast.shape)
-    line, _ = stored_line(band, cold, hot, unscaled, instrument.stored_gain_uncertainty * unscaled)
-    replaced = (contrast <= screened.least_contrast) | ~np.isfinite(result.line.gain)
-    if (parts := result.parts) is not None:
-        parts = np.where(replaced[..., None], stored_parts(cold, hot, line), parts)
-    line = Line(*np.where(replaced, line, result.line))
-    return replace(result, line=line, parts=parts, fallback=result.fallback | replaced)
+        found.update(zip(indices, lines, strict=True))
+    return [_with_mirror(found[n], telemetry.mirror, setup.planck) for n in range(len(bands))]
 
 
-def _by_band(group: ThermalBands, result: _Calibration) -> list[Coefficients]:
-    line = result.line
-    calibrated = np.isfinite(line.gain * line.offset) & (line.gain != 0) & ~result.dead
-    flags = line_flags(group.bands, calibrated, result.fallback)
-    gain, offset = np.where(is_working(flags), [line.gain, line.offset], np.nan)
-    noise = np.abs(gain) * np.sqrt(result.noise_variance)
-    independent = np.fmax(noise * noise, 0)
-    floor = line.floor + independent
-    shift, scale, parts = result.table_shift, result.table_scale, result.parts
-    if parts is not None:
-        parts = np.concatenate([independent[..., None], parts], axis=-1)
+def _views_of(telemetry: ScanTelemetry, bands: list[int]) -> Views:
+    assert telemetry.views is not None
+    return telemetry.views[0].bands(bands), telemetry.views[1].bands(bands)
 
-    def nonlinearity(index: int, band: Band) -> Floats | None:
-        """A table has it in its knots."""
-        if shift is not None or not band.is_nonlinear:
-            return None
-        terms = band.nonlinearity, line.cold_counts[:, index], line.hot_counts[:, index]
-        return np.stack(np.broadcast_arrays(*terms), axis=-1)
 
-    return [
-        Coefficients(
-            band=band,
-            gain=gain[:, index],
-            offset=offset[:, index],
-            noise=noise[:, index],
-            least_variance=floor[:, index],
-            variance_growth=line.growth[:, index],
-            surest_radiance=line.centre[:, index],
-            flags=flags[:, index],
-            unresponsive=result.dead[:, index],
-            table_shift=None if shift is None else shift[:, index],
-            table_scale=None if scale is None else scale[:, index],
-            nonlinearity=nonlinearity(index, band),
-            parts=None if parts is None else parts[:, index],
-        )
-        for index, band in enumerate(group.bands)
-    ]
+def _with_mirror(lines: Coefficients, mirror: Temperatures | None, planck: Planck) -> Coefficients:
+    """Add the scan mirror's own emission, which a thermal band's `scan_response` takes out."""
+    if not (lines.band.thermal and lines.band.scan_response):
+        return lines
+    assert mirror is not None
+    interpolated = mirror.held[:, None] & lines.working
+    return replace(
+        lines,
+        mirror_radiance=lines.band.model(planck).radiance(mirror.kelvin),
+        flags=lines.flags | interpolated * np.uint8(Quality.FALLBACK_CALIBRATION),
+    )

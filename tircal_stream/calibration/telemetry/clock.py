@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tircal_stream.arraymath import Mask, finite_median
+from tircal_stream.arraymath import Indices, finite_median
 from tircal_stream.instrument.spectral.model import Floats
 
 _GAP_PERIODS = 2.5  # one lost scan is no gap
@@ -27,10 +27,10 @@ def scan_period(seconds: Floats) -> float:
     return float(intervals[(len(intervals) - 1) // 2]) if intervals.size else 1.0
 
 
-def follows_gap(scan_times: Floats | None, scans: int) -> Mask:
-    """The scans that come after a gap in time, or after the clock has jumped back."""
+def stretches(scan_times: Floats | None, scans: int) -> Indices:
+    """Number the runs of scans between gaps in time or jumps of the clock, as (scan,)."""
     seconds = scan_seconds(scan_times)
     if seconds is None:
-        return np.zeros(scans, bool)
+        return np.zeros(scans, np.int64)
     intervals = np.diff(seconds, prepend=seconds[0])
-    return np.asarray(np.abs(intervals) > _GAP_PERIODS * scan_period(seconds))
+    return np.cumsum(np.abs(intervals) > _GAP_PERIODS * scan_period(seconds), dtype=np.int64)

@@ -74,11 +74,13 @@ def gain_history(
     series: BandSeries,
     usual: UsualLine,
     temperatures: tuple[Temperatures, Temperatures],
-    follows_gap: Mask,
+    stretch: Indices,
     suspect: Mask,
     gain_tolerance: float | None,
 ) -> GainHistory:
-    changes = find_gain_changes(series, follows_gap)
+    """Judge a band's gain over all the scans given. `stretch` numbers the runs between gaps in
+    time, and `suspect` marks the scans that the file itself distrusts. Both are (scan,)."""
+    changes = find_gain_changes(series, np.diff(stretch, prepend=stretch[0]) > 0)
     cold, hot = doubt_readings(series, changes, temperatures, max(MOST_DRIFT, gain_tolerance or 0))
     measured = np.isfinite(series.responsivity)
     trusted = changes.sound & ~suspect
@@ -90,7 +92,7 @@ def gain_history(
         jitter=changes.jitter,
         is_short=bool(place[-1] <= LONGEST_FAULT),
         setting=changes.setting,
-        stretch=changes.setting + np.cumsum(follows_gap),
+        stretch=changes.setting + stretch,
         faulty=measured & ~changes.sound,
         suspect=suspect,
         near_an_end=(place <= LONGEST_FAULT) | (place > place[-1] - LONGEST_FAULT),

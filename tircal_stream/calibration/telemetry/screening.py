@@ -11,7 +11,7 @@ from tircal_stream.arraymath import Mask, finite_median
 from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
 from tircal_stream.calibration.telemetry.neighbours import Bounds, running_median
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
-from tircal_stream.calibration.telemetry.views import Levels, pooled_variance
+from tircal_stream.calibration.telemetry.views import Levels, Views, pooled_variance
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.instrument.spectral.model import Floats
@@ -37,11 +37,9 @@ class ScreenedViews(Struct, frozen=True):
 
 
 def screen_views(
-    instrument: Instrument,
-    group: ThermalBands,
-    views: tuple[Levels, Levels],
-    temperatures: tuple[Temperatures, Temperatures],
+    group: ThermalBands, views: Views, temperatures: tuple[Temperatures, Temperatures]
 ) -> ScreenedViews:
+    instrument = group.instrument
     cold, hot, stuck = drop_false_rows(*views, instrument.cold.space)
     # A stored gain and one sound blackbody beat a guess at the other's temperature.
     if not temperatures[0].measured:
@@ -58,10 +56,7 @@ def screen_views(
     if group.has_any_table:
         lines = np.zeros(contrast.shape)
         cold_counts, hot_counts = (
-            group.table_counts(lines + group.radiance_by_scan(blackbody, known.kelvin))
-            for blackbody, known in zip(
-                (instrument.cold, instrument.hot), temperatures, strict=True
-            )
+            group.table_counts(lines + r) for r in group.radiances(temperatures)
         )
         # A band made for lava may see little contrast on board, and be healthy all the same.
         should_see_contrast = np.abs(hot_counts - cold_counts) > 2 * least_contrast

@@ -17,7 +17,6 @@ from tircal_stream.calibration.telemetry.neighbours import MEDIAN_ERROR
 from tircal_stream.calibration.telemetry.screening import ScreenedViews
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
 from tircal_stream.calibration.telemetry.views import Levels, contrast_error
-from tircal_stream.instrument import Instrument
 from tircal_stream.instrument.spectral.model import Floats
 
 
@@ -31,18 +30,9 @@ class Telemetry(Struct, frozen=True, dict=True):
 
     @classmethod
     def of(
-        cls,
-        instrument: Instrument,
-        group: ThermalBands,
-        views: ScreenedViews,
-        temperatures: tuple[Temperatures, Temperatures],
+        cls, group: ThermalBands, views: ScreenedViews, known: tuple[Temperatures, Temperatures]
     ) -> "Telemetry":
-        return cls(
-            views.cold,
-            views.hot,
-            group.radiance_by_scan(instrument.cold, temperatures[0].kelvin),
-            group.radiance_by_scan(instrument.hot, temperatures[1].kelvin),
-        )
+        return cls(views.cold, views.hot, *group.radiances(known))
 
     @cached_property
     def span(self) -> Floats:

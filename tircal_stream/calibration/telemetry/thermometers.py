@@ -34,7 +34,7 @@ class Readings(Struct, frozen=True):
 
 
 class Temperatures(Struct, frozen=True):
-    """One blackbody's skin temperature at each scan. NaN for space, or when nothing is known."""
+    """A blackbody's skin temperature, or the mirror's, at each scan. NaN for space or unknown."""
 
     kelvin: Floats
     uncertainty: float
@@ -77,6 +77,20 @@ def blackbody_temperatures(
         return replace(measured, kelvin=_skin(name, measured.kelvin, blackbody))
 
     return resolve("cold", cold, instrument.cold), resolve("hot", hot, instrument.hot)
+
+
+def mirror_temperatures(kelvin: Floats | None, problem: str = "") -> Temperatures:
+    """Interpolate the scan mirror's (scan,) readings across NaN. `problem` says why it has none."""
+    if kelvin is None or np.isnan(kelvin).all():
+        raise InputError(
+            "scan_response needs the mirror's temperature at each scan, as "
+            f"housing_temperature. {problem or 'There is no valid one.'}"
+        )
+    held, scans, warning = ~np.isfinite(kelvin), np.arange(len(kelvin)), ""
+    if held.any():
+        count = counted(int(held.sum()), "scan")
+        warning = f"The mirror's temperature is interpolated, and flagged, in {count}."
+    return Temperatures(np.interp(scans, scans[~held], kelvin[~held]), 0.0, held, warning=warning)
 
 
 def _in_kelvin(name: str, readings: Readings | None, blackbody: Blackbody) -> Readings | None:

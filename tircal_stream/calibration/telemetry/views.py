@@ -58,6 +58,9 @@ class Levels(Struct, frozen=True):
         return Levels.of(arrays[:, :, indices], self.whole_counts)
 
 
+Views = tuple[Levels, Levels]  # of the cold and the hot blackbody
+
+
 def reduce_views(
     reads: NDArray[Any],
     absent: NDArray[np.bool_] | None,

@@ -7,11 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tircal_stream.calibration.chain.building import noise_to_nedt
-from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
-from tircal_stream.calibration.coefficients.coefficients import Coefficients
-from tircal_stream.calibration.coefficients.fixed import fixed_coefficients
-from tircal_stream.calibration.coefficients.laboratory import FlatField, Table
-from tircal_stream.calibration.coefficients.mirror import Mirror
+from tircal_stream.calibration.coefficients.laboratory import Table
 from tircal_stream.calibration.coefficients.mirror_sides import (
     BandHistory,
     Side,
@@ -19,16 +15,25 @@ from tircal_stream.calibration.coefficients.mirror_sides import (
     interleaved_coefficients,
     mirror_sides,
 )
-from tircal_stream.calibration.coefficients.reflective import reflective_coefficients
-from tircal_stream.calibration.coefficients.scanner import granule_coefficients, neighbours_needed
-from tircal_stream.calibration.telemetry.clock import follows_gap
+from tircal_stream.calibration.coefficients.scanner import (
+    ScannerSetup,
+    ScanTelemetry,
+    neighbours_needed,
+    scanner_coefficients,
+)
+from tircal_stream.calibration.telemetry.clock import stretches
 from tircal_stream.calibration.telemetry.smoothing import running_mean
-from tircal_stream.calibration.telemetry.thermometers import Temperatures, blackbody_temperatures
+from tircal_stream.calibration.telemetry.thermometers import (
+    Temperatures,
+    blackbody_temperatures,
+    mirror_temperatures,
+)
+from tircal_stream.calibration.telemetry.views import Views
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline.coefficients.first_pass import CoefficientArrays, FirstPass, Segment
 from tircal_stream.pipeline.coefficients.survey import survey
-from tircal_stream.pipeline.coefficients.view_reader import ViewReader, Views
+from tircal_stream.pipeline.coefficients.view_reader import ViewReader
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
@@ -45,14 +50,16 @@ class ScannerPass(FirstPass):
         options: Options,
         calibration: Calibration | None,
     ) -> None:
-        self._source, self._planck = source, options.planck
+        self._source, instrument = source, source.instrument
         stored = {b.name: calibration.for_scanner(b) for b in source.bands} if calibration else {}
         tables = {name: each for name, each in stored.items() if isinstance(each, Table)}
-        self._flat_fields = {n: each for n, each in stored.items() if isinstance(each, FlatField)}
         self.responses = {
             b.name: tables[b.name] for b in source.bands if b.prefers_table and b.name in tables
         }
-        self._with_parts = options.needs_parts
+        whole_counts = source.counts.dtype.kind != "f"
+        self._setup = ScannerSetup(
+            instrument, options.planck, whole_counts, options.needs_parts, stored
+        )
         thermal = [band for band in bands if band.thermal and not band.fixed_calibration]
         needs_thermometers = bool(thermal) and not any(band.name in tables for band in thermal)
         self._temperatures = _blackbody_temperatures(source, needs_thermometers)
@@ -64,102 +71,70 @@ class ScannerPass(FirstPass):
             )
         if options.uncertainty and thermal:
             _refuse_single_views(source)
+        self._mirror = None
         if any(band.thermal and band.scan_response for band in source.bands):
-            self._mirror = Mirror.of(
-                source.telemetry.housing_temperatures, source.telemetry.housing_problem
-            )
-            self.warnings += self._mirror.warnings
-        if source.telemetry.views:
-            self._reader = ViewReader(source, calibration)
-        scans = source.counts.scans
-        self._follows_gap = follows_gap(source.times.seconds, scans)
-        self._between_gaps = np.cumsum(self._follows_gap, dtype=np.int64)
-        self._sides = mirror_sides(source.instrument.mirror_sides, scans, source.times.seconds)
-        self._thermal = {
-            band.name: ThermalBands.of([band], options.planck, tables)
-            for band in source.bands
-            if band.thermal
-        }
+            housing = source.telemetry.housing_temperatures, source.telemetry.housing_problem
+            self._mirror = mirror_temperatures(*housing)
+            self.warnings += [self._mirror.warning] if self._mirror.warning else []
+        self._reader = ViewReader(source, calibration)
+        self._stretch = stretches(source.times.seconds, source.counts.scans)
+        self._sides = mirror_sides(
+            instrument.mirror_sides, source.counts.scans, source.times.seconds
+        )
         self.histories: dict[str, BandHistory] = {}
         self._surveyed: set[str] = set()
         self._lock = threading.Lock()  # a lazy dataset is read from several threads
 
     def segment(self, scans: range, bands: Sequence[Band], record: journal.Record) -> Segment:
-        source = self._source
-        coefficients = self._from_views(
-            scans, [b for b in bands if not b.fixed_calibration], record
-        )
-        for band in bands:
-            if band.fixed_calibration:
-                whole_counts = source.counts.dtype.kind != "f"
-                coefficients[band.name] = fixed_coefficients(
-                    source.instrument, band, len(scans), whole_counts, self._with_parts
-                )
-            if band.thermal and band.scan_response:
-                lines = coefficients[band.name]
-                coefficients[band.name] = self._mirror.applied_to(lines, scans, self._planck)
-            if band.name in source.telemetry.switched_off:
-                is_off = source.telemetry.switched_off[band.name][scans.start : scans.stop]
-                coefficients[band.name] = coefficients[band.name].missing_in(is_off)
-        return Segment(scans, {band.name: coefficients[band.name] for band in bands})
-
-    def _from_views(
-        self, scans: range, bands: Sequence[Band], record: journal.Record
-    ) -> dict[str, Coefficients]:
-        if not bands:
-            return {}
         halo = neighbours_needed(self._source.instrument)
         sides = {n: s for n, s in enumerate(self._sides) if s.scans[s.places(scans)].size}
         bearing = [side.scans[side.around(scans, halo)] for side in sides.values()]
         window = range(min(each[0] for each in bearing), max(each[-1] for each in bearing) + 1)
-        with self._lock:
-            self._survey([band for band in bands if band.name not in self._surveyed], record)
-            # The survey has recorded every view already.
-            views = self._reader.run(window, bands, journal.Record())
+        views = self._views(window, [band for band in bands if not band.fixed_calibration], record)
         wanted = [side.scans[side.places(scans)] for side in sides.values()]
+        cold, hot = self._temperatures
         coefficients = {}
         # A band at a time, which keeps the temporaries small.
-        for band, (cold, hot) in zip(bands, views, strict=True):
-            parts = []
+        for band in bands:
+            seen, history, parts = views.get(band.name), self.histories.get(band.name), []
             for (number, side), own in zip(sides.items(), bearing, strict=True):
-                of_side = cold[own - window.start], hot[own - window.start]
-                lines = self._coefficients(band, of_side, number, side.around(scans, halo))
+                telemetry = ScanTelemetry(
+                    self._stretch[own],
+                    seen and (seen[0][own - window.start], seen[1][own - window.start]),
+                    (cold[own], hot[own]),
+                    self._mirror[own] if self._mirror else None,
+                    {band.name: history.by_side[number][side.around(scans, halo)]}
+                    if history
+                    else {},
+                )
+                [lines] = scanner_coefficients(self._setup, [band], telemetry)
                 parts.append(lines[Side(own).places(scans)])
-            coefficients[band.name] = interleaved_coefficients(parts, wanted)
-        return coefficients
+            lines = interleaved_coefficients(parts, wanted)
+            if (is_off := self._source.telemetry.switched_off.get(band.name)) is not None:
+                lines = lines.missing_in(is_off[scans.start : scans.stop])
+            coefficients[band.name] = lines
+        return Segment(scans, coefficients)
 
-    def _survey(self, bands: Sequence[Band], record: journal.Record) -> None:
-        if bands:
-            self.histories |= survey(
-                self._reader,
-                self._source.instrument,
-                bands,
-                self._thermal,
-                self._temperatures,
-                self._follows_gap,
-                self._source.telemetry.suspect_gain,
-                self._sides,
-                record,
-            )
-            self._surveyed.update(band.name for band in bands)
-
-    def _coefficients(self, band: Band, views: Views, side: int, places: slice) -> Coefficients:
-        """For some consecutive scans of one side of the mirror."""
-        instrument, scans = self._source.instrument, self._sides[side].scans[places]
-        if not band.thermal:
-            flat_field = self._flat_fields.get(band.name)
-            return reflective_coefficients(
-                instrument, band, views, flat_field, self._between_gaps[scans]
-            )
-        cold, hot = self._temperatures
-        return granule_coefficients(
-            instrument,
-            self._thermal[band.name],
-            views,
-            (cold[scans], hot[scans]),
-            self.histories[band.name].by_side[side][places],
-            self._with_parts,
-        )
+    def _views(
+        self, scans: range, bands: Sequence[Band], record: journal.Record
+    ) -> dict[str, Views]:
+        """Read these scans' views, after a survey of the whole granule for any band that is new."""
+        with self._lock:
+            if new := [band for band in bands if band.name not in self._surveyed]:
+                self.histories |= survey(
+                    self._reader,
+                    self._setup,
+                    new,
+                    self._temperatures,
+                    self._stretch,
+                    self._source.telemetry.suspect_gain,
+                    self._sides,
+                    record,
+                )
+                self._surveyed.update(band.name for band in new)
+            # The survey has recorded every view already.
+            views = self._reader.run(scans, bands, journal.Record())
+        return {band.name: each for band, each in zip(bands, views, strict=True)}
 
     def blackbodies(
         self, scans: range, bands: Sequence[Band], counts_arrived: bool
@@ -184,9 +159,7 @@ class ScannerPass(FirstPass):
         def smoothed(name: str, temperatures: Temperatures) -> Small:
             width = self._source.instrument.smooth_scans
             by_side = [side.scans for side in self._sides]
-            means = [
-                running_mean(temperatures.kelvin[s], self._between_gaps[s], width) for s in by_side
-            ]
+            means = [running_mean(temperatures.kelvin[s], self._stretch[s], width) for s in by_side]
             kelvin = interleaved(means, by_side)
             return small(name, "scan", kelvin[scans.start : scans.stop])
 
@@ -210,7 +183,7 @@ class ScannerPass(FirstPass):
             "gain": np.stack([each.gain for each in chosen]),
             "offset": np.stack([each.offset for each in chosen]),
             "nedt": np.stack(
-                [noise_to_nedt(each.noise, each.band, self._planck) for each in chosen]
+                [noise_to_nedt(each.noise, each.band, self._setup.planck) for each in chosen]
             ),
         }
 

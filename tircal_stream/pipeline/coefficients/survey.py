@@ -5,15 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from msgspec import Struct, field
 
-from tircal_stream.arraymath import Mask
-from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
+from tircal_stream.arraymath import Indices, Mask
 from tircal_stream.calibration.coefficients.mirror_sides import BandHistory, Side
+from tircal_stream.calibration.coefficients.scanner import ScannerSetup
 from tircal_stream.calibration.telemetry import screening
 from tircal_stream.calibration.telemetry.history import gain_history
 from tircal_stream.calibration.telemetry.telemetry import BandSeries, Telemetry, UsualLine
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
-from tircal_stream.instrument import Band, Instrument
-from tircal_stream.pipeline.coefficients.view_reader import ViewReader, Views
+from tircal_stream.calibration.telemetry.views import Views
+from tircal_stream.instrument import Band
+from tircal_stream.pipeline.coefficients.view_reader import ViewReader
 from tircal_stream.product import journal
 
 # Neither depends on the bands asked for, nor on the chunks, so no decision does.
@@ -36,25 +37,26 @@ class _Totals(Struct):
 
 def survey(
     reader: ViewReader,
-    instrument: Instrument,
+    setup: ScannerSetup,
     bands: Sequence[Band],
-    thermal: Mapping[str, ThermalBands],
     temperatures: tuple[Temperatures, Temperatures],
-    follows_gap: Mask,
+    stretch: Indices,
     suspect_gain: Mapping[str, Mask],
     sides: Sequence[Side],
     record: journal.Record,
 ) -> dict[str, BandHistory]:
     """The history of each thermal band. Every band's views are read, and go in the `record`."""
-    scans, step = range(len(follows_gap)), block_scans(instrument.detectors)
+    instrument = setup.instrument
+    scans, step = range(len(stretch)), block_scans(instrument.detectors)
     totals = {band.name: _Totals() for band in bands if band.thermal}
 
     def screen(
         band: Band, views: Views, chosen: slice | list[int]
     ) -> tuple[screening.ScreenedViews, Telemetry]:
         known = temperatures[0][chosen], temperatures[1][chosen]
-        screened = screening.screen_views(instrument, thermal[band.name], views, known)
-        return screened, Telemetry.of(instrument, thermal[band.name], screened, known)
+        group = setup.thermal([band])
+        screened = screening.screen_views(group, views, known)
+        return screened, Telemetry.of(group, screened, known)
 
     with np.errstate(all="ignore"):
         # A granule longer than a block gives each detector's usual line from an even sample.
@@ -87,7 +89,7 @@ def survey(
                     series[side.scans],
                     own.usual,
                     (temperatures[0][side.scans], temperatures[1][side.scans]),
-                    side.follows_gap(follows_gap),
+                    stretch[side.scans],
                     suspect[side.scans],
                     instrument.gain_tolerance,
                 )

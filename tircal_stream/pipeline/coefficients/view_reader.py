@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tircal_stream.calibration.telemetry.views import Levels, reduce_views
+from tircal_stream.calibration.telemetry.views import Levels, Views, reduce_views
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.model import Floats
 from tircal_stream.io.arrays.chunked import ReadLog
@@ -17,8 +17,6 @@ from tircal_stream.readers.decoding.cube import Cube
 from tircal_stream.scratch import Scratch
 
 VIEW_PIECE_BYTES = 1_000_000
-
-Views = tuple[Levels, Levels]  # cold, hot
 
 
 def view_piece_scans(cube: Cube) -> int:
@@ -37,9 +35,8 @@ class ViewReader:
     """Neighbouring segments need many of the same scans, so each band's last run is kept."""
 
     def __init__(self, source: Source, calibration: Calibration | None) -> None:
-        assert source.telemetry.views is not None
-        self._source, self._cubes = source, source.telemetry.views
-        self._rules = [band_rules(source, cube, calibration) for cube in source.telemetry.views]
+        self._source, self._cubes = source, source.telemetry.views or ()
+        self._rules = [band_rules(source, cube, calibration) for cube in self._cubes]
         self._kept: dict[str, _Kept] = {}
 
     def run(self, scans: range, bands: Sequence[Band], record: journal.Record) -> list[Views]:
