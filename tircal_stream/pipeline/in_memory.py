@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 from tircal_stream.calibration._jit.streaming import TILE_PIXELS
 from tircal_stream.calibration._jit.strips import Stage, run_whole
 from tircal_stream.calibration.chain.building import Chain
-from tircal_stream.calibration.chain.running import run_chain
 from tircal_stream.calibration.chain.step import Images
 from tircal_stream.instrument import Band
 from tircal_stream.pipeline import summary
-from tircal_stream.pipeline.execution.blocks import read_block
+from tircal_stream.pipeline.coefficients.first_pass import Segment
+from tircal_stream.pipeline.execution.blocks import run_block
 from tircal_stream.pipeline.job import Job
-from tircal_stream.product.layout import PARTS
+from tircal_stream.product import journal
+from tircal_stream.product.chunks import by_variable
+from tircal_stream.product.layout import pieces
 from tircal_stream.scratch import Scratch
 
 _log = logging.getLogger("tircal_stream")
@@ -116,26 +118,32 @@ class MemorySink:
         run_whole(self._queue, self._lines)
 
     def scan(self, position: int, index: int, **others: Any) -> CalibratedScan:
-        stack = self._stack[:, position]
-        if (errors := stack.errors) and errors.parts:
-            others |= zip(PARTS, errors.parts, strict=True)
+        images: dict[str, Any] = {
+            "radiance_uncertainty": None,
+            "brightness_temperature_uncertainty": None,
+        }
+        images |= by_variable(self._stack[:, position])
         return CalibratedScan(
             index=index,
             bands=self._thermal,
             reflective_bands=self._reflective,
-            radiance=stack.values,
-            brightness_temperature=stack.temperature,
-            quality=stack.quality,
             corrected_counts=self._counts[:, position],
             reflective_quality=self._flags[:, position],
-            radiance_uncertainty=errors.radiance if errors else None,
-            brightness_temperature_uncertainty=errors.temperature if errors else None,
+            **images,
             **others,
         )
 
 
-def _in_pieces(scans: range, size: int) -> list[range]:
-    return [scans[start : start + size] for start in range(0, len(scans), size)]
+def calibrate_in_memory(
+    job: Job, segment: Segment, bands: Sequence[Band], scratch: Scratch, record: journal.Record
+) -> Iterator[tuple[range, Sequence[Band], MemorySink]]:
+    """Calibrate a segment as one block, each chunk of it into memory of its own."""
+    shape, chain = (job.layout.image_lines, job.layout.columns), job.chain
+    chunks = (
+        (scans, bands, MemorySink(bands, (len(scans), *shape), chain, Scratch()))
+        for scans in pieces(segment.scans, job.layout.chunk_scans)
+    )
+    return run_block(job.source, chain, segment, chunks, scratch, record)
 
 
 def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
@@ -143,26 +151,19 @@ def iterate_scans(job: Job) -> Iterator[CalibratedScan]:
         layout, record, scratch = job.layout, job.new_record(), Scratch()
         block_scans = job.plan().block_rows * layout.chunk_scans
         job.align(record)
-        chain = job.chain
         scratches = {name: Scratch() for name in layout.geolocation}
         for message in job.opening_warnings():
             _log.warning("%s", message)
         for segment in (job.segment(scans, record) for scans in layout.segments()):
-            for scans in _in_pieces(segment.scans, block_scans):
-                coefficients = segment.cut(scans, job.needed_bands)
-                block = read_block(job.source, chain, coefficients, scratch, record)
-                for row in _in_pieces(scans, layout.chunk_scans):
-                    shape = (len(row), layout.image_lines, layout.columns)
-                    sink = MemorySink(layout.bands, shape, chain, Scratch())
-                    record.spoilt_frames |= run_chain(
-                        chain, block, row, layout.bands, sink, scratch
-                    )
+            for block in pieces(segment.scans, block_scans):
+                part = segment.cut(block, job.needed_bands)
+                for scans, _, sink in calibrate_in_memory(job, part, layout.bands, scratch, record):
                     degrees = {
-                        name: job.geolocation(name, row, own, record).reshape(shape)
+                        name: np.split(job.geolocation(name, scans, own, record), len(scans))
                         for name, own in scratches.items()
                     }
-                    for position, index in enumerate(row):
-                        place: dict[str, Any] = {n: d[position] for n, d in degrees.items()}
+                    for position, index in enumerate(scans):
+                        place = {name: each[position] for name, each in degrees.items()}
                         yield sink.scan(position, index, **place)
             record.reads.clear()
         for message in job.gain_warnings() + summary.input_warnings(record):

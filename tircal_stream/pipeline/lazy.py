@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from tircal_stream.calibration.chain.running import run_chain
 from tircal_stream.calibration.chain.step import Images
 from tircal_stream.errors import InputError, suggestion
 from tircal_stream.instrument import Band
@@ -23,13 +23,12 @@ from tircal_stream.io.arrays.chunked import consecutive_runs
 from tircal_stream.io.arrays.zarr_writer import Variable
 from tircal_stream.io.stores.locations import Location
 from tircal_stream.pipeline import summary
-from tircal_stream.pipeline.execution.blocks import read_block
-from tircal_stream.pipeline.in_memory import MemorySink
+from tircal_stream.pipeline.in_memory import calibrate_in_memory
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options, parse_options
 from tircal_stream.product import journal
-from tircal_stream.product.chunks import image_of
-from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER
+from tircal_stream.product.chunks import REFLECTIVE_IMAGES, by_variable
+from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER, pieces
 from tircal_stream.scratch import Scratch
 
 _log = logging.getLogger("tircal_stream")
@@ -87,52 +86,39 @@ class _Granule:
             self._job.close()
         self._reset()
 
-    def _report(self, record: journal.Record) -> None:
-        record.absent -= self._reported
-        record.damaged -= self._reported
-        record.spoilt_frames -= self._reported
-        self._reported |= record.absent | record.damaged | record.spoilt_frames
+    @contextmanager
+    def recording(self) -> Iterator[journal.Record]:
+        """Give a record for some reads, and then warn of the faults in it that are new."""
+        yield (record := journal.Record())
+        with self._lock:
+            record.absent -= self._reported
+            record.damaged -= self._reported
+            record.spoilt_frames -= self._reported
+            self._reported |= record.absent | record.damaged | record.spoilt_frames
         for message in summary.input_warnings(record):
             _log.warning("%s", message)
 
-    def images(self, scans: range, bands: Sequence[Band]) -> list[Images]:
+    def scratch(self, purpose: str) -> Scratch:
+        """Get this thread's own."""
+        kept: dict[str, Scratch] = self._local.__dict__
+        return kept.setdefault(purpose, Scratch())
+
+    def images(self, scans: range, bands: Sequence[Band], record: journal.Record) -> list[Images]:
+        """Calibrate no more than a chunk of scans, in the bands that are not in the cache."""
         job = self.job
         with self._lock:
-            found = {
-                b.name: self._recent[scans, b.name]
-                for b in bands
-                if (scans, b.name) in self._recent
-            }
-        if lacking := [band for band in bands if band.name not in found]:
-            chain, record = job.chain, journal.Record()
-            scratch = self._local.__dict__.setdefault("scratch", Scratch())
-            segment = job.first_pass.segment(scans, chain.bands_to_read(lacking), record)
-            block = read_block(job.source, chain, segment, scratch, record)
-            shape = (len(scans), job.layout.image_lines, job.layout.columns)
-            sink = MemorySink(lacking, shape, chain, Scratch())
-            record.spoilt_frames |= run_chain(chain, block, scans, lacking, sink, scratch)
-            found |= {band.name: sink.images(band, scans) for band in lacking}
+            found = {b.name: kept for b in bands if (kept := self._recent.get((scans, b.name)))}
+        if missing := [band for band in bands if band.name not in found]:
+            segment = job.first_pass.segment(scans, job.chain.bands_to_read(missing), record)
+            [(_, _, sink)] = calibrate_in_memory(
+                job, segment, missing, self.scratch("images"), record
+            )
+            found |= {band.name: sink.images(band, scans) for band in missing}
             with self._lock:
-                self._report(record)
                 self._recent.update({(scans, name): images for name, images in found.items()})
                 while sum(images.quality.size for images in self._recent.values()) > _CACHE_PIXELS:
                     self._recent.popitem(last=False)
         return [found[band.name] for band in bands]
-
-    def geolocation(self, name: str, scans: range) -> NDArray[Any]:
-        record, scratch = journal.Record(), self._local.__dict__.setdefault(name, Scratch())
-        degrees = self.job.geolocation(name, scans, scratch, record)
-        with self._lock:
-            self._report(record)
-        return degrees
-
-    def coefficients(self, name: str, part: range, bands: Sequence[Band]) -> NDArray[Any]:
-        """`part` indexes the product's scans, or a camera's exposures."""
-        job, record = self.job, journal.Record()
-        arrays = job.first_pass.coefficient_part(job.layout.scans, part, bands, record)
-        with self._lock:
-            self._report(record)
-        return arrays[name]
 
 
 class _LazyArray(BackendArray):
@@ -148,23 +134,19 @@ class _LazyArray(BackendArray):
             key, self.shape, indexing.IndexingSupport.OUTER, self._read
         )
 
-    def _pieces(
-        self, units: Sequence[int], bands: Sequence[Band]
-    ) -> Iterator[tuple[range, Sequence[NDArray[Any]]]]:
-        """Runs of the scans (or exposures) in `units`, and each band's values for them."""
-        layout = self._granule.job.layout
-        is_image = self._name not in COEFFICIENTS
-        step = layout.chunk_scans if is_image else 1 if layout.is_camera else layout.segment_scans
-        for _, run in consecutive_runs(units):
-            for part in (run[start : start + step] for start in range(0, len(run), step)):
-                if not self._has_bands:
-                    scans = layout.scans[part.start : part.stop]
-                    yield part, [self._granule.geolocation(self._name, scans)]
-                elif is_image:
-                    images = self._granule.images(layout.scans[part.start : part.stop], bands)
-                    yield part, [image_of(each, self._name) for each in images]
-                else:
-                    yield part, list(self._granule.coefficients(self._name, part, bands))
+    def _values(self, part: range, bands: Sequence[Band]) -> Sequence[NDArray[Any]]:
+        """Compute each band's values for some of the product's scans, or a camera's exposures."""
+        granule, job, name = self._granule, self._granule.job, self._name
+        scans = job.layout.scans[part.start : part.stop]
+        with granule.recording() as record:
+            if name in COEFFICIENTS:
+                return list(
+                    job.first_pass.coefficient_part(job.layout.scans, part, bands, record)[name]
+                )
+            if not self._has_bands:
+                return [job.geolocation(name, scans, granule.scratch(name), record)]
+            images = granule.images(scans, bands, record)
+        return [by_variable(each)[REFLECTIVE_IMAGES.get(name, name)] for each in images]
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
         layout = self._granule.job.layout
@@ -178,7 +160,11 @@ class _LazyArray(BackendArray):
         per_unit = layout.image_lines if self._by_line else 1
         units = picks[1] // per_unit
         bands = [peers[index] for index in chosen] if self._has_bands else []
-        for part, planes in self._pieces(np.unique(units).tolist() if result.size else [], bands):
+        chunks = layout.variables[self._name].chunks
+        step = chunks[1 if self._has_bands else 0] // per_unit
+        runs = consecutive_runs(np.unique(units).tolist() if result.size else [])
+        for part in (part for _, run in runs for part in pieces(run, step)):
+            planes = self._values(part, bands)
             places = np.flatnonzero((units >= part.start) & (units < part.stop))
             for slot, band in enumerate(picks[0]):
                 values = planes[chosen.index(band)].reshape(-1, *shape[2:])

@@ -19,20 +19,22 @@ from tircal_stream.product import journal
 from tircal_stream.product.layout import PARTS, Layout
 from tircal_stream.scratch import Scratch
 
+# A reflective band's variables, and the images of the chain that hold them.
+REFLECTIVE_IMAGES = {"corrected_counts": "radiance", "reflective_quality": "quality"}
 
-def image_of(images: Images, name: str) -> NDArray[Any]:
-    """The array that goes into the product's variable `name`."""
-    if name.endswith("quality"):
-        return images.quality
-    if name in PARTS:
-        assert images.errors is not None
-        assert images.errors.parts is not None
-        return images.errors.parts[PARTS.index(name)]
-    if name.endswith("uncertainty"):
-        assert images.errors is not None
-        errors = images.errors
-        return errors.temperature if name.startswith("brightness_temperature") else errors.radiance
-    return images.temperature if name == "brightness_temperature" else images.values
+
+def by_variable(images: Images) -> dict[str, NDArray[Any]]:
+    """Name a thermal band's images as the product's variables."""
+    named: dict[str, NDArray[Any]] = {
+        "radiance": images.values,
+        "brightness_temperature": images.temperature,
+        "quality": images.quality,
+    }
+    if errors := images.errors:
+        named["radiance_uncertainty"] = errors.radiance
+        named["brightness_temperature_uncertainty"] = errors.temperature
+        named |= zip(PARTS, errors.parts or (), strict=False)
+    return named
 
 
 class ChunkWriter(Struct, frozen=True):
@@ -93,9 +95,9 @@ class _Output:
         self.stages = [Stage("kernel", tally_flags.on_strips(by_line(images.quality), self.tally))]
         self.chunks: dict[str, Frame | NDArray[Any]] = {}  # by the variable's name
         for name in layout.image_names(band):
-            values = by_line(image_of(images, name))
             # Bands take their turns, so a reflective one can use a thermal one's memory.
-            room = {"corrected_counts": "radiance", "reflective_quality": "quality"}.get(name, name)
+            room = REFLECTIVE_IMAGES.get(name, name)
+            values = by_line(by_variable(images)[room])
             if packing := layout.packing.get(name):
                 height = self.strip_lines if makes_frames else lines
                 codes = scratch.array(f"codes of {room}", (height, layout.columns), np.uint16)

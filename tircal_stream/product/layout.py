@@ -104,6 +104,11 @@ def is_complete(attributes: Mapping[str, Any]) -> bool:
     return bool(attributes.get("complete") == 1)
 
 
+def pieces(scans: range, size: int) -> list[range]:
+    """Cut `scans` into runs of `size`, of which the last may be shorter."""
+    return [scans[start : start + size] for start in range(0, len(scans), size)]
+
+
 class Layout(Struct, frozen=True, dict=True):
     """Images are stored a band and `chunk_scans` scans to a chunk; such a run of scans is a row.
 
@@ -165,8 +170,7 @@ class Layout(Struct, frozen=True, dict=True):
         return range(first // self.chunk_scans, -(-stop // self.chunk_scans))
 
     def segments(self) -> Iterator[range]:
-        for start in range(0, len(self.scans), self.segment_scans):
-            yield self.scans[start : start + self.segment_scans]
+        return iter(pieces(self.scans, self.segment_scans))
 
     def image_names(self, band: Band) -> list[str]:
         """A band's images in the order to write them: flags last, once the values are there."""

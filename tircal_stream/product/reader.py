@@ -22,7 +22,7 @@ from tircal_stream.io.stores.locations import Location, StorageOptions, open_sto
 from tircal_stream.io.stores.store import Store
 from tircal_stream.io.text.dates import as_date
 from tircal_stream.product import journal
-from tircal_stream.product.layout import FORMAT, MARKER, is_complete
+from tircal_stream.product.layout import FORMAT, MARKER, is_complete, pieces
 from tircal_stream.product.verdict import BlackbodyEvidence, Evidence, Finding, judge
 from tircal_stream.readers.decoding.times import ScanTimes
 
@@ -147,11 +147,10 @@ class Product:
         unpacked = values * array.attributes["scale_factor"] + array.attributes["add_offset"]
         return np.where(values == array.fill_value, np.nan, unpacked).astype(np.float32)
 
-    def rows(self, name: str) -> Iterator[range]:
+    def rows(self, name: str) -> list[range]:
         """The ranges of the second axis that whole chunks cover."""
         array = self.group[name]
-        for start in range(0, array.shape[1], array.chunks[1]):
-            yield range(start, min(start + array.chunks[1], array.shape[1]))
+        return pieces(range(array.shape[1]), array.chunks[1])
 
     def band_rows(self, name: str, band: int) -> Iterator[tuple[range, NDArray[Any]]]:
         """One band's values, a chunk at a time."""

@@ -1,8 +1,8 @@
 """The second pass: read a block of counts, run the chain on it, and store the images."""
 
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import xxhash
@@ -10,7 +10,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from tircal_stream.calibration.chain.building import Chain
-from tircal_stream.calibration.chain.running import BandInput, Block, run_chain
+from tircal_stream.calibration.chain.running import BandInput, Block, Sink, run_chain
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.pipeline.coefficients.first_pass import Segment
@@ -21,12 +21,32 @@ from tircal_stream.product.chunks import ChunkSink, ChunkWriter
 from tircal_stream.readers import Source
 from tircal_stream.scratch import Scratch, keep_freed_blocks
 
+AnySink = TypeVar("AnySink", bound=Sink)
+
 
 class Outcome(Struct, frozen=True):
     task: Task
     record: journal.Record
     seconds: float
     stage_seconds: dict[str, float]
+
+
+def run_block(
+    source: Source,
+    chain: Chain,
+    segment: Segment,
+    chunks: Iterable[tuple[range, Sequence[Band], AnySink]],
+    scratch: Scratch,
+    record: journal.Record,
+) -> Iterator[tuple[range, Sequence[Band], AnySink]]:
+    """Read a segment's counts once, and calibrate each chunk's scans and bands into its sink.
+
+    Each chunk is yielded when it is done, and before the next is begun.
+    """
+    block = read_block(source, chain, segment, scratch, record)
+    for scans, bands, sink in chunks:
+        record.spoilt_frames |= run_chain(chain, block, scans, bands, sink, scratch)
+        yield scans, bands, sink
 
 
 def read_block(
@@ -87,16 +107,12 @@ def run_task(
     scratch.seconds.clear()
     if writer.encoding.compressor != "fast":
         keep_freed_blocks(2 * writer.layout.chunk_pixels * np.dtype(np.float32).itemsize)
-    block, sink = (
-        read_block(source, chain, segment, scratch, record),
-        ChunkSink(writer, scratch, record),
-    )
-    for row, wanted in task.wanted:
+    layout, sink = writer.layout, ChunkSink(writer, scratch, record)
+    chunks = ((layout.row_scans(row, row + 1), bands, sink) for row, bands in task.wanted)
+    for scans, bands, _ in run_block(source, chain, segment, chunks, scratch, record):
+        for band in bands:
+            flags = writer.image_keys(band, layout.rows_of(scans).start)[-1]
+            record.made_with[flags] = made_with(chain, segment, band, scans)
         if stopping():
             break
-        scans = writer.layout.row_scans(row, row + 1)
-        record.spoilt_frames |= run_chain(chain, block, scans, wanted, sink, scratch)
-        for band in wanted:
-            flags = writer.image_keys(band, row)[-1]
-            record.made_with[flags] = made_with(chain, segment, band, scans)
     return Outcome(task, record, time.perf_counter() - started, dict(scratch.seconds))
