@@ -17,7 +17,7 @@ from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
 from tircal_stream.io.arrays.chunked import ReadLog
 from tircal_stream.io.arrays.zarr_metadata import Document
-from tircal_stream.io.arrays.zarr_writer import Encoding, whole_variable
+from tircal_stream.io.arrays.zarr_writer import Encoding
 from tircal_stream.io.stores.locations import Location, is_url, portable
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.coefficients import alignment
@@ -29,16 +29,7 @@ from tircal_stream.pipeline.execution.reading import band_rules, note_read
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations import store as calibration_store
-from tircal_stream.product.layout import (
-    ATTRIBUTES,
-    FORMAT,
-    IDENTITY,
-    MARKER,
-    Layout,
-    Small,
-    coordinates,
-    small,
-)
+from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Member, member
 from tircal_stream.product.packing import BandRange, pack_range, pack_temperature
 from tircal_stream.readers import open_source
 from tircal_stream.readers.decoding import pose
@@ -85,19 +76,14 @@ class Job:
         if self.calibration is not None:
             stages = counts.stages if counts.has_tdi else None
             self.calibration.check_fits(source.instrument, counts.columns, stages, options.planck)
-        self.first_pass: FirstPass
-        if source.is_camera:
-            self.first_pass = CameraPass(source, bands, scans, options, self.calibration)
-        else:
-            self.first_pass = ScannerPass(source, bands, options, self.calibration)
-        exposures = self.first_pass.exposures
-        self.layout = Layout(
+        new_pass = CameraPass if source.is_camera else ScannerPass
+        self.first_pass: FirstPass = new_pass(source, bands, scans, options, self.calibration)
+        self.layout = self.first_pass.new_layout(
             bands,
             scans,
             *source.image_shape,
             *plan.chunking(source, scans),
             options.products,
-            None if exposures is None else len(exposures),
             geolocation={
                 c.name: c.dtype.name for c in source.geolocation.positions if options.products
             },
@@ -198,8 +184,8 @@ class Job:
 
     def advice(self) -> list[str]:
         advice = [*self.source.advice, *self.first_pass.advice, *self._offset_advice]
-        stated = [band.name for band in self.layout.bands if band.fixed_calibration]
-        if stated and self.options.uncertainty and not (self.source.is_camera and self.calibration):
+        stated = [band.name for band in self.first_pass.bands_without_noise]
+        if stated and self.options.uncertainty:
             advice.append(
                 f"No noise is known for {', '.join(stated)}, so the uncertainty has only the "
                 "rounding of the counts and stored_gain_uncertainty."
@@ -251,28 +237,22 @@ class Job:
         """A digest of what was read on opening the source and the calibration."""
         return self.source.identity() + (self.calibration.checksum if self.calibration else "")
 
-    def small_members(self) -> list[Small]:
-        scans, source = self.layout.scans, self.source
-        members = [*coordinates(self.layout), *self.first_pass.members(scans)]
-        along = "frame" if source.is_camera else "scan"
-        if source.telemetry.housing_temperatures is not None:
-            kelvin = np.array(source.telemetry.housing_temperatures[scans.start : scans.stop])
-            members.append(small("housing_temperature", along, kelvin))
-        if source.times.seconds is not None:
-            times = np.array(source.times.seconds[scans.start : scans.stop])
-            members.append(small(source.times.name, along, times, **source.times.attributes))
-        for name, whole in source.geolocation.poses.items():
-            part, axes = whole[scans.start : scans.stop], ("frame", pose.DIMENSIONS[name])
-            members.append((whole_variable(name, axes, part, **ATTRIBUTES[name]), part))
-        if (
-            self.chain.settings.register
-            and (encoder := source.telemetry.read_encoder()) is not None
-        ):
-            values = encoder[scans.start : scans.stop]
-            dimensions, attributes = ("scan", "encoder_sample"), ATTRIBUTES["encoder_value"]
-            members.append(
-                (whole_variable("encoder_value", dimensions, values, **attributes), values)
-            )
+    def members(self) -> list[Member]:
+        """List the product's arrays that are stored whole: its coordinates and its telemetry."""
+        layout, source = self.layout, self.source
+        members = [*layout.coordinates(), *self.first_pass.members()]
+
+        def add(name: str, values: NDArray[Any] | None, *axes: str, **attributes: Any) -> None:
+            if values is not None:
+                part = np.array(values[layout.scans.start : layout.scans.stop])
+                members.append(member(name, (layout.scan_axis, *axes), part, **attributes))
+
+        add("housing_temperature", source.telemetry.housing_temperatures)
+        add(source.times.name, source.times.seconds, **source.times.attributes)
+        for name, poses in source.geolocation.poses.items():
+            add(name, poses, pose.DIMENSIONS[name])
+        if self.chain.settings.register:
+            add("encoder_value", source.telemetry.read_encoder(), "encoder_sample")
         return members
 
     def _options_used(self) -> dict[str, Any]:

@@ -140,9 +140,7 @@ class _LazyArray(BackendArray):
         scans = job.layout.scans[part.start : part.stop]
         with granule.recording() as record:
             if name in COEFFICIENTS:
-                return list(
-                    job.first_pass.coefficient_part(job.layout.scans, part, bands, record)[name]
-                )
+                return list(job.first_pass.coefficient_part(part, bands, record)[name])
             if not self._has_bands:
                 return [job.geolocation(name, scans, granule.scratch(name), record)]
             images = granule.images(scans, bands, record)
@@ -197,7 +195,7 @@ def lazy_dataset(raw: Location, keywords: Mapping[str, Any]) -> xarray.Dataset:
         _log.warning("%s", message)
     variables = {
         variable.name: xarray.Variable(variable.dimensions, values, variable.attributes)
-        for variable, values in job.small_members()
+        for variable, values in job.members()
     }
     for name, variable in job.layout.variables.items():
         # Bands that share a stored chunk are computed together.

@@ -81,14 +81,14 @@ class _Run:
             compiler.finish_compiling()
         self._first_record = job.new_record()
         job.align(self._first_record)
-        self._first: Segment | None = job.segment(next(job.layout.segments()), self._first_record)
+        self._first: Segment | None = job.segment(job.layout.segments()[0], self._first_record)
         if options.packed:
             job.choose_packing(self._first)
         if missing:
             compiler.finish_compiling()  # which leaves its memory to the workers
             strips.linked_loop()  # compiled in this process, so before the workers fill it
         encoding = Encoding(options.zarr_format, compressor)
-        contents = job.attributes(), job.small_members(), opening_of(job.source)
+        contents = job.attributes(), job.members(), opening_of(job.source)
         self._pending: set[Future[Outcome]] = set()
         # Entered before the runner, so that the lock outlasts the last write.
         locks = stack.enter_context(ExitStack())
@@ -259,7 +259,7 @@ class _Run:
             thermal_bands=[band.name for band in layout.thermal],
             dead_detectors=suspects["dead"],
             noisy_detectors=suspects["noisy"],
-            blackbodies=job.first_pass.blackbodies(layout.scans, layout.thermal, counts_arrived),
+            blackbodies=job.first_pass.blackbodies(layout.thermal, counts_arrived),
             excursions=summary.gain_excursions(job.histories, layout.scans)
             if job.histories
             else None,

@@ -1,8 +1,8 @@
 """The product's variables, their CF attributes and their chunks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
@@ -104,16 +104,29 @@ def is_complete(attributes: Mapping[str, Any]) -> bool:
     return bool(attributes.get("complete") == 1)
 
 
+Member = tuple[Variable, NDArray[Any]]  # an array that is stored as one chunk, with its values
+
+
+def member(name: str, axes: tuple[str, ...], values: NDArray[Any], **attributes: Any) -> Member:
+    return whole_variable(name, axes, values, **ATTRIBUTES[name], **attributes), values
+
+
 def pieces(scans: range, size: int) -> list[range]:
     """Cut `scans` into runs of `size`, of which the last may be shorter."""
     return [scans[start : start + size] for start in range(0, len(scans), size)]
 
 
-class Layout(Struct, frozen=True, dict=True):
-    """Images are stored a band and `chunk_scans` scans to a chunk; such a run of scans is a row.
+class _Axis(NamedTuple):
+    name: str
+    size: int
+    chunk: int
 
-    A scanner's coefficients are stored `segment_scans` to a chunk, a camera's one exposure each.
-    """
+
+class Layout(Struct, frozen=True, dict=True):
+    """A scanner's product. An image's chunk holds `chunk_scans` scans of one band, and a chunk of
+    coefficients holds `segment_scans` of all the bands."""
+
+    scan_axis: ClassVar[str] = "scan"
 
     bands: tuple[Band, ...]
     scans: range  # of the source
@@ -122,7 +135,6 @@ class Layout(Struct, frozen=True, dict=True):
     chunk_scans: int
     segment_scans: int
     products: tuple[str, ...]
-    exposures: int | None = None  # None for a scanner
     packing: Mapping[str, Packing] = field(default_factory=dict)
     geolocation: Mapping[str, str] = field(default_factory=dict)  # each coordinate's type
     average_lines: int = 1
@@ -131,10 +143,6 @@ class Layout(Struct, frozen=True, dict=True):
     def image_lines(self) -> int:
         """In one scan of the product's images."""
         return self.lines // self.average_lines
-
-    @property
-    def is_camera(self) -> bool:
-        return self.exposures is not None
 
     @property
     def thermal(self) -> tuple[Band, ...]:
@@ -147,11 +155,8 @@ class Layout(Struct, frozen=True, dict=True):
     @property
     def pixels(self) -> int:
         """Over all the bands' images."""
-        return (
-            len(self.scans) * len(self.bands) * self.image_lines * self.columns
-            if self.products
-            else 0
-        )
+        of_a_scan = len(self.bands) * self.image_lines * self.columns
+        return len(self.scans) * of_a_scan if self.products else 0
 
     @property
     def chunk_lines(self) -> int:
@@ -169,8 +174,8 @@ class Layout(Struct, frozen=True, dict=True):
         first, stop = scans.start - self.scans.start, scans.stop - self.scans.start
         return range(first // self.chunk_scans, -(-stop // self.chunk_scans))
 
-    def segments(self) -> Iterator[range]:
-        return iter(pieces(self.scans, self.segment_scans))
+    def segments(self) -> list[range]:
+        return pieces(self.scans, self.segment_scans)
 
     def image_names(self, band: Band) -> list[str]:
         """A band's images in the order to write them: flags last, once the values are there."""
@@ -185,7 +190,7 @@ class Layout(Struct, frozen=True, dict=True):
         return [*names, *errors, *parts, "quality"]
 
     def image_index(self, band: Band, row: int) -> Index:
-        return chunk_at(4 if self.is_camera else 3, self._places[band.name], row)
+        return chunk_at(1 + len(self._image_axes), self._places[band.name], row)
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -197,37 +202,33 @@ class Layout(Struct, frozen=True, dict=True):
     def variables(self) -> dict[str, Variable]:
         """The images, their coordinates and the coefficients."""
         variables = {n: self._image(n, band) for band in self.bands for n in self.image_names(band)}
-        bands, scans = len(self.thermal), len(self.scans)
         for name, dtype in self.geolocation.items():
-            size, chunk = (scans * self.image_lines, self.columns), (self.chunk_lines, self.columns)
-            variables[name] = Variable(name, ("y", "x"), size, chunk, dtype, ATTRIBUTES[name])
-        if not bands:
-            return variables
-        for name in COEFFICIENTS:
-            if self.exposures is None:
-                dimensions: tuple[str, ...] = ("band", "scan", "detector")
-                shape: Index = (bands, scans, self.lines)
-            else:
-                dimensions = ("band", "exposure", "y", "x")
-                shape = (bands, self.exposures, self.lines, self.columns)
-            chunks = (bands, 1 if self.is_camera else min(self.segment_scans, scans), *shape[2:])
-            attributes = {**ATTRIBUTES[name], "coordinates": "wavelength"}
-            variables[name] = Variable(name, dimensions, shape, chunks, "float64", attributes)
+            variables[name] = _variable(name, self._ground_axes, dtype, [])
+        if bands := len(self.thermal):
+            axes = [_Axis("band", bands, bands), *self._coefficient_axes]
+            variables |= {n: _variable(n, axes, "float64", ["wavelength"]) for n in COEFFICIENTS}
         return variables
+
+    @property
+    def _ground_axes(self) -> list[_Axis]:
+        lines = len(self.scans) * self.image_lines
+        return [_Axis("y", lines, self.chunk_lines), _Axis("x", self.columns, self.columns)]
+
+    @property
+    def _image_axes(self) -> list[_Axis]:
+        return self._ground_axes
+
+    @property
+    def _coefficient_axes(self) -> list[_Axis]:
+        scans = _Axis("scan", len(self.scans), min(self.segment_scans, len(self.scans)))
+        return [scans, _Axis("detector", self.lines, self.lines)]
 
     def _image(self, name: str, band: Band) -> Variable:
         bands = sum(other.thermal == band.thermal for other in self.bands)
-        dimensions: tuple[str, ...] = ("band" if band.thermal else "reflective_band", "y", "x")
-        shape: Index = (bands, len(self.scans) * self.image_lines, self.columns)
-        chunks: Index = (1, self.chunk_lines, self.columns)
-        if self.is_camera:
-            dimensions = ("band", "frame", "y", "x")
-            shape = (bands, len(self.scans), self.lines, self.columns)
-            chunks = (1, self.chunk_scans, *shape[2:])
-        attributes = dict(ATTRIBUTES[name])
-        if coordinates := [*(["wavelength"] if band.thermal else []), *self.geolocation]:
-            attributes["coordinates"] = " ".join(coordinates)
-        image = Variable(name, dimensions, shape, chunks, "float32", attributes)
+        axes = [_Axis("band" if band.thermal else "reflective_band", bands, 1), *self._image_axes]
+        coordinates = [*(["wavelength"] if band.thermal else []), *self.geolocation]
+        image = _variable(name, axes, "float32", coordinates)
+        attributes = image.attributes
         if name in FLAG_IMAGES:
             return replace(image, dtype="uint8", unwritten=int(Quality.MISSING))
         names = self.image_names(band)
@@ -242,23 +243,36 @@ class Layout(Struct, frozen=True, dict=True):
             return replace(image, dtype="uint16", unwritten=PACKED_FILL)
         return image
 
+    def coordinates(self) -> list[Member]:
+        members = [member(self.scan_axis, (self.scan_axis,), np.array(self.scans, np.int64))]
+        if self.thermal:
+            wavelengths = np.array([band.wavelength for band in self.thermal], float)
+            members.append(member("band", ("band",), np.array([b.name for b in self.thermal])))
+            members.append(member("wavelength", ("band",), wavelengths))
+        if self.products and (names := [band.name for band in self.bands if not band.thermal]):
+            members.append(member("reflective_band", ("reflective_band",), np.array(names)))
+        return members
 
-Small = tuple[Variable, NDArray[Any]]
+
+class CameraLayout(Layout, frozen=True, dict=True):
+    """A camera's product. Its frames have an axis, and its coefficients are a map for each
+    integration time."""
+
+    scan_axis: ClassVar[str] = "frame"
+
+    exposures: int = 1
+
+    @property
+    def _image_axes(self) -> list[_Axis]:
+        return [_Axis("frame", len(self.scans), self.chunk_scans), *self._coefficient_axes[1:]]
+
+    @property
+    def _coefficient_axes(self) -> list[_Axis]:
+        frame = _Axis("y", self.lines, self.lines), _Axis("x", self.columns, self.columns)
+        return [_Axis("exposure", self.exposures, 1), *frame]
 
 
-def small(name: str, dimension: str, values: NDArray[Any], **attributes: Any) -> Small:
-    """A one-dimensional member that is stored whole."""
-    return whole_variable(name, (dimension,), values, **ATTRIBUTES[name], **attributes), values
-
-
-def coordinates(layout: Layout) -> list[Small]:
-    along = "frame" if layout.is_camera else "scan"
-    members = [small(along, along, np.array(layout.scans, np.int64))]
-    if layout.thermal:
-        members.append(small("band", "band", np.array([band.name for band in layout.thermal])))
-        members.append(
-            small("wavelength", "band", np.array([b.wavelength for b in layout.thermal], float))
-        )
-    if layout.products and (names := [band.name for band in layout.bands if not band.thermal]):
-        members.append(small("reflective_band", "reflective_band", np.array(names)))
-    return members
+def _variable(name: str, axes: list[_Axis], dtype: str, coordinates: list[str]) -> Variable:
+    dimensions, shape, chunks = zip(*axes, strict=True)
+    attributes = ATTRIBUTES[name] | ({"coordinates": " ".join(coordinates)} if coordinates else {})
+    return Variable(name, dimensions, shape, chunks, dtype, attributes)

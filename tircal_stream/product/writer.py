@@ -32,7 +32,7 @@ from tircal_stream.product.layout import (
     FORMAT,
     MARKER,
     PASSED_THROUGH,
-    Small,
+    Member,
     is_complete,
 )
 from tircal_stream.scratch import Scratch
@@ -80,16 +80,19 @@ class ProductWriter:
         self,
         chunks: ChunkWriter,
         attributes: Document,
-        small: Sequence[Small],
+        members: Sequence[Member],
         opening: journal.Opening,
     ) -> None:
         self.chunks, self.record = chunks, journal.Record()
         self._store, self._encoding = chunks.store, chunks.encoding
         self._attributes, self._opening = attributes, opening
         if self._encoding.zarr_format == 2:
-            small = [as_characters(*each) if each[0].dtype == "str" else each for each in small]
-        self._small = small
-        self._variables = [*chunks.layout.variables.values(), *(variable for variable, _ in small)]
+            members = [as_characters(*each) if each[0].dtype == "str" else each for each in members]
+        self._members = members
+        self._variables = [
+            *chunks.layout.variables.values(),
+            *(variable for variable, _ in members),
+        ]
         self._additions = Additions()
         self._open = self._whole = False
         self._records_written = 0
@@ -234,7 +237,7 @@ class ProductWriter:
         if self._whole:
             return False
         self.open()
-        for variable, values in self._small:
+        for variable, values in self._members:
             self.write(variable, chunk_at(values.ndim), values, self.record)
         attributes = {**self._attributes, **self._additions.root, **findings, "complete": 1}
         documents = self._encoding.finished_documents(

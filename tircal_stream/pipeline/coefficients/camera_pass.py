@@ -1,10 +1,10 @@
 """A camera's first pass: its stored calibration, at each frame's integration time."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from tircal_stream.calibration.chain.building import noise_to_nedt
 from tircal_stream.calibration.coefficients.camera_errors import with_series_errors
 from tircal_stream.calibration.coefficients.coefficients import camera_coefficients
 from tircal_stream.calibration.coefficients.fixed import fixed_maps
@@ -12,19 +12,22 @@ from tircal_stream.calibration.coefficients.laboratory import CameraBand
 from tircal_stream.errors import InputError, counted
 from tircal_stream.instrument import Band
 from tircal_stream.instrument.spectral.model import Floats
-from tircal_stream.pipeline.coefficients.first_pass import CoefficientArrays, FirstPass, Segment
+from tircal_stream.pipeline.coefficients.first_pass import (
+    CoefficientArrays,
+    FirstPass,
+    Segment,
+    coefficient_arrays,
+)
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
-from tircal_stream.product.layout import Small, small
+from tircal_stream.product.layout import CameraLayout, Member, member
 from tircal_stream.readers import Source
 
 _SAME_HOUSING_KELVIN = 0.5
 
 
 class CameraPass(FirstPass):
-    exposures: Floats
-
     def __init__(
         self,
         source: Source,
@@ -44,11 +47,13 @@ class CameraPass(FirstPass):
         self._seconds = np.zeros(source.counts.scans)  # a stated line holds at any
         if calibration is not None:
             self._seconds = integration_times(source, any_maps.times)
-        chosen = self._seconds[scans.start : scans.stop]
-        self.exposures = np.unique(chosen[np.isfinite(chosen)])
-        if not self.exposures.size:
+        self._chosen_seconds = chosen = self._seconds[scans.start : scans.stop]
+        self._exposures = np.unique(chosen[np.isfinite(chosen)])
+        if not self._exposures.size:
             raise InputError(f"No frame of {source.label} has a positive integration_time.")
-        any_maps.check_times(self.exposures, source.label)
+        any_maps.check_times(self._exposures, source.label)
+        self.new_layout = partial(CameraLayout, exposures=len(self._exposures))
+        self.bands_without_noise = () if calibration else bands
         self.warnings = []
         if untimed := int(np.isnan(chosen).sum()):
             frames = counted(untimed, "frame")
@@ -80,35 +85,26 @@ class CameraPass(FirstPass):
             coefficients[band.name] = frames
         return Segment(scans, coefficients)
 
-    def members(self, scans: range) -> list[Small]:
+    def members(self) -> list[Member]:
         return [
-            small("integration_time", "frame", self._seconds[scans.start : scans.stop]),
-            small("exposure", "exposure", self.exposures),
+            member("integration_time", ("frame",), self._chosen_seconds),
+            member("exposure", ("exposure",), self._exposures),
         ]
 
     def coefficient_chunks(
         self, number: int, segment: Segment, bands: Sequence[Band]
     ) -> Iterator[tuple[int, CoefficientArrays]]:
         """The maps hold for every frame, so they all go with the first segment."""
-        if number == 0:
-            for index in range(len(self.exposures)):
-                yield index, self._arrays(self.exposures[index : index + 1], bands)
+        for index in range(len(self._exposures) if number == 0 else 0):
+            yield index, self.coefficient_part(range(index, index + 1), bands, journal.Record())
 
     def coefficient_part(
-        self, scans: range, part: range, bands: Sequence[Band], record: journal.Record
+        self, part: range, bands: Sequence[Band], record: journal.Record
     ) -> CoefficientArrays:
-        return self._arrays(self.exposures[part.start : part.stop], bands)
-
-    def _arrays(self, times: Floats, bands: Sequence[Band]) -> CoefficientArrays:
-        by_band = [[self._maps[band.name].at(time) for time in times] for band in bands]
-        nedt = [
-            [noise_to_nedt(exposure.noise, band, self._planck) for exposure in exposures]
-            for band, exposures in zip(bands, by_band, strict=True)
-        ]
+        maps = [self._maps[band.name].at(self._exposures[part.start]) for band in bands]
         return {
-            "gain": np.array([[each.gain for each in exposures] for exposures in by_band]),
-            "offset": np.array([[each.offset for each in exposures] for exposures in by_band]),
-            "nedt": np.array(nedt),
+            name: each[:, None]
+            for name, each in coefficient_arrays(bands, maps, self._planck).items()
         }
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tircal_stream.calibration.chain.building import noise_to_nedt
 from tircal_stream.calibration.coefficients.laboratory import Table
 from tircal_stream.calibration.coefficients.mirror_sides import (
     BandHistory,
@@ -31,13 +30,18 @@ from tircal_stream.calibration.telemetry.thermometers import (
 from tircal_stream.calibration.telemetry.views import Views
 from tircal_stream.errors import InputError
 from tircal_stream.instrument import Band
-from tircal_stream.pipeline.coefficients.first_pass import CoefficientArrays, FirstPass, Segment
+from tircal_stream.pipeline.coefficients.first_pass import (
+    CoefficientArrays,
+    FirstPass,
+    Segment,
+    coefficient_arrays,
+)
 from tircal_stream.pipeline.coefficients.survey import survey
 from tircal_stream.pipeline.coefficients.view_reader import ViewReader
 from tircal_stream.pipeline.options import Options
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations.store import Calibration
-from tircal_stream.product.layout import Small, small
+from tircal_stream.product.layout import Layout, Member, member
 from tircal_stream.product.verdict import BlackbodyEvidence
 from tircal_stream.readers import Source
 
@@ -47,10 +51,13 @@ class ScannerPass(FirstPass):
         self,
         source: Source,
         bands: Sequence[Band],
+        scans: range,
         options: Options,
         calibration: Calibration | None,
     ) -> None:
-        self._source, instrument = source, source.instrument
+        self._source, self._scans, instrument = source, scans, source.instrument
+        self.new_layout = Layout
+        self.bands_without_noise = [band for band in bands if band.fixed_calibration]
         stored = {b.name: calibration.for_scanner(b) for b in source.bands} if calibration else {}
         tables = {name: each for name, each in stored.items() if isinstance(each, Table)}
         self.responses = {
@@ -137,55 +144,44 @@ class ScannerPass(FirstPass):
         return {band.name: each for band, each in zip(bands, views, strict=True)}
 
     def blackbodies(
-        self, scans: range, bands: Sequence[Band], counts_arrived: bool
+        self, bands: Sequence[Band], counts_arrived: bool
     ) -> dict[str, BlackbodyEvidence]:
         histories = [self.histories[band.name] for band in bands if not band.fixed_calibration]
         if not histories:
             return {}
-        part = slice(scans.start, scans.stop)
+        part = slice(self._scans.start, self._scans.stop)
         seen = np.any([history.seen for history in histories], axis=0)[:, part]
         # A scan with nothing in it, such as pads a short scene, says nothing of the blackbodies.
         sent = seen.any(axis=0) | counts_arrived
-        if all(band.name in self._source.telemetry.switched_off for band in bands):
-            sent &= ~np.all(
-                [self._source.telemetry.switched_off[b.name][part] for b in bands], axis=0
-            )
+        switched_off = self._source.telemetry.switched_off
+        if all(band.name in switched_off for band in bands):
+            sent &= ~np.all([switched_off[band.name][part] for band in bands], axis=0)
         return {
             name: BlackbodyEvidence(known.kelvin[part], known.measured, int((sent & ~own).sum()))
             for name, known, own in zip(("cold", "hot"), self._temperatures, seen, strict=True)
         }
 
-    def members(self, scans: range) -> list[Small]:
-        def smoothed(name: str, temperatures: Temperatures) -> Small:
-            width = self._source.instrument.smooth_scans
-            by_side = [side.scans for side in self._sides]
-            means = [running_mean(temperatures.kelvin[s], self._stretch[s], width) for s in by_side]
-            kelvin = interleaved(means, by_side)
-            return small(name, "scan", kelvin[scans.start : scans.stop])
-
-        cold, hot = self._temperatures
-        return [smoothed("cold_temperature", cold), smoothed("hot_temperature", hot)]
+    def members(self) -> list[Member]:
+        width, sides = self._source.instrument.smooth_scans, [side.scans for side in self._sides]
+        members = []
+        for name, known in zip(("cold", "hot"), self._temperatures, strict=True):
+            means = [running_mean(known.kelvin[own], self._stretch[own], width) for own in sides]
+            kelvin = interleaved(means, sides)[self._scans.start : self._scans.stop]
+            members.append(member(f"{name}_temperature", ("scan",), kelvin))
+        return members
 
     def coefficient_chunks(
         self, number: int, segment: Segment, bands: Sequence[Band]
     ) -> Iterator[tuple[int, CoefficientArrays]]:
         if bands:
-            yield number, self._arrays(segment, bands)
+            lines = [segment.bands[band.name] for band in bands]
+            yield number, coefficient_arrays(bands, lines, self._setup.planck)
 
     def coefficient_part(
-        self, scans: range, part: range, bands: Sequence[Band], record: journal.Record
+        self, part: range, bands: Sequence[Band], record: journal.Record
     ) -> CoefficientArrays:
-        return self._arrays(self.segment(scans[part.start : part.stop], bands, record), bands)
-
-    def _arrays(self, segment: Segment, bands: Sequence[Band]) -> CoefficientArrays:
-        chosen = [segment.bands[band.name] for band in bands]
-        return {
-            "gain": np.stack([each.gain for each in chosen]),
-            "offset": np.stack([each.offset for each in chosen]),
-            "nedt": np.stack(
-                [noise_to_nedt(each.noise, each.band, self._setup.planck) for each in chosen]
-            ),
-        }
+        segment = self.segment(self._scans[part.start : part.stop], bands, record)
+        return coefficient_arrays(bands, list(segment.bands.values()), self._setup.planck)
 
 
 def _blackbody_temperatures(source: Source, required: bool) -> tuple[Temperatures, Temperatures]:
