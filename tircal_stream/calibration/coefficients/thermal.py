@@ -12,6 +12,7 @@ from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
 from tircal_stream.calibration.coefficients.coefficients import Coefficients, is_working, line_flags
 from tircal_stream.calibration.coefficients.lines import (
     Line,
+    check_table,
     stored_line,
     stored_parts,
     two_point_line,
@@ -24,7 +25,6 @@ from tircal_stream.calibration.telemetry.held_readings import Doubt
 from tircal_stream.calibration.telemetry.history import GainHistory, gain_history
 from tircal_stream.calibration.telemetry.screening import ScreenedViews
 from tircal_stream.calibration.telemetry.smoothing import Sighting, smooth
-from tircal_stream.calibration.telemetry.table_check import check_table
 from tircal_stream.calibration.telemetry.telemetry import BandSeries, Telemetry, UsualLine
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
 from tircal_stream.calibration.telemetry.views import Views, pooled_variance
