@@ -124,9 +124,9 @@ class Job:
     def _chosen_bands(self) -> tuple[Band, ...]:
         instrument, present = self.source.instrument, [band.name for band in self.source.bands]
         names = [instrument.band(name).name for name in self.options.bands or present]
-        if lacking := [name for name in names if name not in present]:
+        if missing := [name for name in names if name not in present]:
             raise InputError(
-                f"{self.source.label} has no band '{lacking[0]}', only {', '.join(present)}."
+                f"{self.source.label} has no band '{missing[0]}', only {', '.join(present)}."
             )
         bands = tuple(
             b for b in instrument.bands if b.name in names and (b.thermal or self.options.products)

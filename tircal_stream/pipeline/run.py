@@ -201,11 +201,11 @@ class _Run:
             writer.discard(keys)
             return False
 
-        lacking = [
+        missing = [
             (row, tuple(band for band in bands if not is_kept(row, band)))
             for row, bands in task.wanted
         ]
-        return replace(task, wanted=tuple((row, bands) for row, bands in lacking if bands))
+        return replace(task, wanted=tuple((row, bands) for row, bands in missing if bands))
 
     def _pixels(self, task: plan.Task) -> int:
         layout = self._job.layout

@@ -8,7 +8,7 @@ from tests import exact
 from tests.exact import COLD, HOT, SCENE, by_scan
 from tests.granules import toy
 from tircal_stream.calibration.telemetry.gain_changes import find_gain_changes
-from tircal_stream.calibration.telemetry.held_readings import doubt_readings
+from tircal_stream.calibration.telemetry.held_readings import check_readings
 from tircal_stream.calibration.telemetry.telemetry import BandSeries
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
 
@@ -328,10 +328,10 @@ def test_a_held_readings_error_is_what_the_gain_shows_beyond_its_noise(share, de
         responsivity, 5e-4 * seen, 8 * (1 - responsivity), 8.0 * seen, 4.0 * seen, seen, seen
     )
     known = [Temperatures(k + 0.001 * scans, 0.05, h) for k, h in ((COLD, ~seen), (HOT, held))]
-    cold, hot = doubt_readings(series, find_gain_changes(series, ~seen), known, 0.016)
+    cold, hot = check_readings(series, find_gain_changes(series, ~seen), known, 0.016)
     assert not cold.flagged.any()
     np.testing.assert_array_equal(hot.flagged, held & denied)
-    assert np.median(hot.excess[held]) == pytest.approx(1 + share * denied, abs=5e-4)
+    assert np.median(hot.ratio[held]) == pytest.approx(1 + share * denied, abs=5e-4)
     assert np.median(hot.error[held]) == pytest.approx(share, abs=5e-4)
     assert not hot.error[~held].any()
 

@@ -67,7 +67,7 @@ class Coefficients(Struct, frozen=True):
         return is_working(self.flags)
 
     def missing_in(self, scans: NDArray[np.bool_]) -> "Coefficients":
-        """For scans in which the band measured nothing, so that no calibration is lacking."""
+        """For scans in which the band measured nothing, so that no calibration is missing."""
         lines = scans[:, None]
         gain, offset = np.where(lines, np.nan, [self.gain, self.offset])
         flags = np.where(lines, np.uint8(Quality.MISSING), self.flags)
@@ -121,12 +121,12 @@ def camera_coefficients(
     pattern = by_frame([each.pattern_variance for each in maps.exposures])
     independent = np.nan_to_num(noise * noise) + pattern
     least, growth, centre = by_frame([each.fit_variance for each in maps.exposures]).T[..., None]
-    offset, excess, in_doubt = np.zeros(shape), None, never
+    offset, excess, flagged = np.zeros(shape), None, never
     if maps.housing is not None:
         share = by_frame([each.housing_share for each in maps.exposures])
         excess, kelvin = maps.housing.excess(housing_kelvin, model), housing_kelvin[:, None]
         is_unknown = np.isnan(kelvin) & maps.has_housing_term
-        offset, in_doubt = (
+        offset, flagged = (
             offset - share * excess[:, None],
             is_unknown | maps.housing.is_far(kelvin),
         )
@@ -142,7 +142,7 @@ def camera_coefficients(
         least_variance=independent + common.least,
         variance_growth=common.growth,
         surest_radiance=common.centre,
-        flags=line_flags([band], timed[:, None], (in_doubt | never)[:, None])[:, 0],
+        flags=line_flags([band], timed[:, None], (flagged | never)[:, None])[:, 0],
         unresponsive=never,
         integration_time=seconds,
         housing_excess=excess,

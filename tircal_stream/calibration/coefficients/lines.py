@@ -103,7 +103,7 @@ def _variance(point: Point, gain: Floats) -> Floats:
 
 class TableCheck(NamedTuple):
     scale: Floats  # the table's counts are multiplied by this
-    denied: Mask  # the views show another gain, and `scale` follows them
+    mismatched: Mask  # the views show another gain, and `scale` follows them
     gain_error: Floats  # a share
 
 
@@ -141,10 +141,10 @@ def check_table(table: Table, test: GainTest, stored_gain_uncertainty: float) ->
             harmless, _MISMATCH_SIGMAS * estimate.error
         )
         scale = np.where(differs & (estimate.ratio > 0), estimate.ratio, scale)
-    denied = scale != 1
+    mismatched = scale != 1
 
     # Either the table or the views are wrong by the mismatch, and nothing says which.
     small_mismatch = np.fmax((pooled.ratio - 1) ** 2 - pooled.error**2, 0)
-    mismatch_squared = np.where(denied, (scale - 1) ** 2, small_mismatch)
+    mismatch_squared = np.where(mismatched, (scale - 1) ** 2, small_mismatch)
     variance = stored_gain_uncertainty**2 + table.error**2 + mismatch_squared
-    return TableCheck(scale, denied, np.sqrt(variance))
+    return TableCheck(scale, mismatched, np.sqrt(variance))

@@ -70,8 +70,8 @@ class BandHistory(Struct, frozen=True):
         return self._of_granule(lambda history: history.denied)
 
     @property
-    def seen(self) -> tuple[Mask, Mask]:
-        return self._of_granule(lambda h: h.seen[0]), self._of_granule(lambda h: h.seen[1])
+    def seen(self) -> Mask:
+        return self._of_granule(lambda history: history.seen)
 
     @property
     def excursions(self) -> list[Excursion]:

@@ -9,7 +9,7 @@ from tircal_stream.calibration.coefficients.laboratory import FlatField
 from tircal_stream.calibration.telemetry.borrowing import Lenders
 from tircal_stream.calibration.telemetry.neighbours import Bounds, compare_with_neighbours
 from tircal_stream.calibration.telemetry.screening import drop_false_rows
-from tircal_stream.calibration.telemetry.smoothing import Sighting, smooth
+from tircal_stream.calibration.telemetry.smoothing import Observation, smooth
 from tircal_stream.calibration.telemetry.views import Levels, Views, contrast_error, pooled_variance
 from tircal_stream.instrument import Band, Instrument
 from tircal_stream.instrument.spectral.model import Floats
@@ -61,9 +61,11 @@ def _dark(
         hot.level - cold.level, contrast_error(cold, hot), Bounds.unbroken(len(dark)), scale=dark
     )
     both = replace(cold, level=dark, used=used).without(compared.faulty)
-    sighting = Sighting.of(both, np.zeros(len(dark)), noise_variance, instrument)
+    observation = Observation.of(both, np.zeros(len(dark)), noise_variance, instrument)
     if instrument.smooth_scans > 1:
         noise = compared.scatter / 2
-        [sighting] = smooth([sighting], both.usable, stretch, instrument.smooth_scans, noise, dark)
+        [observation] = smooth(
+            [observation], both.usable, stretch, instrument.smooth_scans, noise, dark
+        )
     lenders = Lenders.find(~both.usable, both.usable, stretch, instrument.max_gap_scans)
-    return lenders.fill(sighting.level), lenders.fill(noise_variance), lenders.borrowers
+    return lenders.fill(observation.level), lenders.fill(noise_variance), lenders.borrowers

@@ -21,10 +21,10 @@ from tircal_stream.calibration.coefficients.lines import (
 from tircal_stream.calibration.telemetry import screening
 from tircal_stream.calibration.telemetry.borrowing import Lenders, Point, borrow
 from tircal_stream.calibration.telemetry.gain_check import GainTest
-from tircal_stream.calibration.telemetry.held_readings import Doubt
+from tircal_stream.calibration.telemetry.held_readings import Correction
 from tircal_stream.calibration.telemetry.history import GainHistory, gain_history
 from tircal_stream.calibration.telemetry.screening import ScreenedViews
-from tircal_stream.calibration.telemetry.smoothing import Sighting, smooth
+from tircal_stream.calibration.telemetry.smoothing import Observation, smooth
 from tircal_stream.calibration.telemetry.telemetry import BandSeries, Telemetry, UsualLine
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
 from tircal_stream.calibration.telemetry.views import Views, pooled_variance
@@ -68,21 +68,21 @@ def thermal_coefficients(
         fallback = np.full(dead.shape, not measured)
 
         noise_variance = pooled_variance(*views)
-        sightings = [
-            Sighting.of(levels, known.kelvin, noise_variance, instrument)
+        observed = [
+            Observation.of(levels, known.kelvin, noise_variance, instrument)
             for levels, known in zip(views, temperatures, strict=True)
         ]
         if test:
-            doubts = test.doubts(instrument.gain_tolerance)
-            in_doubt = doubts[0].flagged | doubts[1].flagged
+            corrections = test.corrections(instrument.gain_tolerance)
+            flagged = corrections[0].flagged | corrections[1].flagged
             if instrument.smooth_scans > 1:
-                sightings = _smoothed(sightings, in_doubt, test, instrument.smooth_scans)
-        cold, hot = _points(group, sightings, temperatures, noise_variance)
+                observed = _smoothed(observed, flagged, test, instrument.smooth_scans)
+        cold, hot = _points(group, observed, temperatures, noise_variance)
         if test:
-            cold, hot = _with_doubts(cold, hot, *doubts)
+            cold, hot = _corrected(cold, hot, *corrections)
             cold, hot, borrowed = _with_gaps_filled(cold, hot, test, instrument.max_gap_scans)
             noise_variance = np.fmax(cold.noise_variance, hot.noise_variance)
-            fallback |= in_doubt | borrowed
+            fallback |= flagged | borrowed
 
         line = two_point_line(cold, hot, measured)
         parts = two_point_parts(cold, hot, line) if with_parts else None
@@ -121,26 +121,26 @@ def _lastingly_backwards(screened: ScreenedViews, test: GainTest) -> Mask:
 
 
 def _smoothed(
-    sightings: list[Sighting], in_doubt: Mask, test: GainTest, width: int
-) -> list[Sighting]:
-    cold, hot = sightings
+    observed: list[Observation], flagged: Mask, test: GainTest, width: int
+) -> list[Observation]:
+    cold, hot = observed
     inputs, compared = test.telemetry, test.compared
-    sound = np.isfinite(cold.level + hot.level + inputs.span) & ~in_doubt
+    sound = np.isfinite(cold.level + hot.level + inputs.span) & ~flagged
     # With one view of each blackbody, nothing says how the two share the noise.
     noise = compared.noise * inputs.span / np.where(np.isnan(inputs.noise), 1, np.sqrt(2))
     signal = compared.expected * inputs.hot_radiance
-    return smooth(sightings, sound, test.history.stretch, width, noise, signal)
+    return smooth(observed, sound, test.history.stretch, width, noise, signal)
 
 
 def _points(
     group: ThermalBands,
-    sightings: list[Sighting],
+    observed: list[Observation],
     temperatures: tuple[Temperatures, Temperatures],
     noise_variance: Floats,
 ) -> tuple[Point, Point]:
     # Detectors share their scan's temperature, unless smoothing took other scans for some. So
     # Planck's law is integrated once for each run of equal values.
-    kelvin = np.array([sighting.kelvin for sighting in sightings])
+    kelvin = np.array([observation.kelvin for observation in observed])
     comparable = np.fmax(kelvin.ravel(), 0)
     starts = np.ones(kelvin.size, bool)
     np.not_equal(comparable[1:], comparable[:-1], out=starts[1:])
@@ -150,15 +150,15 @@ def _points(
     places = run_of_line + planck.shape[1] * np.arange(len(group.bands))[:, None]
 
     def point(which: int, blackbody: Blackbody) -> Point:
-        seen, sighting = group.seen(blackbody, planck), sightings[which]
+        seen, observation = group.seen(blackbody, planck), observed[which]
         radiance, warmer = seen[..., 0], seen[..., 1]
         error = (warmer - radiance) * (temperatures[which].uncertainty / _SLOPE_KELVIN)
         if blackbody.emissivity_uncertainty and not blackbody.space:
             surround = group.planck(np.full(1, blackbody.surround_temperature))
             error = np.hypot(error, blackbody.emissivity_uncertainty * (planck[..., 0] - surround))
         return Point(
-            sighting.level,
-            sighting.level_variance,
+            observation.level,
+            observation.level_variance,
             np.full(noise_variance.shape, radiance.take(places[which])),
             np.full(noise_variance.shape, np.fmax(error * error, 0).take(places[which])),
             noise_variance,
@@ -167,25 +167,20 @@ def _points(
     return point(0, group.instrument.cold), point(1, group.instrument.hot)
 
 
-def _with_doubts(
-    cold: Point, hot: Point, cold_doubt: Doubt, hot_doubt: Doubt
-) -> tuple[Point, Point]:
-    """Give a doubted blackbody the radiance that restores the gain, and state the error."""
-    if not (cold_doubt.error.any() or hot_doubt.error.any()):
-        return cold, hot
+def _corrected(cold: Point, hot: Point, of_cold: Correction, of_hot: Correction) -> list[Point]:
+    """Give a flagged blackbody the radiance that restores the gain, and state the error."""
+    if not (of_cold.error.any() or of_hot.error.any()):
+        return [cold, hot]
     span, contrast = hot.radiance - cold.radiance, hot.counts - cold.counts
-    cold_excess = np.where(hot_doubt.excess == 1, cold_doubt.excess, 1)
-
-    def adjusted(point: Point, doubt: Doubt, radiance_change: Floats) -> Point:
-        return point._replace(
-            radiance=point.radiance + np.nan_to_num(radiance_change),
-            counts_variance=point.counts_variance + np.fmax((doubt.error * contrast) ** 2, 0),
+    cold_ratio = np.where(of_hot.ratio == 1, of_cold.ratio, 1)
+    changes = (cold, of_cold, -(cold_ratio - 1)), (hot, of_hot, of_hot.ratio - 1)
+    return [
+        point._replace(
+            radiance=point.radiance + np.nan_to_num(share * span),
+            counts_variance=point.counts_variance + np.fmax((correction.error * contrast) ** 2, 0),
         )
-
-    return (
-        adjusted(cold, cold_doubt, -(cold_excess - 1) * span),
-        adjusted(hot, hot_doubt, (hot_doubt.excess - 1) * span),
-    )
+        for point, correction, share in changes
+    ]
 
 
 def _with_gaps_filled(
@@ -195,9 +190,9 @@ def _with_gaps_filled(
     filled, borrowed = [], np.zeros(cold.counts.shape, bool)
     crossed = hot.radiance <= cold.radiance  # by a wild reading
     for which, (point, other) in enumerate([(cold, hot), (hot, cold)]):
-        lacking = np.isnan(point.counts)
-        if lacking.any():
-            lenders = Lenders.find(lacking, ~lacking & ~crossed, test.history.stretch, reach)
+        missing = np.isnan(point.counts)
+        if missing.any():
+            lenders = Lenders.find(missing, ~missing & ~crossed, test.history.stretch, reach)
             if lenders.borrowers.any():
                 point = borrow(point, other, lenders, test.offset_steps[which], test.contrast_step)
                 borrowed |= lenders.borrowers
@@ -221,7 +216,7 @@ def _with_table(
         check = check_table(table, test, gain_error)
         line, shift = stored_line(band, cold, hot, check.scale, check.gain_error)
         # A table vouches for a line only while both views bear its gain out.
-        fallback = result.fallback | check.denied | np.isnan(contrast)
+        fallback = result.fallback | check.mismatched | np.isnan(contrast)
         parts = None if result.parts is None else stored_parts(cold, hot, line)
         return _Calibration(
             line, result.noise_variance, result.dead, fallback, parts, shift, check.scale

@@ -32,14 +32,14 @@ class Lenders(Struct, frozen=True):
     after: Indices
 
     @classmethod
-    def find(cls, lacking: Mask, usable: Mask, stretch: Indices, reach: int) -> "Lenders":
-        """For the `lacking` lines, the nearest `usable` ones within `reach` in their stretch."""
+    def find(cls, missing: Mask, usable: Mask, stretch: Indices, reach: int) -> "Lenders":
+        """For the `missing` lines, the nearest `usable` ones within `reach` in their stretch."""
         first, stop = (bound[:, None, None] for bound in Bounds.of(stretch, reach))
         scans = np.arange(len(usable))[:, None, None]
         before = np.maximum.accumulate(np.where(usable, scans, -1), axis=0)
         after = np.minimum.accumulate(np.where(usable, scans, len(usable))[::-1], axis=0)[::-1]
         has_before, has_after = before >= first, after < stop
-        borrowers = lacking & (has_before | has_after)
+        borrowers = missing & (has_before | has_after)
         return cls(
             borrowers,
             np.nonzero(borrowers),

@@ -5,14 +5,12 @@ A line that fails has an input that jumped. That input is dropped, and later bor
 """
 
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 from msgspec import Struct
-from numpy.typing import NDArray
 
 from tircal_stream.arraymath import Mask
-from tircal_stream.calibration.telemetry.held_readings import Doubt
+from tircal_stream.calibration.telemetry.held_readings import Correction
 from tircal_stream.calibration.telemetry.history import GainHistory, gain_departure
 from tircal_stream.calibration.telemetry.neighbours import (
     LONGEST_FAULT,
@@ -25,8 +23,6 @@ from tircal_stream.calibration.telemetry.neighbours import (
 )
 from tircal_stream.calibration.telemetry.telemetry import Telemetry, is_pure_gain_change
 from tircal_stream.instrument.spectral.model import Floats
-
-Scalar = TypeVar("Scalar", bound=np.generic)
 
 _MOST_WANDER = 0.01  # a share of the gain
 
@@ -49,7 +45,7 @@ class GainTest(Struct, frozen=True, dict=True):
     def failed(self) -> Mask:
         """Lines that leave their neighbours, alone or with their whole band."""
         measured = np.isfinite(self.telemetry.responsivity)
-        failed = measured & (self.compared.faulty | _by_line(self.history.faulty))
+        failed = measured & (self.compared.faulty | self.history.faulty[:, None, None])
         if self.history.is_short and failed.any():
             # So few scans can hide a real wander of the gain, which moves both views in proportion.
             slight = np.abs(self.compared.departure / self.compared.expected) < _MOST_WANDER
@@ -76,14 +72,11 @@ class GainTest(Struct, frozen=True, dict=True):
         faulty = self.failed & ~self._maybe_commanded
         return faulty & (hot_still | ~cold_still), faulty & (cold_still | ~hot_still)
 
-    def doubts(self, gain_tolerance: float | None) -> tuple[Doubt, Doubt]:
-        """What is held against the cold and the hot reference of the lines that stay."""
+    def corrections(self, gain_tolerance: float | None) -> tuple[Correction, Correction]:
+        """Find the corrections to the cold and the hot reference of the lines that stay."""
         compared = self.compared
-        cold, hot = (
-            Doubt(_by_line(each.flagged), _by_line(each.excess), _by_line(each.error))
-            for each in self.history.doubts
-        )
-        usual, suspect = self.history.usual_responsivity, _by_line(self.history.suspect)
+        cold, hot = self.history.cold[:, None, None], self.history.hot[:, None, None]
+        usual, suspect = self.history.usual_responsivity, self.history.suspect[:, None, None]
         if gain_tolerance is not None:
             _, too_far = gain_departure(
                 compared.expected, compared.expected_error, usual, gain_tolerance
@@ -91,11 +84,11 @@ class GainTest(Struct, frozen=True, dict=True):
             suspect = suspect | too_far
         if suspect.any():
             # Stray light on the hot blackbody is the usual cause, but not the only one.
-            excursion = Doubt.where(suspect, compared.expected / usual)
-            cold, hot = cold | excursion.without_correction(), hot | excursion
+            excursion = Correction.where(suspect, compared.expected / usual)
+            cold, hot = cold | excursion.flag_only(), hot | excursion
         if self.failed.any():
-            excess = self.telemetry.responsivity / compared.expected
-            unproven = Doubt.where(self._maybe_commanded, excess).without_correction()
+            ratio = self.telemetry.responsivity / compared.expected
+            unproven = Correction.where(self._maybe_commanded, ratio).flag_only()
             cold, hot = cold | unproven, hot | unproven
         return cold, hot
 
@@ -139,13 +132,9 @@ class GainTest(Struct, frozen=True, dict=True):
         They keep their own views, with the flag.
         """
         pure = self._moved_in_proportion(self.offset_steps[0])
-        return self.failed & pure & _by_line(self.history.near_an_end)
+        return self.failed & pure & self.history.near_an_end[:, None, None]
 
     def _moved_in_proportion(self, dark_scatter: Floats | float) -> Mask:
         change, cold_radiance = self.compared.departure, self.telemetry.cold_radiance
         dark_change = self._jumps[0] - change * cold_radiance
         return is_pure_gain_change(change, dark_change, dark_scatter, cold_radiance)
-
-
-def _by_line(by_scan: NDArray[Scalar]) -> NDArray[Scalar]:
-    return by_scan[:, None, None]

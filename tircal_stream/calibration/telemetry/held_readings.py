@@ -1,7 +1,10 @@
-"""Thermometer readings that a band's gain does not bear out, over a whole granule.
+"""Test one band's thermometer readings against its gain, over a whole granule.
 
-If a blackbody moves and its reading does not, the gain seems to change. That is so whether the
-reading was lost, left its valid range or froze, and it may last for any number of scans.
+Responsivity is (hot counts - cold counts) / span, where the span is hot less cold radiance. If a
+blackbody moves and its reading does not, the span is wrong by some ratio, and the responsivity
+departs from its baseline by the same ratio. That ratio both shows the fault and corrects it.
+
+Three tests look for readings that are held, frozen or have jumped. Arrays are (scan,).
 """
 
 import numpy as np
@@ -22,138 +25,114 @@ from tircal_stream.instrument.spectral.model import Floats
 
 MOST_DRIFT = 0.016  # a share of the gain: real drift stays within this while a reading stands still
 
-_ANCHOR_SCANS = 2  # either side: the few scans whose median gain stands for a moment's
-_LEAST_STANDSTILL = 4  # scans
+_BASELINE_SCANS = 4  # whose median responsivity is the baseline
+_LEAST_FROZEN = 4  # scans with one reading
 _MOVING_KELVIN = 0.2  # more than noise, or a step of the converter
-_DENIAL_SIGMAS = 4.0
+_DEPARTURE_SIGMAS = 4.0
 _LEAST_JUMP = 0.01  # a share of the gain
 _CLEAR_MAJORITY = 0.9
 
 
-class Doubt(Struct, frozen=True):
-    """What is held against one blackbody, at each scan or line."""
+class Correction(Struct, frozen=True):
+    """The flag and the correction of one blackbody's radiance, at each scan or line."""
 
     flagged: Mask
-    excess: Floats  # the measured responsivity over the one that stands in for it; 1 if none does
-    error: Floats  # what may be left, as a share of the span between the blackbodies
+    ratio: Floats  # measured over baseline responsivity, by which the span is scaled; else 1
+    error: Floats  # the standard error that may be left, as a share of the span
 
     @classmethod
-    def where(cls, flagged: Mask, excess: Floats) -> "Doubt":
-        excess = np.where(flagged & np.isfinite(excess), excess, 1)
-        return cls(flagged, excess, np.abs(excess - 1))
+    def where(cls, flagged: Mask, ratio: Floats) -> "Correction":
+        """Correct the flagged scans, with an error as large as the correction."""
+        ratio = np.where(flagged & np.isfinite(ratio), ratio, 1)
+        return cls(flagged, ratio, np.abs(ratio - 1))
 
-    def without_correction(self) -> "Doubt":
-        return Doubt(self.flagged, np.ones(self.excess.shape), self.error)
+    def flag_only(self) -> "Correction":
+        return Correction(self.flagged, np.ones(self.ratio.shape), self.error)
 
-    def __or__(self, other: "Doubt") -> "Doubt":
-        """Both doubts. Where both flag, this one's gain stands in."""
-        return Doubt(
-            self.flagged | other.flagged,
-            np.where(self.flagged, self.excess, other.excess),
-            np.maximum(self.error, other.error),
-        )
+    def __getitem__(self, index: slice | tuple[slice, None, None]) -> "Correction":
+        return Correction(self.flagged[index], self.ratio[index], self.error[index])
+
+    def __or__(self, other: "Correction") -> "Correction":
+        """Combine two. Where both flag, this one's ratio holds."""
+        ratio = np.where(self.flagged, self.ratio, other.ratio)
+        return Correction(self.flagged | other.flagged, ratio, np.maximum(self.error, other.error))
 
 
-def doubt_readings(
+def check_readings(
     series: BandSeries,
     changes: GainChanges,
     temperatures: tuple[Temperatures, Temperatures],
     most_drift: float,
-) -> tuple[Doubt, Doubt]:
-    """Against the cold and the hot temperature."""
-    levelled = _Witness.of(changes.levelled(series), changes)
-    as_measured = _Witness.of(series, changes)
+) -> tuple[Correction, Correction]:
+    """Find the corrections to the cold and the hot blackbody. `most_drift` is a share of gain."""
+    as_measured = _GainTrend(series, changes)
+    without_commands = _GainTrend(changes.levelled(series), changes)
     cold, hot = (
-        _held(as_measured, known.held, changes.setting)
-        | _standing_still(levelled, known, most_drift)
+        _test_held(as_measured, known.held, changes.setting)
+        | _test_frozen(without_commands, known, most_drift)
         for known in temperatures
     )
-    restored = series.responsivity / np.where(hot.flagged, hot.excess, cold.excess)
-    cold_at_fault = _turned_about_hot(series, changes.sound, cold.flagged & hot.flagged)
-    hot = Doubt(hot.flagged, np.where(cold_at_fault, 1, hot.excess), hot.error)
-    jumped = _jumped_for_good(restored, series.span, changes)
+    corrected = series.responsivity / np.where(hot.flagged, hot.ratio, cold.ratio)
+    # Where both are flagged the hot one takes the correction, unless the cold one is to blame.
+    cold_is_wrong = _cold_is_wrong(series, changes.sound, cold.flagged & hot.flagged)
+    hot = Correction(hot.flagged, np.where(cold_is_wrong, 1, hot.ratio), hot.error)
+    jumped = _test_jumps(corrected, series.span, changes)
     # The size of a jump is known, but not which blackbody's reading made it.
-    return cold | jumped.without_correction(), hot | jumped
+    return cold | jumped.flag_only(), hot | jumped
 
 
-def _turned_about_hot(series: BandSeries, sound: Mask, both_in_doubt: Mask) -> Mask:
-    """Where both readings are in doubt: whether it is the cold one that is wrong.
+class _GainTrend:
+    """A band's responsivity in its sound scans, smoothed by a median of three, and its scatter."""
 
-    A wrong temperature turns the line about the other blackbody, so the pivot names the sound one.
+    def __init__(self, series: BandSeries, changes: GainChanges) -> None:
+        self.series, self.sound = series, changes.sound
+        known = np.where(changes.sound, series.responsivity, np.nan)
+        self.smoothed = running_median(known, 1, Bounds.of(changes.setting, reach=1))
+        self.scatter = overall_scatter(series.responsivity)
+        self.dark_scatter = overall_scatter(series.dark)
+
+    def departs(self, scans: Indices, baseline: Floats, baseline_dark: Floats) -> Mask:
+        """Mark those of `scans` whose responsivity has left the baseline, by more than both the
+        smallest fault and its scatter allow, and not through a real change of gain."""
+        change, dark_change = (
+            self.smoothed[scans] - baseline,
+            self.series.dark[scans] - baseline_dark,
+        )
+        allowed = np.fmax(SMALLEST_FAULT * np.abs(baseline), _DEPARTURE_SIGMAS * self.scatter)
+        cold_radiance = self.series.cold_radiance[scans]
+        is_real = is_pure_gain_change(change, dark_change, self.dark_scatter, cold_radiance)
+        return np.asarray(~(np.abs(change) <= allowed) & ~is_real)  # so a NaN departs
+
+
+def _test_held(gain: _GainTrend, held: Mask, setting: Indices) -> Correction:
+    """Test the scans that have no fresh reading. The baseline is from the nearest that have one.
+
+    The error is the departure less the noise, in quadrature. A scan that passes has it too, up to
+    the smallest fault. A held scan whose gain cannot be measured cannot pass.
     """
-    about_hot = np.zeros(sound.shape, bool)
-    for run in runs(both_in_doubt):
-        before = np.flatnonzero(sound[: run.start])[-2 * _ANCHOR_SCANS :]
-        if not (both_in_doubt[run.start] and before.size):
-            continue
-        turn, shift = (
-            finite_median(values[run], 0) - finite_median(values[before], 0)
-            for values in (series.responsivity, series.dark)
-        )
-        midway = finite_median(series.cold_radiance[run] + series.span[run] / 2, 0)
-        about_hot[run] = turn != 0 and -shift / turn > midway
-    return about_hot
-
-
-class _Witness(Struct, frozen=True):
-    """A band's gain, which testifies for or against a reading."""
-
-    series: BandSeries
-    sound: Mask
-    trend: Floats  # the responsivity of sound scans, less the noise of any single one
-    scatter: float
-    dark_scatter: float
-
-    @classmethod
-    def of(cls, series: BandSeries, changes: GainChanges) -> "_Witness":
-        sound = np.where(changes.sound, series.responsivity, np.nan)
-        trend = running_median(sound, 1, Bounds.of(changes.setting, reach=1))
-        return cls(
-            series,
-            changes.sound,
-            trend,
-            overall_scatter(series.responsivity),
-            overall_scatter(series.dark),
-        )
-
-    def denies(self, scans: Indices, anchor: Floats, anchor_dark: Floats) -> Mask:
-        """Whether the gain at these scans has left its anchor, and not by a real change."""
-        series = self.series
-        change = self.trend[scans] - anchor
-        allowed = np.fmax(SMALLEST_FAULT * np.abs(anchor), _DENIAL_SIGMAS * self.scatter)
-        dark_change = series.dark[scans] - anchor_dark
-        real = is_pure_gain_change(
-            change, dark_change, self.dark_scatter, series.cold_radiance[scans]
-        )
-        return np.asarray(~(np.abs(change) <= allowed) & ~real)
-
-
-def _held(witness: _Witness, held: Mask, setting: Indices) -> Doubt:
-    """Scans without a fresh reading are compared with the nearest scans that have one."""
-    series = witness.series
-    # A held scan whose gain cannot be measured has nothing to bear it out.
+    series = gain.series
     flagged = held & np.isnan(series.responsivity)
-    excess, error = np.ones(held.shape), np.zeros(held.shape)
-    if (scans := np.flatnonzero(held & witness.sound)).size:
-        anchor, anchor_dark = (
-            _between_fresh_scans(values, witness.sound & ~held, setting)[scans]
+    ratio, error = np.ones(held.shape), np.zeros(held.shape)
+    if (scans := np.flatnonzero(held & gain.sound)).size:
+        baseline, baseline_dark = (
+            _between_fresh_scans(values, gain.sound & ~held, setting)[scans]
             for values in (series.responsivity, series.dark)
         )
-        ratio = np.nan_to_num(series.responsivity[scans] / anchor, nan=1)
-        denied = witness.denies(scans, anchor, anchor_dark)
-        beyond_noise = np.sqrt(np.fmax((ratio - 1) ** 2 - witness.scatter**2, 0))
-        flagged[scans], excess[scans] = denied, np.where(denied, ratio, 1)
-        error[scans] = np.where(denied, beyond_noise, np.minimum(beyond_noise, SMALLEST_FAULT))
-    return Doubt(flagged, excess, error)
+        measured = np.nan_to_num(series.responsivity[scans] / baseline, nan=1)
+        failed = gain.departs(scans, baseline, baseline_dark)
+        beyond_noise = np.sqrt(np.fmax((measured - 1) ** 2 - gain.scatter**2, 0))
+        flagged[scans], ratio[scans] = failed, np.where(failed, measured, 1)
+        error[scans] = np.where(failed, beyond_noise, np.minimum(beyond_noise, SMALLEST_FAULT))
+    return Correction(flagged, ratio, error)
 
 
 def _between_fresh_scans(values: Floats, fresh: Mask, setting: Indices) -> Floats:
-    """`values` interpolated between the `fresh` scans, of the same gain setting if it has any."""
+    """Interpolate the running median of the `fresh` scans, within a gain setting if it has any."""
     scans = np.arange(len(values))
     if not fresh.any():
         return np.full(len(values), np.nan)
-    bounds = Bounds.of(setting, reach=2 * _ANCHOR_SCANS)
-    steady = running_median(np.where(fresh, values, np.nan), _ANCHOR_SCANS, bounds)
+    bounds = Bounds.of(setting, reach=_BASELINE_SCANS)
+    steady = running_median(np.where(fresh, values, np.nan), _BASELINE_SCANS // 2, bounds)
     result = np.interp(scans, scans[fresh], steady[fresh])
     for run in runs(setting):
         if (own := scans[run][fresh[run]]).size:
@@ -161,70 +140,83 @@ def _between_fresh_scans(values: Floats, fresh: Mask, setting: Indices) -> Float
     return result
 
 
-def _standing_still(witness: _Witness, known: Temperatures, most_drift: float) -> Doubt:
-    """Identical readings, during which the gain goes further than it can drift.
+def _test_frozen(gain: _GainTrend, known: Temperatures, most_drift: float) -> Correction:
+    """Test each run of identical readings. The baseline is from the scans that lead into it.
 
-    Quantised readings repeat themselves, so only the gain can show that these are frozen. The whole
-    of each such episode is then in doubt, from where the gain first strays.
+    Quantised readings repeat themselves, so a run is frozen only if the gain goes further than it
+    can drift. The whole of that departure is then flagged, from where it began.
     """
-    series, sound = witness.series, np.flatnonzero(witness.sound)
-    flagged, excess = np.zeros(known.kelvin.shape, bool), np.ones(known.kelvin.shape)
+    series, sound = gain.series, np.flatnonzero(gain.sound)
+    flagged, ratio = np.zeros(known.kelvin.shape, bool), np.ones(known.kelvin.shape)
     if not (known.measured and sound.size):
-        return Doubt.where(flagged, excess)
+        return Correction.where(flagged, ratio)
     lengths = run_lengths(known.kelvin)
     stops = np.cumsum(lengths)
     firsts = stops - lengths
+    # No drift is allowed for if the blackbody is known to have been moving.
     moving = _interrupts_a_move(known.kelvin, sound, firsts, stops)
-    limits = np.where(moving, SMALLEST_FAULT, most_drift) + 3 * witness.scatter
+    limits = np.where(moving, SMALLEST_FAULT, most_drift) + 3 * gain.scatter
 
-    trend = witness.trend
-    moved = np.abs(np.fmax.reduceat(trend, firsts) / np.fmin.reduceat(trend, firsts) - 1)
-    suspect = (moved > limits / 2) & (lengths >= _LEAST_STANDSTILL)
+    highest, lowest = (extreme.reduceat(gain.smoothed, firsts) for extreme in (np.fmax, np.fmin))
+    suspect = (np.abs(highest / lowest - 1) > limits / 2) & (lengths >= _LEAST_FROZEN)
     for first, stop, limit in zip(firsts[suspect], stops[suspect], limits[suspect], strict=True):
         start, end = np.searchsorted(sound, [first, stop])
-        scans = sound[start:end]
-        anchors = sound[max(start - 2 * _ANCHOR_SCANS, 0) : start + 1]
-        anchor = finite_median(series.responsivity[anchors], 0)
-        denied = witness.denies(scans, anchor, finite_median(series.dark[anchors], 0))
-        too_far = denied & (np.abs(trend[scans] / anchor - 1) > limit)
-        if too_far.any() and anchors[0] > first:
-            denied[:] = True  # the gain had left before any scan could show where from
-        for run in runs(denied):
+        scans, leading = sound[start:end], sound[max(start - _BASELINE_SCANS, 0) : start + 1]
+        baseline = finite_median(series.responsivity[leading], 0)
+        departs = gain.departs(scans, baseline, finite_median(series.dark[leading], 0))
+        too_far = departs & (np.abs(gain.smoothed[scans] / baseline - 1) > limit)
+        if too_far.any() and leading[0] > first:
+            departs[:] = True  # the gain had left before any scan could show where from
+        for run in runs(departs):
             if too_far[run].any():
-                episode = scans[run]
-                flagged[episode], excess[episode] = True, series.responsivity[episode] / anchor
-    return Doubt.where(flagged, excess)
+                frozen = scans[run]
+                flagged[frozen], ratio[frozen] = True, series.responsivity[frozen] / baseline
+    return Correction.where(flagged, ratio)
 
 
 def _interrupts_a_move(kelvin: Floats, sound: Indices, firsts: Indices, stops: Indices) -> Mask:
-    """Standstills that begin while the blackbody is moving, or end as the reading catches up."""
-
-    def reading_from(scans: Indices) -> Floats:
-        """That of the first sound scan from each of these on, so that no spike counts."""
-        return kelvin[sound[np.minimum(np.searchsorted(sound, scans), len(sound) - 1)]]
-
-    moves = [reading_from(firsts - LONGEST_FAULT), reading_from(stops)] - kelvin[firsts]
-    return np.asarray(np.abs(moves).max(axis=0) > _MOVING_KELVIN)
+    """Mark the runs that begin while the blackbody is moving, or end as the reading catches up."""
+    # Each reading is that of the next sound scan, so that no spike counts.
+    places = np.minimum(np.searchsorted(sound, [firsts - LONGEST_FAULT, stops]), len(sound) - 1)
+    return np.asarray(np.abs(kelvin[sound[places]] - kelvin[firsts]).max(axis=0) > _MOVING_KELVIN)
 
 
-def _jumped_for_good(responsivity: Floats, span: Floats, changes: GainChanges) -> Doubt:
-    """Lasting changes of gain in which a reading jumped and the views did not.
+def _test_jumps(responsivity: Floats, span: Floats, changes: GainChanges) -> Correction:
+    """Test each lasting step of the gain. If the step in the span explains more than half of it,
+    a reading jumped and the views did not.
 
-    Nothing says which side of such a jump is right. One level is believed only if the granule
-    both starts and ends with it, or nearly all of its scans have it.
+    Nothing says which side of such a jump is right. The median level is the baseline if the granule
+    starts and ends with it, or nearly all scans have it. Otherwise every scan is flagged.
     """
     before, after = changes.last_before, changes.first_after
-    jump = responsivity[after] / responsivity[before]
-    by_reading = span[before] / span[after]
-    is_reading = (np.abs(jump - 1) > _LEAST_JUMP) & (
-        np.abs(jump - by_reading) < np.abs(jump - 1) / 2
-    )
+    step = responsivity[after] / responsivity[before]
+    size, unexplained = np.abs(step - 1), np.abs(step - span[before] / span[after])
+    is_jump = (size > _LEAST_JUMP) & (unexplained < size / 2)
 
     factors = np.ones(len(span))
-    factors[after[is_reading]] = jump[is_reading]
+    factors[after[is_jump]] = step[is_jump]
     levels = np.cumprod(factors)
-    excess = np.asarray(levels / np.sort(levels)[len(levels) // 2], np.float64)
-    usual = np.abs(excess - 1) < _LEAST_JUMP
+    ratio = np.asarray(levels / np.sort(levels)[len(levels) // 2], np.float64)
+    usual = np.abs(ratio - 1) < _LEAST_JUMP
     if (usual[0] and usual[-1]) or usual.mean() >= _CLEAR_MAJORITY:
-        return Doubt.where(~usual, excess)
-    return Doubt(np.ones(len(span), bool), np.ones(len(span)), np.full(len(span), np.ptp(excess)))
+        return Correction.where(~usual, ratio)
+    return Correction(np.ones_like(usual), np.ones_like(ratio), np.full_like(ratio, np.ptp(ratio)))
+
+
+def _cold_is_wrong(series: BandSeries, sound: Mask, both_flagged: Mask) -> Mask:
+    """Mark the scans, among those with both readings flagged, in which the cold one is wrong.
+
+    A wrong temperature turns the line about the other blackbody. The lines before and during the
+    fault cross at the radiance -(change of dark) / (change of responsivity), which names that one.
+    """
+    is_wrong = np.zeros(sound.shape, bool)
+    for run in runs(both_flagged):
+        before = np.flatnonzero(sound[: run.start])[-_BASELINE_SCANS:]
+        if both_flagged[run.start] and before.size:
+            turn, shift = (
+                finite_median(values[run], 0) - finite_median(values[before], 0)
+                for values in (series.responsivity, series.dark)
+            )
+            midway = finite_median(series.cold_radiance[run] + series.span[run] / 2, 0)
+            is_wrong[run] = turn != 0 and -shift / turn > midway
+    return is_wrong

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import asdict, replace
 
 from tircal_stream.arraymath import Indices, Mask, finite_median
 from tircal_stream.calibration.telemetry.gain_changes import GainChanges, find_gain_changes
-from tircal_stream.calibration.telemetry.held_readings import MOST_DRIFT, Doubt, doubt_readings
+from tircal_stream.calibration.telemetry.held_readings import MOST_DRIFT, Correction, check_readings
 from tircal_stream.calibration.telemetry.neighbours import LONGEST_FAULT
 from tircal_stream.calibration.telemetry.telemetry import BandSeries, UsualLine
 from tircal_stream.calibration.telemetry.thermometers import Temperatures
@@ -19,6 +20,7 @@ from tircal_stream.instrument.spectral.model import Floats
 
 _REPORTED_EXCURSION = 0.015  # a share of the gain, without a `gain_tolerance`
 _EXCURSION_ERRORS = 3.0
+_WHOLE = ("usual_responsivity", "jitter", "is_short", "excursions")  # fields that are not by scan
 
 
 @dataclass(frozen=True)
@@ -47,27 +49,15 @@ class GainHistory(Struct, frozen=True):
     faulty: Mask  # the band as a whole leaves its neighbours
     suspect: Mask  # the file itself says that the gain is not to be trusted
     near_an_end: Mask  # too near for a change to be seen to last
-    doubts: tuple[Doubt, Doubt]  # against the cold and the hot temperature
-    denied: Mask  # the gain is measured, and speaks against a temperature
+    cold: Correction  # for that blackbody's readings
+    hot: Correction
+    denied: Mask  # the gain is measured, and shows that a reading is wrong
     excursions: tuple[Excursion, ...]
-    seen: tuple[Mask, Mask]  # the cold and the hot blackbody gave usable views
+    seen: Mask  # (scan, 2): the cold and the hot blackbody gave usable views
 
     def __getitem__(self, scans: slice) -> "GainHistory":
-        cold, hot = (Doubt(d.flagged[scans], d.excess[scans], d.error[scans]) for d in self.doubts)
-        return GainHistory(
-            self.usual_responsivity,
-            self.jitter,
-            self.is_short,
-            self.setting[scans],
-            self.stretch[scans],
-            self.faulty[scans],
-            self.suspect[scans],
-            self.near_an_end[scans],
-            (cold, hot),
-            self.denied[scans],
-            self.excursions,
-            (self.seen[0][scans], self.seen[1][scans]),
-        )
+        fields = asdict(self).items()
+        return replace(self, **{name: each[scans] for name, each in fields if name not in _WHOLE})
 
 
 def gain_history(
@@ -81,7 +71,7 @@ def gain_history(
     """Judge a band's gain over all the scans given. `stretch` numbers the runs between gaps in
     time, and `suspect` marks the scans that the file itself distrusts. Both are (scan,)."""
     changes = find_gain_changes(series, np.diff(stretch, prepend=stretch[0]) > 0)
-    cold, hot = doubt_readings(series, changes, temperatures, max(MOST_DRIFT, gain_tolerance or 0))
+    cold, hot = check_readings(series, changes, temperatures, max(MOST_DRIFT, gain_tolerance or 0))
     measured = np.isfinite(series.responsivity)
     trusted = changes.sound & ~suspect
     counted = trusted if trusted.any() else changes.sound
@@ -96,10 +86,11 @@ def gain_history(
         faulty=measured & ~changes.sound,
         suspect=suspect,
         near_an_end=(place <= LONGEST_FAULT) | (place > place[-1] - LONGEST_FAULT),
-        doubts=(cold, hot),
+        cold=cold,
+        hot=hot,
         excursions=_excursions(changes, level, gain_tolerance or _REPORTED_EXCURSION),
         denied=measured & (cold.flagged | hot.flagged),
-        seen=(series.cold_seen, series.hot_seen),
+        seen=np.column_stack([series.cold_seen, series.hot_seen]),
     )
 
 

@@ -40,10 +40,10 @@ def combine_sensors(kelvin: Floats, scan: Floats, tolerance: float) -> Combined:
     alive = np.isfinite(_between_turns(np.where(frozen, np.nan, kelvin), scan))
     kelvin[frozen & alive.any(axis=1, keepdims=True)] = np.nan
 
-    liars = _liars(kelvin, scan, tolerance)
-    kelvin[liars] = np.nan
+    outliers = _outliers(kelvin, scan, tolerance)
+    kelvin[outliers] = np.nan
     fresh = (np.isfinite(kelvin) & ~frozen).any(axis=1)
-    dropped = int(spikes.sum() + liars.sum())
+    dropped = int(spikes.sum() + outliers.sum())
     return Combined(_mean(_between_turns(kelvin, scan)), np.asarray(fresh), dropped)
 
 
@@ -87,14 +87,14 @@ def _between_turns(kelvin: Floats, scan: Floats) -> Floats:
     for sensor, own in enumerate(turns):
         if len(own) < 2:
             continue
-        lacking = np.flatnonzero(np.isnan(kelvin[own[0] : own[-1], sensor])) + own[0]
-        following = np.searchsorted(own, lacking)
-        waiting = lacking[own[following] - own[following - 1] <= longest_wait]
+        missing = np.flatnonzero(np.isnan(kelvin[own[0] : own[-1], sensor])) + own[0]
+        following = np.searchsorted(own, missing)
+        waiting = missing[own[following] - own[following - 1] <= longest_wait]
         filled[waiting, sensor] = np.interp(scan[waiting], scan[own], kelvin[own, sensor])
     return filled
 
 
-def _liars(kelvin: Floats, scan: Floats, tolerance: float) -> Mask:
+def _outliers(kelvin: Floats, scan: Floats, tolerance: float) -> Mask:
     """Readings too far from the median of the sensors.
 
     A sensor that is read alone is allowed twice as far: healthy ones that AVHRR reads in turn lie

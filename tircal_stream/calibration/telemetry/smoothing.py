@@ -15,7 +15,7 @@ _HARMLESS_SHIFT = 0.0025  # a share of the signal: about 0.15 K at 10 µm
 _NOTABLE_SIGMAS = 4.0
 
 
-class Sighting(Struct, frozen=True):
+class Observation(Struct, frozen=True):
     """One blackbody's view with its temperature. Arrays are (scan, band, detector)."""
 
     level: Floats
@@ -25,20 +25,20 @@ class Sighting(Struct, frozen=True):
     @classmethod
     def of(
         cls, views: Levels, kelvin: Floats, noise_variance: Floats, instrument: Instrument
-    ) -> "Sighting":
+    ) -> "Observation":
         inefficiency = np.pi / 2 if instrument.view_statistic == "median" else 1.0
         variance = np.fmax(noise_variance, 0) * inefficiency / np.maximum(views.used, 1)
         return cls(views.level, variance, kelvin[:, None, None])
 
 
 def smooth(
-    sightings: Sequence[Sighting],
+    observed: Sequence[Observation],
     sound: Mask,
     stretch: Indices,
     width: int,
     noise: Floats,
     signal: Floats,
-) -> list[Sighting]:
+) -> list[Observation]:
     """Average the `sound` lines of each stretch. Every blackbody takes the same scans, so that a
     wandering offset cancels in the gain.
 
@@ -51,17 +51,17 @@ def smooth(
     def mean(values: Floats) -> Floats:
         return _window_sums(np.where(sound, values, 0), stretch, width) / scans
 
-    levels = [mean(each.level) for each in sightings]
-    shifts = [np.abs(level - each.level) for level, each in zip(levels, sightings, strict=True)]
+    levels = [mean(each.level) for each in observed]
+    shifts = [np.abs(level - each.level) for level, each in zip(levels, observed, strict=True)]
     allowed = np.fmax(FAULT_SIGMAS * noise, _HARMLESS_SHIFT * np.abs(signal))
     smoothed = sound & ~(np.max(shifts, axis=0) > allowed)
 
     results = []
-    for own, level, shift in zip(sightings, levels, shifts, strict=True):
+    for own, level, shift in zip(observed, levels, shifts, strict=True):
         bias = np.where(shift > _NOTABLE_SIGMAS * noise, shift, 0)
         variance = mean(own.level_variance) / scans + bias**2
         results.append(
-            Sighting(
+            Observation(
                 np.where(smoothed, level, own.level),
                 np.where(smoothed, variance, own.level_variance),
                 np.where(smoothed, mean(own.kelvin), own.kelvin),

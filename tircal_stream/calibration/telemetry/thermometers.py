@@ -52,9 +52,9 @@ def blackbody_temperatures(
     hot: Readings | None,
     scans: int,
     scan_times: Floats | None = None,
-    may_lack: bool = False,
+    required: bool = True,
 ) -> tuple[Temperatures, Temperatures]:
-    """The cold and the hot temperatures. With `may_lack`, an unknown one is not an error."""
+    """The cold and the hot temperatures. An unknown one is an error if they are `required`."""
     cold = None if instrument.cold.space else _in_kelvin("cold", cold, instrument.cold)
     hot = _in_kelvin("hot", hot, instrument.hot)
     low, high = _typical(cold), _typical(hot)
@@ -72,8 +72,8 @@ def blackbody_temperatures(
             else:
                 measured = _at_scans(name, readings, blackbody, scans, scan_times)
         if measured is None:
-            lack = _why_unmeasured(name, readings, blackbody, instrument, scan_times)
-            return _stand_in(name, blackbody, scans, may_lack, lack)
+            problem = _why_unmeasured(name, readings, blackbody, instrument, scan_times)
+            return _stand_in(name, blackbody, scans, required, problem)
         return replace(measured, kelvin=_skin(name, measured.kelvin, blackbody))
 
     return resolve("cold", cold, instrument.cold), resolve("hot", hot, instrument.hot)
@@ -115,7 +115,7 @@ def _in_kelvin(name: str, readings: Readings | None, blackbody: Blackbody) -> Re
     return Readings(np.stack(kelvin, axis=1), readings.times, "K")
 
 
-class _Lack(NamedTuple):
+class _Problem(NamedTuple):
     cause: str
     remedy: str
 
@@ -126,27 +126,27 @@ def _why_unmeasured(
     blackbody: Blackbody,
     instrument: Instrument,
     scan_times: Floats | None,
-) -> _Lack:
+) -> _Problem:
     member, none_valid = (
         f"{name}_temperature",
         f"The {name} blackbody has no valid thermometer reading",
     )
     if readings is None or not np.isfinite(readings.kelvin).any():
-        return _Lack(none_valid, f"{member} is absent or all fill. Supply it")
+        return _Problem(none_valid, f"{member} is absent or all fill. Supply it")
     valid = np.where(_in_range(readings.kelvin, blackbody), readings.kelvin, np.nan)
     if np.isnan(valid).all():
-        return _Lack(
+        return _Problem(
             none_valid, f"Check the values and units of {member} against valid_temperature"
         )
     if instrument.thermometer_rule == "flight":
         cause = (
             f"The {name} blackbody's first reading has no three sensors within {_FLIGHT_SPREAD} K"
         )
-        return _Lack(cause, 'Use thermometer_rule = "median"')
+        return _Problem(cause, 'Use thermometer_rule = "median"')
     if readings.times is not None and (
         scan_seconds(scan_times) is None or np.isnan(readings.times).all()
     ):
-        return _Lack(
+        return _Problem(
             f"The {name} readings cannot be placed in time", "Check `time` and `scan_time`"
         )
     by_sensor = finite_median(valid, 0)
@@ -155,24 +155,24 @@ def _why_unmeasured(
         f"The {name} blackbody's thermometers lie {apart:.2f} K apart, and none is within the "
         f"sensor_tolerance of {blackbody.sensor_tolerance:g} K of their median"
     )
-    return _Lack(cause, "Leave out the sensor at fault, raise sensor_tolerance")
+    return _Problem(cause, "Leave out the sensor at fault, raise sensor_tolerance")
 
 
 def _stand_in(
-    name: str, blackbody: Blackbody, scans: int, may_lack: bool, lack: _Lack
+    name: str, blackbody: Blackbody, scans: int, required: bool, problem: _Problem
 ) -> Temperatures:
     if blackbody.nominal_temperature is not None:
         kelvin = _skin(name, np.full(scans, blackbody.nominal_temperature), blackbody)
-    elif may_lack:
+    elif not required:
         kelvin = np.full(scans, np.nan)
     else:
         raise InputError(
-            f"{lack.cause}. {lack.remedy}, or set nominal_temperature under [{name}] in the "
+            f"{problem.cause}. {problem.remedy}, or set nominal_temperature under [{name}] in the "
             "instrument file"
             + (" (space = true if the cold view is space)." if name == "cold" else ".")
         )
-    stand_in = "stored coefficients stand" if may_lack else "nominal_temperature stands"
-    warning = f"{lack.cause}: {stand_in} in."
+    stand_in = "nominal_temperature stands" if required else "stored coefficients stand"
+    warning = f"{problem.cause}: {stand_in} in."
     return Temperatures(kelvin, _NOMINAL_UNCERTAINTY, np.zeros(scans, bool), False, warning)
 
 

@@ -162,10 +162,10 @@ def _housing_warnings(maps: CameraBand, kelvin: Floats, problem: str) -> list[st
     if maps.housing is None:
         return []
     warnings = []
-    if maps.has_housing_term and (lacking := int(np.isnan(kelvin).sum())):
+    if maps.has_housing_term and (missing := int(np.isnan(kelvin).sum())):
         warnings.append(
             f"The calibration needs each frame's housing_temperature. It is lacking for "
-            f"{counted(lacking, 'frame')}, which are flagged. {problem}".strip()
+            f"{counted(missing, 'frame')}, which are flagged. {problem}".strip()
         )
     if far := int(maps.housing.is_far(kelvin).sum()):
         warnings.append(

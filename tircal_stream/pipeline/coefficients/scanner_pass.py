@@ -71,7 +71,7 @@ class ScannerPass(FirstPass):
         needs_thermometers = bool(thermal) and not any(band.name in tables for band in thermal)
         self._temperatures = _blackbody_temperatures(source, needs_thermometers)
         self.warnings = [known.warning for known in self._temperatures if known.warning and thermal]
-        self.advice = _lacking_tables([band for band in thermal if band.name not in tables])
+        self.advice = _missing_tables([band for band in thermal if band.name not in tables])
         if options.uncertainty and calibration:
             self.advice += calibration.unknown_errors(
                 [b for b in bands if b.name in self.responses]
@@ -150,7 +150,7 @@ class ScannerPass(FirstPass):
         if not histories:
             return {}
         part = slice(self._scans.start, self._scans.stop)
-        seen = np.any([history.seen for history in histories], axis=0)[:, part]
+        seen = np.any([history.seen for history in histories], axis=0)[part].T
         # A scan with nothing in it, such as pads a short scene, says nothing of the blackbodies.
         sent = seen.any(axis=0) | counts_arrived
         switched_off = self._source.telemetry.switched_off
@@ -191,13 +191,13 @@ def _blackbody_temperatures(source: Source, required: bool) -> tuple[Temperature
             *source.telemetry.readings,
             source.counts.scans,
             source.times.seconds,
-            may_lack=not required,
+            required=required,
         )
     except InputError as error:
         cold, hot = source.telemetry.readings
         found = {"cold_temperature": cold or source.instrument.cold.space, "hot_temperature": hot}
-        lacking = [name for name, readings in found.items() if not readings]
-        if lacking and (advice := source.how_to_name(lacking)):
+        missing = [name for name, readings in found.items() if not readings]
+        if missing and (advice := source.how_to_name(missing)):
             raise InputError(f"{error} {advice}") from error
         if not source.log.absent:
             raise
@@ -207,7 +207,7 @@ def _blackbody_temperatures(source: Source, required: bool) -> tuple[Temperature
         ) from error
 
 
-def _lacking_tables(bands_without: Sequence[Band]) -> list[str]:
+def _missing_tables(bands_without: Sequence[Band]) -> list[str]:
     names = [band.name for band in bands_without if band.laboratory_table]
     if not names:
         return []
