@@ -3,6 +3,7 @@
 import json
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -49,17 +50,18 @@ class Job:
         self.calibration = None
         if options.calibration is not None:
             self.calibration = calibration_store.load(options.calibration, options.storage_options)
+        # It pickles, so that a cluster's workers can open the granule in the same way.
+        self.open_source = partial(
+            open_source,
+            self.raw,
+            instrument=options.instrument,
+            blackbody=options.blackbody,
+            options=options.storage_options,
+            tolerate_damage=options.on_error == "flag",
+            calibrated_instrument=self.calibration.instrument if self.calibration else None,
+        )
         with ExitStack() as on_failure:
-            self.source = on_failure.enter_context(
-                open_source(
-                    self.raw,
-                    options.instrument,
-                    options.blackbody,
-                    options.storage_options,
-                    options.on_error == "flag",
-                    self.calibration.instrument if self.calibration else None,
-                )
-            )
+            self.source = on_failure.enter_context(self.open_source())
             self._prepare()
             on_failure.pop_all()
 

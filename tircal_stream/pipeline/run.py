@@ -26,7 +26,7 @@ from tircal_stream.pipeline.coefficients.first_pass import Segment
 from tircal_stream.pipeline.execution import dry_run, plan
 from tircal_stream.pipeline.execution.blocks import Outcome, made_with
 from tircal_stream.pipeline.execution.cluster import Cluster
-from tircal_stream.pipeline.execution.runners import Runner, Threads
+from tircal_stream.pipeline.execution.runners import Threads
 from tircal_stream.pipeline.job import Job
 from tircal_stream.pipeline.options import Options
 from tircal_stream.pipeline.resume.arrivals import opening_of
@@ -92,7 +92,7 @@ class _Run:
         self._pending: set[Future[Outcome]] = set()
         # Entered before the runner, so that the lock outlasts the last write.
         locks = stack.enter_context(ExitStack())
-        self._runner: Runner = Cluster(job, out) if clustered else Threads(job, self._plan.workers)
+        self._runner = Cluster(job, out) if clustered else Threads(job, self._plan.workers)
         stack.callback(lambda: self._runner.close(list(self._pending)))
 
         def new_writer(place: Store) -> ProductWriter:

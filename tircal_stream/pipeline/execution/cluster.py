@@ -6,23 +6,24 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from tircal_stream.calibration.chain.building import Chain
 from tircal_stream.errors import InputError, ProcessingError, TircalError
 from tircal_stream.extras import require
-from tircal_stream.instrument import Instrument
 from tircal_stream.io.arrays import zarr_metadata
 from tircal_stream.io.arrays.zarr_writer import Encoding
 from tircal_stream.io.stores.credentials import without_credentials
-from tircal_stream.io.stores.locations import Location, StorageOptions, open_store, portable
+from tircal_stream.io.stores.locations import Location, open_store, portable
+from tircal_stream.io.stores.store import Store
 from tircal_stream.pipeline.coefficients.first_pass import Segment
 from tircal_stream.pipeline.execution.blocks import Outcome, run_task
 from tircal_stream.pipeline.execution.plan import Task
 from tircal_stream.pipeline.job import Job
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.product.layout import IDENTITY, Layout
-from tircal_stream.readers import Source, open_source
+from tircal_stream.readers import Source
 from tircal_stream.scratch import Scratch
 
 _CONNECT_SECONDS = 5
@@ -32,16 +33,11 @@ _CONNECT_SECONDS = 5
 class _Recipe:
     """How a worker opens the run's input and output for itself."""
 
-    raw: str
-    instrument: Instrument
-    blackbody: str | None
-    storage_options: StorageOptions
-    out: str
-    output_storage_options: StorageOptions
+    open_input: Callable[[], Source]
+    open_output: Callable[[], Store]
     layout: Layout
     encoding: Encoding
     chain: Chain
-    tolerate_damage: bool
     identity: str
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -53,33 +49,24 @@ _open_runs: dict[tuple[str, int], tuple[Source, ChunkWriter, Scratch]] = {}
 def _opened(recipe: _Recipe) -> tuple[Source, ChunkWriter, Scratch]:
     key = recipe.token, threading.get_ident()
     if key not in _open_runs:
-        _release(lambda token, thread: thread == key[1])  # in case the last run's client died
-        store = open_store(recipe.out, recipe.output_storage_options)
+        _release(thread=key[1])  # in case the last run's client died
+        store = recipe.open_output()
         root = zarr_metadata.read_root(store)
         if root is None or root[1].get(IDENTITY) != recipe.identity:
             raise ProcessingError(
                 f"A Dask worker does not see this run's product at {store.label}. Every worker "
                 "needs the input and the output at the same paths: use a shared disk or a bucket."
             )
-        source = open_source(
-            recipe.raw,
-            recipe.instrument,
-            recipe.blackbody,
-            recipe.storage_options,
-            recipe.tolerate_damage,
-        )
+        source = recipe.open_input()
         _open_runs[key] = source, ChunkWriter(store, recipe.layout, recipe.encoding), Scratch()
     return _open_runs[key]
 
 
-def _release(chosen: Callable[[str, int], bool]) -> None:
+def _release(token: str | None = None, thread: int | None = None) -> None:
+    """Close the inputs of one run, or of one thread."""
     for key in list(_open_runs):
-        if chosen(*key) and (opened := _open_runs.pop(key, None)):
+        if (key[0] == token or key[1] == thread) and (opened := _open_runs.pop(key, None)):
             opened[0].close()
-
-
-def _release_run(token: str) -> None:
-    _release(lambda run, thread: run == token)
 
 
 class Cluster:
@@ -113,22 +100,18 @@ class Cluster:
 
     def submit(self, writer: ChunkWriter, task: Task, segment: Segment) -> Future[Outcome]:
         job, options = self._job, self._job.options
-        recipe = self._recipe or _Recipe(
-            job.raw,
-            job.source.instrument,
-            options.blackbody,
-            options.storage_options,
-            str(writer.store.path or self._out),  # which may be a draft
-            options.output_storage_options or options.storage_options,
-            writer.layout,
-            writer.encoding,
-            job.chain,
-            job.source.tolerate_damage,
-            job.attributes()[IDENTITY],
-        )
-        self._recipe = recipe
-        remote = self._client.submit(_Call(recipe, task, segment), key=f"tircal-{uuid.uuid4().hex}")
-        return _Relay(remote)
+        if self._recipe is None:
+            out = str(writer.store.path or self._out)  # which may be a draft
+            self._recipe = _Recipe(
+                partial(job.open_source, instrument=job.source.instrument),
+                partial(open_store, out, options.output_storage_options or options.storage_options),
+                writer.layout,
+                writer.encoding,
+                job.chain,
+                job.attributes()[IDENTITY],
+            )
+        call = _Call(self._recipe, task, segment)
+        return _Relay(self._client.submit(call, key=f"tircal-{uuid.uuid4().hex}"))
 
     def close(self, pending: Sequence[Future[Outcome]]) -> None:
         # Dask cannot interrupt a running task; let those finish, so none writes after we return.
@@ -137,7 +120,7 @@ class Cluster:
             future.cancel()
         if self._recipe is not None and not unfinished and self._client.status == "running":
             with suppress(OSError):  # an open input would stay locked on the workers
-                self._client.run(_release_run, self._recipe.token, on_error="ignore")
+                self._client.run(_release, self._recipe.token, on_error="ignore")
         if self._owned:
             self._client.close()
 

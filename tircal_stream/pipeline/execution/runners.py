@@ -1,9 +1,8 @@
-"""What runs blocks, and the runner that uses this process's threads."""
+"""Run blocks on this process's threads. `cluster.Cluster` has the same methods."""
 
 import threading
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol
 
 from tircal_stream.pipeline.coefficients.first_pass import Segment
 from tircal_stream.pipeline.execution.blocks import Outcome, run_task
@@ -11,14 +10,6 @@ from tircal_stream.pipeline.execution.plan import Task
 from tircal_stream.pipeline.job import Job
 from tircal_stream.product.chunks import ChunkWriter
 from tircal_stream.scratch import Scratch
-
-
-class Runner(Protocol):
-    workers: int
-
-    def submit(self, writer: ChunkWriter, task: Task, segment: Segment) -> Future[Outcome]: ...
-
-    def close(self, pending: Sequence[Future[Outcome]]) -> None: ...
 
 
 class Threads:
