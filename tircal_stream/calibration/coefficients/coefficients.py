@@ -1,6 +1,6 @@
 """Everything that turns one band's counts into radiance, for a run of scans."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -52,15 +52,12 @@ class Coefficients(Struct, frozen=True):
     parts: Floats | None = None
 
     def __getitem__(self, scans: slice) -> "Coefficients":
-        return self._with_arrays(lambda array: array[scans])
+        return replace(self, **{name: array[scans] for name, array in self.arrays().items()})
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The fields that vary from scan to scan."""
         values = asdict(self)
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-
-    def _with_arrays(self, change: Callable[[NDArray[Any]], Any]) -> "Coefficients":
-        return replace(self, **{name: change(array) for name, array in self.arrays().items()})
 
     @property
     def working(self) -> NDArray[np.bool_]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tircal_stream.arraymath import Mask, finite_median
+from tircal_stream.arraymath import finite_median
 from tircal_stream.calibration.coefficients.blackbodies import ThermalBands
 from tircal_stream.calibration.coefficients.laboratory import Table
 from tircal_stream.calibration.coefficients.variance import Variance
@@ -101,12 +101,6 @@ def _variance(point: Point, gain: Floats) -> Floats:
     return point.counts_variance * gain * gain + point.radiance_variance
 
 
-class TableCheck(NamedTuple):
-    scale: Floats  # the table's counts are multiplied by this
-    mismatched: Mask  # the views show another gain, and `scale` follows them
-    gain_error: Floats  # a share
-
-
 class _Estimate(NamedTuple):
     """The views' responsivity over the table's."""
 
@@ -119,8 +113,11 @@ class _Estimate(NamedTuple):
         return _Estimate(finite_median(self.ratio, -1)[..., None], error[..., None])
 
 
-def check_table(table: Table, test: GainTest, stored_gain_uncertainty: float) -> TableCheck:
-    """Check a laboratory table's gain against the views. Arrays are (scan, band, detector).
+def check_table(
+    table: Table, test: GainTest, stored_gain_uncertainty: float
+) -> tuple[Floats, Floats]:
+    """Find the factor on a table's counts that the views call for, and the gain's relative error.
+    Both are (scan, band, detector). The factor is 1 where the views bear the table out.
 
     A table is used far above the blackbodies, where 1% of gain is kelvins. Yet a band made for lava
     sees only a few counts between them, so one line says little: the evidence is pooled over the
@@ -141,10 +138,9 @@ def check_table(table: Table, test: GainTest, stored_gain_uncertainty: float) ->
             harmless, _MISMATCH_SIGMAS * estimate.error
         )
         scale = np.where(differs & (estimate.ratio > 0), estimate.ratio, scale)
-    mismatched = scale != 1
 
     # Either the table or the views are wrong by the mismatch, and nothing says which.
     small_mismatch = np.fmax((pooled.ratio - 1) ** 2 - pooled.error**2, 0)
-    mismatch_squared = np.where(mismatched, (scale - 1) ** 2, small_mismatch)
+    mismatch_squared = np.where(scale != 1, (scale - 1) ** 2, small_mismatch)
     variance = stored_gain_uncertainty**2 + table.error**2 + mismatch_squared
-    return TableCheck(scale, mismatched, np.sqrt(variance))
+    return scale, np.sqrt(variance)

@@ -211,18 +211,16 @@ def _with_table(
     """The table's line for a band that prefers it, and for others where their own has failed."""
     table, contrast = band.tables[0], np.abs(hot.counts - cold.counts)
     assert table is not None
-    gain_error = band.instrument.stored_gain_uncertainty
+    stated_error = band.instrument.stored_gain_uncertainty
     if band.bands[0].prefers_table:
-        check = check_table(table, test, gain_error)
-        line, shift = stored_line(band, cold, hot, check.scale, check.gain_error)
+        scale, gain_error = check_table(table, test, stated_error)
+        line, shift = stored_line(band, cold, hot, scale, gain_error)
         # A table vouches for a line only while both views bear its gain out.
-        fallback = result.fallback | check.mismatched | np.isnan(contrast)
+        fallback = result.fallback | (scale != 1) | np.isnan(contrast)
         parts = None if result.parts is None else stored_parts(cold, hot, line)
-        return _Calibration(
-            line, result.noise_variance, result.dead, fallback, parts, shift, check.scale
-        )
+        return _Calibration(line, result.noise_variance, result.dead, fallback, parts, shift, scale)
     unscaled = np.ones(contrast.shape)
-    line, _ = stored_line(band, cold, hot, unscaled, gain_error * unscaled)
+    line, _ = stored_line(band, cold, hot, unscaled, stated_error * unscaled)
     replaced = (contrast <= screened.least_contrast) | ~np.isfinite(result.line.gain)
     if (parts := result.parts) is not None:
         parts = np.where(replaced[..., None], stored_parts(cold, hot, line), parts)

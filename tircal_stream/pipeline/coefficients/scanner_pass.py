@@ -21,7 +21,9 @@ from tircal_stream.calibration.coefficients.scanner import (
     scanner_coefficients,
 )
 from tircal_stream.calibration.telemetry.clock import stretches
+from tircal_stream.calibration.telemetry.history import gain_history
 from tircal_stream.calibration.telemetry.smoothing import running_mean
+from tircal_stream.calibration.telemetry.telemetry import BandSeries, UsualLine
 from tircal_stream.calibration.telemetry.thermometers import (
     Temperatures,
     blackbody_temperatures,
@@ -126,22 +128,25 @@ class ScannerPass(FirstPass):
         self, scans: range, bands: Sequence[Band], record: journal.Record
     ) -> dict[str, Views]:
         """Read these scans' views, after a survey of the whole granule for any band that is new."""
-        with self._lock:
+        with self._lock, np.errstate(all="ignore"):
             if new := [band for band in bands if band.name not in self._surveyed]:
-                self.histories |= survey(
-                    self._reader,
-                    self._setup,
-                    new,
-                    self._temperatures,
-                    self._stretch,
-                    self._source.telemetry.suspect_gain,
-                    self._sides,
-                    record,
-                )
+                found = survey(self._reader, self._setup, new, self._temperatures, record)
+                self.histories |= {name: self._history(name, *each) for name, each in found.items()}
                 self._surveyed.update(band.name for band in new)
             # The survey has recorded every view already.
             views = self._reader.run(scans, bands, journal.Record())
         return {band.name: each for band, each in zip(bands, views, strict=True)}
+
+    def _history(self, band: str, series: BandSeries, usual: UsualLine) -> BandHistory:
+        (cold, hot), tolerance = self._temperatures, self._source.instrument.gain_tolerance
+        suspect = self._source.telemetry.suspect_gain.get(band, np.zeros(len(self._stretch), bool))
+        by_side = [
+            gain_history(
+                series[s], usual, (cold[s], hot[s]), self._stretch[s], suspect[s], tolerance
+            )
+            for s in (side.scans for side in self._sides)
+        ]
+        return BandHistory(self._sides, by_side)
 
     def blackbodies(
         self, bands: Sequence[Band], counts_arrived: bool
