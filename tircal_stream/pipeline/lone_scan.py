@@ -133,7 +133,7 @@ def _aligned(
 
 
 def _checked(name: str, values: Any, detectors: int, bands: int) -> NDArray[Any]:
-    """As (column or view, detector, band, tdi). A masked array stays one."""
+    """Check counts, and shape them as (column or view, detector, band, tdi). A mask is kept."""
     try:
         array: NDArray[Any] = values if hasattr(values, "filled") else np.asarray(values)
     except ValueError as error:
@@ -193,7 +193,7 @@ def _mask(array: Any) -> Mask | None:
 def _levels(
     blackbodies: Sequence[NDArray[Any]], instrument: Instrument, has_tdi: bool, scratch: Scratch
 ) -> list[Levels]:
-    """From views of one shape and type. Reducing them together saves calls of NumPy."""
+    """Reduce views of one shape and type. Taking them together saves calls of NumPy."""
     shape, dtype = blackbodies[0].T.shape, blackbodies[0].dtype
     # As (stage, blackbody, band, detector, view).
     reads = scratch.array("views", (shape[0], len(blackbodies), *shape[1:]), _kernel_type(dtype))

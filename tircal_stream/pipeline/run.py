@@ -159,20 +159,20 @@ class _Run:
                 self._collect(leave=2 * self._runner.workers - 1)
                 coefficients = segment.cut(task.scans, task.bands)
                 self._pending.add(self._runner.submit(writer.chunks, task, coefficients))
-            for row in (row for row, _ in whole.wanted if row > located):
-                self._write_geolocation(located := row)
+            for chunk in (chunk for chunk, _ in whole.wanted if chunk > located):
+                self._write_geolocation(located := chunk)
         # Last, so that the workers do not wait for these.
         self._write_coefficients(number, segment)
         for name, health in self._health.items():
             health.add(segment.bands[name])
 
-    def _write_geolocation(self, row: int) -> None:
+    def _write_geolocation(self, chunk: int) -> None:
         job, layout, record = self._job, self._job.layout, journal.Record()
         if layout.geolocation and not self._writer.is_whole:
             for name in layout.geolocation:
-                scans = layout.row_scans(row, row + 1)
+                scans = layout.row_scans(chunk, chunk + 1)
                 degrees = job.geolocation(name, scans, self._scratches[name], record)
-                self._writer.write(layout.variables[name], (row, 0), degrees, record)
+                self._writer.write(layout.variables[name], (chunk, 0), degrees, record)
             self._writer.commit(record)
 
     def _write_coefficients(self, number: int, segment: Segment) -> None:
@@ -189,27 +189,29 @@ class _Run:
         """The task, less the images that an earlier run has made with the same coefficients."""
         job, writer = self._job, self._writer
 
-        def is_kept(row: int, band: Band) -> bool:
+        def is_kept(chunk: int, band: Band) -> bool:
             if writer.is_whole:
                 return True
-            keys = writer.chunks.image_keys(band, row)
+            keys = writer.chunks.image_keys(band, chunk)
             if not writer.has(keys):
                 return False
-            digest = made_with(job.chain, segment, band, job.layout.row_scans(row, row + 1))
+            digest = made_with(job.chain, segment, band, job.layout.row_scans(chunk, chunk + 1))
             if writer.record.made_with.get(keys[-1]) == digest:
                 return True
             writer.discard(keys)
             return False
 
         missing = [
-            (row, tuple(band for band in bands if not is_kept(row, band)))
-            for row, bands in task.wanted
+            (chunk, tuple(band for band in bands if not is_kept(chunk, band)))
+            for chunk, bands in task.wanted
         ]
-        return replace(task, wanted=tuple((row, bands) for row, bands in missing if bands))
+        return replace(task, wanted=tuple((chunk, bands) for chunk, bands in missing if bands))
 
     def _pixels(self, task: plan.Task) -> int:
         layout = self._job.layout
-        scans = sum(len(layout.row_scans(row, row + 1)) * len(bands) for row, bands in task.wanted)
+        scans = sum(
+            len(layout.row_scans(chunk, chunk + 1)) * len(bands) for chunk, bands in task.wanted
+        )
         return scans * layout.image_lines * layout.columns
 
     def _advance(self, pixels: int) -> None:
@@ -240,8 +242,8 @@ class _Run:
             return {}
         return {
             band.name: journal.add_up(
-                writer.record.tallies[writer.chunks.image_keys(band, row)[-1]]
-                for row in range(layout.rows)
+                writer.record.tallies[writer.chunks.image_keys(band, chunk)[-1]]
+                for chunk in range(layout.rows)
             )
             for band in layout.bands
         }

@@ -42,8 +42,8 @@ class ChunkWriter(Struct, frozen=True):
     layout: Layout
     encoding: Encoding
 
-    def image_keys(self, band: Band, row: int) -> list[str]:
-        place = self.encoding.key_prefix("", *self.layout.image_index(band, row))[:-1]
+    def image_keys(self, band: Band, number: int) -> list[str]:
+        place = self.encoding.key_prefix("", *self.layout.image_index(band, number))[:-1]
         return [name + place for name in self.layout.image_names(band)]
 
     def write(
@@ -73,9 +73,9 @@ class ChunkWriter(Struct, frozen=True):
 
 
 class _Output:
-    """What turns a band's images of a row into chunks: the stages, and what they fill.
+    """What turns a band's images of some scans into chunks: the stages, and what they fill.
 
-    A thread keeps it for all rows and bands of that shape and kind.
+    A thread keeps it for all chunks and bands of that shape and kind.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class _Output:
         layout = writer.layout
         self.writer, lines = writer, scans * layout.image_lines
         self.lines, self.strip_lines = lines, lines_in_a_strip(lines, layout.columns)
-        # A last row that falls short of its chunk has to be padded, and is left to Blosc.
+        # A last chunk that is not full has to be padded, and is left to Blosc.
         makes_frames = writer.encoding.compressor == "fast" and lines == layout.chunk_lines
         shape = (scans, layout.image_lines, layout.columns)
         if makes_frames and not whole:
@@ -134,7 +134,7 @@ class _Waiting(NamedTuple):
 
 
 class ChunkSink:
-    """The chain's sink for a stored product. It fills one row of one band at a time."""
+    """The chain's sink for a stored product. It fills one chunk of one band at a time."""
 
     def __init__(self, writer: ChunkWriter, scratch: Scratch, record: journal.Record) -> None:
         self._writer, self._scratch, self._record = writer, scratch, record
@@ -167,8 +167,8 @@ class ChunkSink:
 
     def _store(self, band: Band, scans: range, output: _Output) -> None:
         writer, layout = self._writer, self._writer.layout
-        row = layout.rows_of(scans).start
-        keys, index = writer.image_keys(band, row), layout.image_index(band, row)
+        number = layout.rows_of(scans).start
+        keys, index = writer.image_keys(band, number), layout.image_index(band, number)
         for key, (name, chunk) in zip(keys, output.chunks.items(), strict=True):
             if isinstance(chunk, Frame):
                 writer.store_bytes(key, chunk.finished(), self._scratch, self._record)

@@ -170,7 +170,7 @@ class Layout(Struct, frozen=True, dict=True):
         return self.scans[first * self.chunk_scans : stop * self.chunk_scans]
 
     def rows_of(self, scans: range) -> range:
-        """The rows that hold any of these scans."""
+        """Number the image chunks that hold any of these scans."""
         first, stop = scans.start - self.scans.start, scans.stop - self.scans.start
         return range(first // self.chunk_scans, -(-stop // self.chunk_scans))
 
@@ -189,8 +189,8 @@ class Layout(Struct, frozen=True, dict=True):
         parts = PARTS if "uncertainty-parts" in self.products else ()
         return [*names, *errors, *parts, "quality"]
 
-    def image_index(self, band: Band, row: int) -> Index:
-        return chunk_at(1 + len(self._image_axes), self._places[band.name], row)
+    def image_index(self, band: Band, chunk: int) -> Index:
+        return chunk_at(1 + len(self._image_axes), self._places[band.name], chunk)
 
     @cached_property
     def _places(self) -> dict[str, int]:

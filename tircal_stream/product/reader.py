@@ -154,8 +154,8 @@ class Product:
 
     def band_rows(self, name: str, band: int) -> Iterator[tuple[range, NDArray[Any]]]:
         """One band's values, a chunk at a time."""
-        for row in self.rows(name):
-            yield row, self.read(name, range(band, band + 1), row)[0]
+        for part in self.rows(name):
+            yield part, self.read(name, range(band, band + 1), part)[0]
 
     def unix_seconds(self) -> NDArray[Any] | None:
         """Each scan's or frame's time since 1970, if the product has dates."""

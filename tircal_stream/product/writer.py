@@ -166,7 +166,7 @@ class ProductWriter:
         return all(key in self.record.checksums for key in keys)
 
     def discard(self, image_keys: Sequence[str]) -> None:
-        """Take back one band's images of one row: without their flags they read as missing."""
+        """Take back one band's images of one chunk: without their flags they read as missing."""
         self.open()
         self._store.delete(image_keys[-1])
         self.record.checksums.pop(image_keys[-1], None)
@@ -208,9 +208,9 @@ class ProductWriter:
 
     def _discard_flags_without_values(self) -> None:
         layout = self.chunks.layout
-        for row in range(layout.rows):
+        for chunk in range(layout.rows):
             for band in layout.bands:
-                keys = self.chunks.image_keys(band, row)
+                keys = self.chunks.image_keys(band, chunk)
                 if self.has(keys[-1:]) and not self.has(keys):
                     self.discard(keys)
 

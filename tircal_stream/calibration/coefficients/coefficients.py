@@ -64,7 +64,7 @@ class Coefficients(Struct, frozen=True):
         return is_working(self.flags)
 
     def missing_in(self, scans: NDArray[np.bool_]) -> "Coefficients":
-        """For scans in which the band measured nothing, so that no calibration is missing."""
+        """Flag as missing, and not as uncalibrated, the scans in which the band was off."""
         lines = scans[:, None]
         gain, offset = np.where(lines, np.nan, [self.gain, self.offset])
         flags = np.where(lines, np.uint8(Quality.MISSING), self.flags)
@@ -105,7 +105,7 @@ def camera_coefficients(
     model: BandModel,
     with_parts: bool,
 ) -> Coefficients:
-    """For frames with these integration times and housing temperatures, NaN if not known."""
+    """Compute (frame, row) coefficients. The two series are (frame,), with NaN if unknown."""
     shape = (len(seconds), len(maps.bad))
     ones, never = np.ones(shape), np.zeros(shape, bool)
 

@@ -20,7 +20,7 @@ def _variances(band: Band, instrument: Instrument, whole_counts: bool) -> tuple[
 def fixed_coefficients(
     instrument: Instrument, band: Band, scans: int, whole_counts: bool, with_parts: bool
 ) -> Coefficients:
-    """A scanner's."""
+    """Repeat a scanner band's stated line for each (scan, detector)."""
     assert band.fixed_calibration is not None
     always = np.ones((scans, 1, instrument.detectors), bool)
     flags = line_flags([band], always, ~always)[:, 0]
@@ -44,7 +44,7 @@ def fixed_coefficients(
 def fixed_maps(
     instrument: Instrument, band: Band, shape: tuple[int, int], whole_counts: bool
 ) -> CameraBand:
-    """A camera's, as the maps that a laboratory would have given."""
+    """Spread a camera band's stated line over (y, x) maps, such as a laboratory would give."""
     assert band.fixed_calibration is not None
     offset, gain, noise = (
         np.broadcast_to(each, shape) for each in (*band.fixed_calibration, np.nan)
