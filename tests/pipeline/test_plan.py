@@ -37,25 +37,25 @@ def test_the_rows_of_some_scans_are_those_that_hold_any(first):
     layout = Layout((), range(first, first + 11), 8, 40, 3, 6, ("radiance",))
     for start, stop in itertools.combinations(range(first, first + 12), 2):
         holding = sorted({(scan - first) // 3 for scan in range(start, stop)})
-        assert list(layout.rows_of(range(start, stop))) == holding
+        assert list(layout.chunks_of(range(start, stop))) == holding
 
 
 @pytest.mark.parametrize("chunk_scans", [1, 2, 3, 5, 12])
-@pytest.mark.parametrize("row_scans", [1, 2, 4])
+@pytest.mark.parametrize("scans_of", [1, 2, 4])
 @pytest.mark.parametrize("scans", [":", "1:", "4:11"])
 def test_every_chunk_is_made_once_and_scans_keep_their_place(
-    tmp_path, monkeypatch, chunk_scans, row_scans, scans
+    tmp_path, monkeypatch, chunk_scans, scans_of, scans
 ):
     raw = write(tmp_path, chunk_scans=chunk_scans, band_step=1 + chunk_scans % 2)
     usual = list(tc.iter_scans(raw, granules.toy()))
-    monkeypatch.setattr(plan, "CHUNK_PIXELS", row_scans * 8 * 40)
+    monkeypatch.setattr(plan, "CHUNK_PIXELS", scans_of * 8 * 40)
     monkeypatch.setattr(plan, "SEGMENT_LINES", 8 * 2 * 6)
     with job_of(raw, scans=scans) as job:
         layout, made = job.layout, []
         for segment in layout.segments():
             for task in plan.tasks(job.source, layout, job.chain, job.plan(), segment):
                 made += [(row, band.name) for row, bands in task.wanted for band in bands]
-    assert sorted(made) == list(itertools.product(range(layout.rows), "ab"))
+    assert sorted(made) == list(itertools.product(range(layout.image_chunks), "ab"))
     found = list(tc.iter_scans(raw, granules.toy(), scans=scans))
     assert [scan.index for scan in found] == list(layout.scans)
     for scan in found:
@@ -251,7 +251,7 @@ def test_a_refusal_names_a_chunk_that_takes_most_of_the_memory(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("input_scans", "row_scans", "segment_scans", "expected"),
+    ("input_scans", "scans_of", "segment_scans", "expected"),
     [
         (3, 8, 20, (6, 18)),  # whole input chunks to a row
         (12, 5, 30, (4, 24)),  # whole rows to an input chunk
@@ -263,9 +263,9 @@ def test_a_refusal_names_a_chunk_that_takes_most_of_the_memory(tmp_path):
     ],
 )
 def test_rows_and_segments_line_up_with_the_inputs_chunks(
-    tmp_path, monkeypatch, input_scans, row_scans, segment_scans, expected
+    tmp_path, monkeypatch, input_scans, scans_of, segment_scans, expected
 ):
-    monkeypatch.setattr(plan, "CHUNK_PIXELS", row_scans * 8 * 4)
+    monkeypatch.setattr(plan, "CHUNK_PIXELS", scans_of * 8 * 4)
     monkeypatch.setattr(plan, "SEGMENT_LINES", segment_scans * 8 * 2)
     with job_of(write(tmp_path, scans=80, columns=4, chunk_scans=input_scans)) as job:
         assert (job.layout.chunk_scans, job.layout.segment_scans) == expected

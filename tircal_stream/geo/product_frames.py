@@ -59,7 +59,7 @@ class Frames:
             raise InputError(f"{product.label} has no images. Calibrate it with other --products.")
         self.product, self.names = product, product.names()
         self.first_rows = [(product.instrument.band(n).rows or (0,))[0] for n in self.names]
-        self._rows = list(product.rows("quality"))
+        self._rows = list(product.chunk_ranges("quality"))
         pixels = len(self.names) * np.prod(product.group["quality"].chunks)
         self._chunks = lru_cache(max(int(_CACHED_PIXELS // pixels), 1))(self._read)
 

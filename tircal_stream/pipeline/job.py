@@ -174,7 +174,7 @@ class Job:
         """How many of each band's pixels are missing by design; without images, of its lines."""
         layout, scans = self.layout, self.layout.scans
         of_a_scan = layout.lines
-        if layout.rows:
+        if layout.image_chunks:
             of_a_scan = layout.lines // layout.average_lines * layout.columns
         return {
             name: int(is_off[scans.start : scans.stop].sum()) * of_a_scan

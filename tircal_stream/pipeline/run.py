@@ -170,7 +170,7 @@ class _Run:
         job, layout, record = self._job, self._job.layout, journal.Record()
         if layout.geolocation and not self._writer.is_whole:
             for name in layout.geolocation:
-                scans = layout.row_scans(chunk, chunk + 1)
+                scans = layout.scans_of(chunk, chunk + 1)
                 degrees = job.geolocation(name, scans, self._scratches[name], record)
                 self._writer.write(layout.variables[name], (chunk, 0), degrees, record)
             self._writer.commit(record)
@@ -195,7 +195,7 @@ class _Run:
             keys = writer.chunks.image_keys(band, chunk)
             if not writer.has(keys):
                 return False
-            digest = made_with(job.chain, segment, band, job.layout.row_scans(chunk, chunk + 1))
+            digest = made_with(job.chain, segment, band, job.layout.scans_of(chunk, chunk + 1))
             if writer.record.made_with.get(keys[-1]) == digest:
                 return True
             writer.discard(keys)
@@ -210,7 +210,7 @@ class _Run:
     def _pixels(self, task: plan.Task) -> int:
         layout = self._job.layout
         scans = sum(
-            len(layout.row_scans(chunk, chunk + 1)) * len(bands) for chunk, bands in task.wanted
+            len(layout.scans_of(chunk, chunk + 1)) * len(bands) for chunk, bands in task.wanted
         )
         return scans * layout.image_lines * layout.columns
 
@@ -238,12 +238,12 @@ class _Run:
 
     def _tallies(self) -> Tallies:
         layout, writer = self._job.layout, self._writer
-        if not layout.rows:
+        if not layout.image_chunks:
             return {}
         return {
             band.name: journal.add_up(
                 writer.record.tallies[writer.chunks.image_keys(band, chunk)[-1]]
-                for chunk in range(layout.rows)
+                for chunk in range(layout.image_chunks)
             )
             for band in layout.bands
         }
@@ -267,7 +267,7 @@ class _Run:
             else None,
             input_warnings=job.input_warnings() + summary.input_warnings(self._writer.record),
             advice=job.advice(),
-            unit="pixel" if layout.rows else "line",
+            unit="pixel" if layout.image_chunks else "line",
             switched_off=job.switched_off(),
         )
 

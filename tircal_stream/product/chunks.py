@@ -167,7 +167,7 @@ class ChunkSink:
 
     def _store(self, band: Band, scans: range, output: _Output) -> None:
         writer, layout = self._writer, self._writer.layout
-        number = layout.rows_of(scans).start
+        number = layout.chunks_of(scans).start
         keys, index = writer.image_keys(band, number), layout.image_index(band, number)
         for key, (name, chunk) in zip(keys, output.chunks.items(), strict=True):
             if isinstance(chunk, Frame):

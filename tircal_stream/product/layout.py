@@ -149,7 +149,7 @@ class Layout(Struct, frozen=True, dict=True):
         return tuple(band for band in self.bands if band.thermal)
 
     @property
-    def rows(self) -> int:
+    def image_chunks(self) -> int:
         return -(-len(self.scans) // self.chunk_scans) if self.products else 0
 
     @property
@@ -166,10 +166,10 @@ class Layout(Struct, frozen=True, dict=True):
     def chunk_pixels(self) -> int:
         return self.chunk_lines * self.columns
 
-    def row_scans(self, first: int, stop: int) -> range:
+    def scans_of(self, first: int, stop: int) -> range:
         return self.scans[first * self.chunk_scans : stop * self.chunk_scans]
 
-    def rows_of(self, scans: range) -> range:
+    def chunks_of(self, scans: range) -> range:
         """Number the image chunks that hold any of these scans."""
         first, stop = scans.start - self.scans.start, scans.stop - self.scans.start
         return range(first // self.chunk_scans, -(-stop // self.chunk_scans))

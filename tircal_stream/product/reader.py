@@ -147,14 +147,14 @@ class Product:
         unpacked = values * array.attributes["scale_factor"] + array.attributes["add_offset"]
         return np.where(values == array.fill_value, np.nan, unpacked).astype(np.float32)
 
-    def rows(self, name: str) -> list[range]:
+    def chunk_ranges(self, name: str) -> list[range]:
         """The ranges of the second axis that whole chunks cover."""
         array = self.group[name]
         return pieces(range(array.shape[1]), array.chunks[1])
 
-    def band_rows(self, name: str, band: int) -> Iterator[tuple[range, NDArray[Any]]]:
+    def band_chunks(self, name: str, band: int) -> Iterator[tuple[range, NDArray[Any]]]:
         """One band's values, a chunk at a time."""
-        for part in self.rows(name):
+        for part in self.chunk_ranges(name):
             yield part, self.read(name, range(band, band + 1), part)[0]
 
     def unix_seconds(self) -> NDArray[Any] | None:

@@ -208,7 +208,7 @@ class ProductWriter:
 
     def _discard_flags_without_values(self) -> None:
         layout = self.chunks.layout
-        for chunk in range(layout.rows):
+        for chunk in range(layout.image_chunks):
             for band in layout.bands:
                 keys = self.chunks.image_keys(band, chunk)
                 if self.has(keys[-1:]) and not self.has(keys):

@@ -107,7 +107,7 @@ def of_product(product: Product) -> Scene:
         product.label,
         product.names(),
         Grid(None, rasterio.Affine.identity(), lines, columns),
-        [Window(0, row.start, columns, len(row)) for row in product.rows("quality")],
+        [Window(0, row.start, columns, len(row)) for row in product.chunk_ranges("quality")],
         read,
         product_frames.has_errors(product),
         product.paths,

@@ -184,7 +184,7 @@ def cross_fit(band: Band, planck: Planck, cells: Cells, nedt: float) -> CrossFit
 def _nedt(product: Product, band: Band) -> float:
     """The rms over the band's lines or pixels; NaN if the views showed no noise."""
     total, count = 0.0, 0
-    for _, nedt in product.band_rows("nedt", product.names().index(band.name)):
+    for _, nedt in product.band_chunks("nedt", product.names().index(band.name)):
         total, count = total + float(np.nansum(nedt**2)), count + int(np.isfinite(nedt).sum())
     return math.sqrt(total / count) if count else math.nan
 

@@ -81,7 +81,7 @@ def matched_cells(product: Product, band: Band, planck: Planck, reference: Refer
     radiance_sum, good_pixels, all_pixels = grid.zeros(), grid.zeros(), grid.zeros()
     index, first_line = product.names().index(band.name), 0
     chunks = zip(
-        product.band_rows(variable, index), product.band_rows("quality", index), strict=True
+        product.band_chunks(variable, index), product.band_chunks("quality", index), strict=True
     )
     for (_, values), (_, flags) in chunks:
         values, flags = values.reshape(-1, shape[-1]), flags.reshape(-1, shape[-1])

@@ -108,10 +108,10 @@ def run_task(
     if writer.encoding.compressor != "fast":
         keep_freed_blocks(2 * writer.layout.chunk_pixels * np.dtype(np.float32).itemsize)
     layout, sink = writer.layout, ChunkSink(writer, scratch, record)
-    chunks = ((layout.row_scans(n, n + 1), bands, sink) for n, bands in task.wanted)
+    chunks = ((layout.scans_of(n, n + 1), bands, sink) for n, bands in task.wanted)
     for scans, bands, _ in run_block(source, chain, segment, chunks, scratch, record):
         for band in bands:
-            flags = writer.image_keys(band, layout.rows_of(scans).start)[-1]
+            flags = writer.image_keys(band, layout.chunks_of(scans).start)[-1]
             record.made_with[flags] = made_with(chain, segment, band, scans)
         if stopping():
             break

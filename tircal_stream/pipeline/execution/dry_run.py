@@ -41,7 +41,7 @@ def missing_kernels(job: Job, with_images: bool) -> list[Variant]:
         for views in job.source.telemetry.views or ():
             _of_reading(views)
             of_views(views.dtype)
-        if with_images and layout.rows:
+        if with_images and layout.image_chunks:
             _of_reading(counts)
             shape = BlockShape(1, layout.lines, layout.columns, counts.dtype)
             of_chain(job.chain, layout.bands, shape, counts.stages, with_gaps=False)

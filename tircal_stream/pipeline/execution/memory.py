@@ -91,7 +91,7 @@ def _shared_bytes(source: Source, layout: Layout, remote: bool, stored_bytes: in
         + max(views, default=0)
         + _first_pass_bytes(source, layout)
         + counts.scans * _SCAN_BYTES
-        + layout.rows * len(layout.bands) * _RECORD_BYTES
+        + layout.image_chunks * len(layout.bands) * _RECORD_BYTES
         + 3 * stored_bytes
     )
 
@@ -183,7 +183,7 @@ def make_plan(
     bands = stored if read_together else min(counts.band_step, stored)
 
     def cost() -> int:
-        if not layout.rows:
+        if not layout.image_chunks:
             return 0
         return _worker_bytes(source, layout, chain, options, rows, bands)
 
@@ -196,7 +196,7 @@ def make_plan(
             raise InputError(f"{error} After `tircal warm` has compiled its kernels, less will do.")
         raise error
     processors = options.workers or available_processors()
-    blocks = -(-layout.rows // rows) * -(-stored // bands)
+    blocks = -(-layout.image_chunks // rows) * -(-stored // bands)
     workers = max(min(processors, room // max(cost(), 1), blocks), 1)
     peak = shared + before.kept_bytes + max(workers * cost(), before.passing_bytes)
     return Plan(workers, rows, bands, peak, before.compilers, before.compiles_first)

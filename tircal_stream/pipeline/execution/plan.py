@@ -52,14 +52,14 @@ def tasks(
     source: Source, layout: Layout, chain: Chain, plan: Plan, segment: range
 ) -> Iterator[Task]:
     """The blocks of one segment."""
-    if not layout.rows:
+    if not layout.image_chunks:
         return
-    all_rows, groups = layout.rows_of(segment), _band_groups(source, layout, chain, plan)
+    all_rows, groups = layout.chunks_of(segment), _band_groups(source, layout, chain, plan)
     # With one scan to a row, blocks can start on the input's chunks even in a subset of scans.
     lead = (all_rows.start + layout.scans.start // layout.chunk_scans) % plan.block_rows
     for start in range(all_rows.start - lead, all_rows.stop, plan.block_rows):
         rows = range(max(start, all_rows.start), min(start + plan.block_rows, all_rows.stop))
-        scans = layout.row_scans(rows.start, rows.stop)
+        scans = layout.scans_of(rows.start, rows.stop)
         for bands in groups:
             yield Task(scans, chain.bands_to_read(bands), tuple((row, bands) for row in rows))
 

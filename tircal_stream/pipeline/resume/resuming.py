@@ -92,8 +92,8 @@ def _forget(job: Job, chunks: ChunkWriter, record: journal.Record, reread: arriv
             continue
         # A frame is judged against those before it.
         stop = min(read.stop + job.chain.earlier_scans, layout.scans.stop)
-        rows = layout.rows_of(range(read.start, stop))
-        redone = layout.row_scans(rows.start, rows.stop)
+        rows = layout.chunks_of(range(read.start, stop))
+        redone = layout.scans_of(rows.start, rows.stop)
         record.spoilt_frames = {each for each in record.spoilt_frames if each[1] not in redone}
         for band, index in zip(layout.bands, source.stored_indices(layout.bands), strict=True):
             if index in read.bands:

@@ -55,7 +55,7 @@ def _write_band(product: Product, band: Band, datasets: list[Any]) -> None:
     index, (detectors, columns) = product.names().index(band.name), datasets[0].chunks
     has_flags = product.has("quality")
     for (part, gains), (_, offsets) in zip(
-        product.band_rows("gain", index), product.band_rows("offset", index), strict=True
+        product.band_chunks("gain", index), product.band_chunks("offset", index), strict=True
     ):
         for scan, gain, offset in zip(part, gains, offsets, strict=True):
             lines = range(scan * detectors, (scan + 1) * detectors)
@@ -74,8 +74,8 @@ def _write_swir(product: Product, dataset: Any) -> None:
     for run in mission_files.stripes(band):
         in_stripe[run.start : run.stop] = True
     for (lines, counts), (_, flags) in zip(
-        product.band_rows("corrected_counts", 0),
-        product.band_rows("reflective_quality", 0),
+        product.band_chunks("corrected_counts", 0),
+        product.band_chunks("reflective_quality", 0),
         strict=True,
     ):
         lost = flags & np.uint8(NO_VALUE) != 0

@@ -57,7 +57,9 @@ class _File:
     ) -> Iterator[tuple[range, NDArray[Any], NDArray[np.int8]]]:
         """The band's values with the fill codes set, and its quality codes."""
         product = self._product
-        pairs = zip(product.band_rows(image, index), product.band_rows(flags, index), strict=True)
+        pairs = zip(
+            product.band_chunks(image, index), product.band_chunks(flags, index), strict=True
+        )
         for (lines, values), (_, quality) in pairs:
             codes = _codes(values, quality, np.resize(_in_stripe(product, band), len(lines)))
             yield lines, np.where(codes > _INTERPOLATED, _FILL_OF_CODE[codes], values), codes

@@ -87,7 +87,7 @@ def _write(
             returnoffset=True,
         )
         for band in range(bands):
-            for part, values in product.band_rows(name, band):
+            for part, values in product.band_chunks(name, band):
                 if product.is_camera:
                     places = [(frame * bands + band) * page_bytes for frame in part]
                 else:

@@ -65,7 +65,7 @@ def _coefficient_summaries(product: Product) -> tuple[NDArray[Any], NDArray[Any]
     """Median gain (band, scan or exposure), and mean NEdT (band, detector or row)."""
     gains, total, count = [], np.zeros(()), np.zeros(())
     bands = range(len(product.names()))
-    for part in product.rows("gain"):
+    for part in product.chunk_ranges("gain"):
         gain = product.read("gain", bands, part)
         gains.append(finite_median(gain.reshape(len(bands), len(part), -1), 2))
         nedt = product.read("nedt", bands, part).swapaxes(1, 2)

@@ -57,8 +57,8 @@ def _scanner_thumbnail(product: Product, band: str, size: int) -> Thumbnail:
     values, good = np.empty(shape, np.float32), np.empty(shape, bool)
     flags = np.zeros(shape, np.uint8)
     chunks = zip(
-        product.band_rows(images.variable, images.index),
-        product.band_rows(images.quality, images.index),
+        product.band_chunks(images.variable, images.index),
+        product.band_chunks(images.quality, images.index),
         strict=True,
     )
     for (rows, image), (_, quality) in chunks:

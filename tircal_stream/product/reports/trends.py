@@ -113,7 +113,7 @@ def _number(statistic: Any, values: Any) -> float | None:
 def _medians(product: Product, name: str) -> list[float | None]:
     """Give each band's median of its scans' medians."""
     bands, by_scan = range(len(product.names())), []
-    for part in product.rows(name):
+    for part in product.chunk_ranges(name):
         values = product.read(name, bands, part)
         by_scan.append(finite_median(values.reshape(len(bands), len(part), -1), 2))
     return [_number(np.median, band) for band in np.hstack(by_scan)]
