@@ -329,6 +329,7 @@ class Instrument(_Section, frozen=True):
 
     @property
     def is_camera(self) -> bool:
+        """Whether it takes frames, and does not scan."""
         return self.kind == "frame"
 
     @property

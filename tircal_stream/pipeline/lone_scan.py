@@ -54,7 +54,7 @@ class RawScan(Struct, frozen=True):
 def calibrate_lone_scan(
     raw: RawScan, instrument: Instrument, options: Options, out: CalibratedScan | None
 ) -> CalibratedScan:
-    if instrument.kind != "scanner":
+    if instrument.is_camera:
         raise InputError(
             f"'{instrument.name}' is a frame camera. Use iter_scans, with a calibration."
         )

@@ -158,7 +158,7 @@ def gain_warnings(
     denied = {
         name: count
         for name, history in histories.items()
-        if (count := int(history.denied[scans.start : scans.stop].sum()))
+        if (count := int(history.contradicted[scans.start : scans.stop].sum()))
     }
     if denied:
         warnings.append(

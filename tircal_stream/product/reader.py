@@ -133,7 +133,7 @@ class Product:
 
     @property
     def is_camera(self) -> bool:
-        return self.instrument.kind == "frame"
+        return self.instrument.is_camera
 
     def image_bands(self) -> list[str]:
         """The bands that have images, the thermal ones first."""

@@ -66,8 +66,8 @@ class BandHistory(Struct, frozen=True):
         return interleaved(list(map(values, self.by_side)), [side.scans for side in self.sides])
 
     @property
-    def denied(self) -> Mask:
-        return self._of_granule(lambda history: history.denied)
+    def contradicted(self) -> Mask:
+        return self._of_granule(lambda history: history.contradicted)
 
     @property
     def seen(self) -> Mask:

@@ -51,7 +51,7 @@ class GainHistory(Struct, frozen=True):
     near_an_end: Mask  # too near for a change to be seen to last
     cold: Correction  # for that blackbody's readings
     hot: Correction
-    denied: Mask  # the gain is measured, and shows that a reading is wrong
+    contradicted: Mask  # the gain is measured, and shows that a reading is wrong
     excursions: tuple[Excursion, ...]
     seen: Mask  # (scan, 2): the cold and the hot blackbody gave usable views
 
@@ -89,7 +89,7 @@ def gain_history(
         cold=cold,
         hot=hot,
         excursions=_excursions(changes, level, gain_tolerance or _REPORTED_EXCURSION),
-        denied=measured & (cold.flagged | hot.flagged),
+        contradicted=measured & (cold.flagged | hot.flagged),
         seen=np.column_stack([series.cold_seen, series.hot_seen]),
     )
 
