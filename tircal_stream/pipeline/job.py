@@ -27,7 +27,7 @@ from tircal_stream.pipeline.coefficients.first_pass import FirstPass, Segment
 from tircal_stream.pipeline.coefficients.scanner_pass import ScannerPass
 from tircal_stream.pipeline.execution import memory, plan
 from tircal_stream.pipeline.execution.reading import band_rules, note_read
-from tircal_stream.pipeline.options import Options
+from tircal_stream.pipeline.options import Options, compared_on_resume
 from tircal_stream.product import journal
 from tircal_stream.product.calibrations import store as calibration_store
 from tircal_stream.product.layout import FORMAT, IDENTITY, MARKER, Member, member
@@ -260,32 +260,25 @@ class Job:
     def _options_used(self) -> dict[str, Any]:
         """Those that shape the product."""
         options, layout = self.options, self.layout
-        return {
-            "products": list(options.products) or ["coefficients"],
-            "bands": [band.name for band in layout.bands],
-            "scans": [layout.scans.start, layout.scans.stop],
-            "planck": options.planck,
-            "repair": options.repair,
-            "register": options.chain.register,
-            "average_lines": options.chain.average_lines,
-            "packed": options.packed,
-            "compressor": options.compressor or "lz4",
-            "zarr_format": options.zarr_format,
-        }
+        return options.recorded(
+            products=list(options.products) or ["coefficients"],
+            bands=[band.name for band in layout.bands],
+            scans=[layout.scans.start, layout.scans.stop],
+            register=options.chain.register,
+            average_lines=options.chain.average_lines,
+            compressor=options.compressor or "lz4",
+        )
 
     def identity(self) -> dict[str, Any]:
         """What a resume compares, but for the counts and the views."""
         layout, used = self.layout, self._options_used()
         used["compressor"] = Encoding(compressor=used["compressor"]).codec
-        # The products of earlier releases lack these two.
-        used["register"] = used["register"] or None
-        used["average_lines"] = used["average_lines"] if used["average_lines"] > 1 else None
         definition = json.dumps(self.source.instrument.definition())
         return {
             INPUT_DIGEST: self.source.identity(),
             INSTRUMENT_DIGEST: journal.checksum(definition.encode()),
             "calibration digest": self.calibration and self.calibration.checksum,
-            **{f"option --{name.replace('_', '-')}": value for name, value in used.items()},
+            **compared_on_resume(used),
             CUT_DIGEST: repr((layout.chunk_scans, layout.segment_scans, layout.packing)),
             "software version": provenance.VERSION,
         }

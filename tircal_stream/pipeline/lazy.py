@@ -25,7 +25,7 @@ from tircal_stream.io.stores.locations import Location
 from tircal_stream.pipeline import summary
 from tircal_stream.pipeline.in_memory import calibrate_in_memory
 from tircal_stream.pipeline.job import Job
-from tircal_stream.pipeline.options import Options, parse_options
+from tircal_stream.pipeline.options import DECLARED, Options, parse_options
 from tircal_stream.product import journal
 from tircal_stream.product.chunks import REFLECTIVE_IMAGES, by_variable
 from tircal_stream.product.layout import COEFFICIENTS, IDENTITY, MARKER, pieces
@@ -33,10 +33,7 @@ from tircal_stream.scratch import Scratch
 
 _log = logging.getLogger("tircal_stream")
 _CACHE_PIXELS = 12_000_000
-_KEYWORDS = (
-    *("instrument", "blackbody", "calibration", "products", "bands", "scans", "planck", "repair"),
-    *("register", "average_lines", "on_error", "max_memory", "storage_options"),
-)
+_KEYWORDS = [name for name, option in DECLARED.items() if option.in_memory]
 
 
 class _Granule:
