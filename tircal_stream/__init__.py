@@ -20,13 +20,16 @@ if TYPE_CHECKING:
         open_dataset,
     )
     from tircal_stream.api.demo import Demo, demo
+    from tircal_stream.api.export import export
     from tircal_stream.api.info import info
     from tircal_stream.api.lst import lst
     from tircal_stream.api.map import map_frames
-    from tircal_stream.api.presenting import export, quicklook, report, trend
+    from tircal_stream.api.quicklook import quicklook
+    from tircal_stream.api.report import report
     from tircal_stream.api.synth import synth
+    from tircal_stream.api.trend import trend
     from tircal_stream.api.verify import verify
-    from tircal_stream.api.warming import Warming, warm
+    from tircal_stream.api.warm import Warming, warm
     from tircal_stream.calibration.registration.offsets import GroundOffset
     from tircal_stream.calibration.telemetry.history import Excursion
     from tircal_stream.geo.results import FrameMatch, Map
@@ -89,14 +92,21 @@ __all__ = [
 # Each is imported on first use, so that `tircal --help` and xarray's search for engines stay quick.
 _NAMES_BY_MODULE = {
     "api.archive": ("archive_add", "archive_find"),
+    "api.bench": ("Benchmark", "bench"),
     "api.calibrate": ("batch", "calibrate", "calibrate_scan", "iter_scans", "open_dataset"),
+    "api.demo": ("Demo", "demo"),
+    "api.export": ("export",),
     "api.info": ("info",),
     "api.lst": ("lst",),
     "api.map": ("map_frames",),
-    "api.verify": ("verify",),
-    "api.presenting": ("trend", "export", "quicklook", "report"),
+    "api.quicklook": ("quicklook",),
+    "api.report": ("report",),
     "api.synth": ("synth",),
-    "api.warming": ("Warming", "warm"),
+    "api.trend": ("trend",),
+    "api.verify": ("verify",),
+    "api.warm": ("Warming", "warm"),
+    "calibration.registration.offsets": ("GroundOffset",),
+    "calibration.telemetry.history": ("Excursion",),
     "geo.results": ("FrameMatch", "Map"),
     "instrument": ("Band", "Instrument", "load_instrument"),
     "instrument.loading": ("preset_text",),
@@ -104,13 +114,9 @@ _NAMES_BY_MODULE = {
     "pipeline.in_memory": ("CalibratedScan",),
     "pipeline.summary": ("Summary",),
     "product.reader": ("Verification",),
-    "product.verdict": ("Finding",),
-    "calibration.telemetry.history": ("Excursion",),
-    "calibration.registration.offsets": ("GroundOffset",),
     "product.reports.describe": ("Info",),
     "product.reports.trends": ("TrendRow",),
-    "api.bench": ("Benchmark", "bench"),
-    "api.demo": ("Demo", "demo"),
+    "product.verdict": ("Finding",),
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -14,11 +14,13 @@ from tircal_stream.cli import (
     archive,
     batch,
     calibrate,
+    export,
     info,
     instrument,
     lab,
     lst,
-    present,
+    quicklook,
+    report,
     trend,
     verify,
 )
@@ -41,7 +43,8 @@ def tircal() -> None:
 
 for _command in (
     *(calibrate.calibrate, batch.batch, info.info, verify.verify, instrument.instrument),
-    *(*present.COMMANDS, trend.trend, archive.archive, map_frames, lst.lst),
+    *(export.export, quicklook.quicklook, report.report, trend.trend),
+    *(archive.archive, map_frames, lst.lst),
     *(synth.synth, demo.demo, bench.bench, warm.warm, lab.lab, score.score),
 ):
     tircal.add_command(_command)

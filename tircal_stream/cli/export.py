@@ -1,4 +1,4 @@
-"""tircal quicklook, tircal report and tircal export"""
+"""tircal export"""
 
 from typing import Any
 
@@ -7,30 +7,6 @@ import click
 import tircal_stream as tc
 from tircal_stream.cli import common
 from tircal_stream.product.exports import EXPORTS
-
-
-@click.command()
-@click.argument("product")
-@click.argument("out", metavar="OUT.png")
-@click.option("--bands", "--band", metavar="A,B", help="Only these bands.")
-@common.storage_option
-@common.overwrite_flag
-def quicklook(product: str, out: str, **options: Any) -> None:
-    """Draw each band of PRODUCT; for a camera, four frames of each."""
-    tc.quicklook(product, out, **options)
-    click.echo(out)
-
-
-@click.command()
-@click.argument("store", metavar="PRODUCT")
-@click.argument("out", metavar="OUT.html")
-@common.storage_option
-@common.overwrite_flag
-def report(store: str, out: str, **options: Any) -> None:
-    """Write a self-contained page on the health of a product, or of a calibration."""
-    tc.report(store, out, **options)
-    click.echo(out)
-
 
 # Click does not rewrap a paragraph that starts with \b.
 _FORMATS = "\b\nFormats, with the suffixes that choose them:\n" + "\n".join(
@@ -57,6 +33,3 @@ def export(product: str, out: str, **options: Any) -> None:
     """Write PRODUCT in another format, such as CF NetCDF or TIFF."""
     tc.export(product, out, **options)
     click.echo(out)
-
-
-COMMANDS = [quicklook, report, export]
