@@ -89,7 +89,7 @@ def test_ci_runs_the_readmes_test_command():
 
 
 def test_the_walkthrough_of_a_new_correction_works(tmp_path, monkeypatch):
-    line = re.search(r"```py\n(.*?)```", text(ROOT / "docs" / "architecture.md"), re.DOTALL)[1]
+    line = re.search(r"```py\n(transfer = .*\n)", text(ROOT / "CONTRIBUTING.md"))[1]
     *first, last = inspect.getsource(order.transfer_of).splitlines(keepends=True)
     module = dict(vars(order))
     exec("".join([*first, "    ", line, last]), module)

@@ -101,7 +101,7 @@ class Score(JsonResult):
         total_weight: The sum of the weights.
         parameters: The number of rows that were scored.
         domains: The weighted mean of each domain, or None for one that has no weight.
-        weakest: The `ScoredParameter`s that cost the score the most, up to five.
+        weakest: Each `ScoredParameter` that costs the score the most, up to five.
         skipped: The names of the rows that were left out as blank, or as totals.
     """
 

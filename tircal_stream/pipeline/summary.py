@@ -51,7 +51,7 @@ class Summary(JsonResult):
         warnings: Every warning that was logged.
         notes: Remarks that are no cause for alarm.
         stage_seconds: The workers' time in each stage, such as "read" and "encode".
-        gain_excursions: For each band that has any, its `Excursion`s.
+        gain_excursions: For each band that has any, a list of `Excursion`.
         verdict: "healthy", "attention" or "failed": the worst level among the findings.
         findings: The `Finding` of each check, the worst first, as in the report.
         kind: The instrument's kind, which is "scanner" or "frame".

@@ -102,9 +102,9 @@ def test_what_warming_lists_is_what_a_run_compiles(ecostress_raw, tmp_path):
 import sys
 import numpy as np
 import tircal_stream as tc
-from tircal_stream.api import warming
+from tircal_stream.api import warm
 from tircal_stream.calibration._jit import compiler
-listed = warming._missing([tc.load_instrument("ecostress")], np.dtype("u2"))
+listed = warm._missing([tc.load_instrument("ecostress")], np.dtype("u2"))
 compiler.compile_ahead = lambda found, _: sys.exit(print(len(found), set(found) <= set(listed)))
 tc.calibrate(*sys.argv[1:], repair=True, packed=True, products="uncertainty")
 """
@@ -116,11 +116,11 @@ tc.calibrate(*sys.argv[1:], repair=True, packed=True, products="uncertainty")
 WARM_AFTER_DAMAGE = """
 import numpy as np
 import tircal_stream as tc
-from tircal_stream.api import warming
+from tircal_stream.api import warm
 from tircal_stream.calibration._jit import compiler, machine_code
 from tircal_stream.pipeline.execution import dry_run
 
-warming._dry_run_of_every_chain = lambda *arguments: None  # a few small kernels will do
+warm._dry_run_of_every_chain = lambda *arguments: None  # a few small kernels will do
 dry_run.of_output = lambda **options: None
 total = tc.warm("lisr").compiled
 dry_run.of_views(np.dtype("u2"))  # this process now has those loaded

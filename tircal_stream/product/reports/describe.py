@@ -40,7 +40,7 @@ class Info:
         layout: Its format, such as "Zarr 3".
         complete: Whether a product's run had finished.
         verdict: A complete product's health: "healthy", "attention" or "failed".
-        findings: The `Finding`s behind that verdict.
+        findings: Each `Finding` behind that verdict.
         problem: Why a granule does not fit its instrument, or that a product is unfinished.
         instrument: The instrument's name.
         source: The granule that a product was made from.
