@@ -156,7 +156,6 @@ def run(work, repeats):
             words = "-m", "tircal_stream", *make(folder, times), "--overwrite"
             contestants[folder] = lambda words=words, cwd=folder: process(*words, cwd=cwd)
         results[name] = list(race(contestants, repeats).values())
-        print(name, *results[name], flush=True)
         for folder in contestants:
             shutil.rmtree(folder)
     rows = [
