@@ -156,6 +156,15 @@ print("loaded:", {"numba", "llvmlite"} & set(sys.modules))
     assert granules.python(code, ecostress_raw).endswith("loaded: set()\n")
 
 
+def test_a_default_run_loads_nothing_that_only_other_inputs_need(ecostress_raw, tmp_path):
+    code = """
+import sys, tircal_stream
+tircal_stream.calibrate(*sys.argv[1:])
+print({"numpy.ma", "xml.etree", "scipy", "tircal_stream.io.tables"} & set(sys.modules))
+"""
+    assert granules.python(code, ecostress_raw, tmp_path / "out") == "set()\n"
+
+
 # A kernel outside `kernels`, as a new step may have, with what it takes from other modules.
 SOURCES = {
     "constants": "GAIN = 2",

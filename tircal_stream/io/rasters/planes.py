@@ -70,7 +70,7 @@ class Plane(Struct, frozen=True, gc=False):
                 f"{error.__cause__ or error}"
             ) from error
 
-    def masked(self, window: Window = WHOLE) -> np.ma.MaskedArray[Any, Any]:
+    def masked(self, window: Window = WHOLE) -> "np.ma.MaskedArray[Any, Any]":
         """The stored values, masked where the file says that there are none."""
         values = self.stored(window)
         is_absent = np.ma.nomask if self.fill is None else values == self.fill
@@ -78,7 +78,7 @@ class Plane(Struct, frozen=True, gc=False):
             is_absent = is_absent | (self.mask.stored(window) == 0)
         return np.ma.MaskedArray(values, is_absent)
 
-    def scaled(self, masked: np.ma.MaskedArray[Any, Any]) -> NDArray[Any]:
+    def scaled(self, masked: "np.ma.MaskedArray[Any, Any]") -> NDArray[Any]:
         """Turn `masked` values into floats in `unit`, with NaN where there are none."""
         values: NDArray[Any] = masked.data.astype(np.result_type(self.dtype, np.float32))
         with np.errstate(all="ignore"):

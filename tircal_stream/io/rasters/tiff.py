@@ -8,7 +8,6 @@ import threading
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from msgspec.structs import replace
@@ -128,12 +127,18 @@ def _fields(texts: dict[str, str | None]) -> dict[str, Any]:
     }
 
 
+def _xml(text: str | bytes) -> Any:
+    from xml.etree import ElementTree  # which a run on any other input is spared
+
+    return ElementTree.fromstring(text)
+
+
 def _stated_in(page: Any) -> dict[str, Any]:
     texts = {}
     if _GDAL_NODATA in page.tags:  # tifffile's own `nodata` is 0 for one that the type cannot hold
         texts["nodatavalue"] = page.tags[_GDAL_NODATA].value.strip()
     if _GDAL_METADATA in page.tags:
-        items = ElementTree.fromstring(page.tags[_GDAL_METADATA].value)
+        items = _xml(page.tags[_GDAL_METADATA].value)
         texts |= {item.get("role", ""): item.text for item in items}
     return _fields(texts)
 
@@ -167,9 +172,9 @@ def _with_sidecars(plane: Plane) -> Plane:
     if os.path.isfile(notes := f"{plane.path}.aux.xml"):
         limits.check_limit(f"The size of {notes}", os.path.getsize(notes), limits.METADATA_BYTES)
         try:
-            items = ElementTree.parse(notes).findall("PAMRasterBand[@band='1']/*")
+            items = _xml(Path(notes).read_bytes()).findall("PAMRasterBand[@band='1']/*")
             plane = replace(plane, **_fields({item.tag.lower(): item.text for item in items}))
-        except (ElementTree.ParseError, ValueError) as error:
+        except (SyntaxError, ValueError) as error:
             raise InputError(f"Cannot read {notes}: {error}. Mend it, or remove it.") from error
     if os.path.isfile(mask := f"{plane.path}.msk"):
         plane = _with_mask(plane, open_tiff(Path(mask)).planes[0])
