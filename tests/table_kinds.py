@@ -78,7 +78,7 @@ def _read_series(path):
 
 
 def _read_flight(path):
-    return open_source(path, _camera_beside(path)).housing_temperatures
+    return open_source(path, _camera_beside(path)).telemetry.housing_temperatures
 
 
 def _matchups(rows):
