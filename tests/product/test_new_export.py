@@ -19,7 +19,7 @@ from tircal_stream.io.ownership import EXPORT_MARK
 def write(product, path):
     with path.open("w") as file:
         file.write(f"# {EXPORT_MARK}\\n")
-        for _, kelvin in product.band_rows("brightness_temperature", 0):
+        for _, kelvin in product.band_chunks("brightness_temperature", 0):
             np.savetxt(file, kelvin)
 """
 LINE = '    "text": Export("text", "The first band in K", (".txt",)),\n'
