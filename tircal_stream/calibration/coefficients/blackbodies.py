@@ -44,7 +44,7 @@ class ThermalBands(Struct, frozen=True):
         return np.array([model.radiance(kelvin) for model in self.models])
 
     def seen(self, blackbody: Blackbody, planck: Floats) -> Floats:
-        """What comes from a blackbody at whose temperatures a perfect emitter gives `planck`."""
+        """Find a blackbody's emitted and reflected radiance. `planck` is a perfect emitter's."""
         if blackbody.space:
             return np.array([np.full(planck.shape[1:], band.space_radiance) for band in self.bands])
         if blackbody.emissivity == 1:

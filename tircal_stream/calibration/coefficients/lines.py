@@ -22,7 +22,7 @@ _MISMATCH_SIGMAS = 4.5
 
 
 class Line(NamedTuple):
-    """The line, and the `Variance` of the radiance that it gives."""
+    """Radiance = offset + gain * count, and its `Variance`: floor + growth * (L - centre)^2."""
 
     gain: Floats
     offset: Floats
@@ -34,7 +34,7 @@ class Line(NamedTuple):
 
 
 def two_point_line(cold: Point, hot: Point, measured: bool) -> Line:
-    """`measured` is false if a nominal temperature stands in."""
+    """Draw the line through both points. `measured` is false if either temperature is nominal."""
     span, contrast = hot.radiance - cold.radiance, hot.counts - cold.counts
     # Blackbodies that the thermometers cannot tell apart give no gain.
     least_span = 3 * np.sqrt(cold.radiance_variance + hot.radiance_variance) if measured else 0
@@ -45,7 +45,7 @@ def two_point_line(cold: Point, hot: Point, measured: bool) -> Line:
 
 
 def two_point_parts(cold: Point, hot: Point, line: Line) -> Floats:
-    """Its variance as the structured `Variance`, from the views, and then the common one."""
+    """Split a two-point line's `Variance` into the structured part and then the common one."""
     ends = cold.radiance, hot.radiance - cold.radiance
     at_cold, at_hot = (point.counts_variance * line.gain**2 for point in (cold, hot))
     structured = Variance.between(at_cold, at_hot, *ends)
@@ -54,7 +54,7 @@ def two_point_parts(cold: Point, hot: Point, line: Line) -> Floats:
 
 
 def stored_parts(cold: Point, hot: Point, line: Line) -> Floats:
-    """The same for a `stored_line`, whose gain is common to the granule."""
+    """Split a `stored_line`'s `Variance` as `two_point_parts` does. Its gain's error is common."""
     views = thermometers = np.zeros(line.gain.shape)
     for point in (cold, hot):
         usable = np.isfinite(point.counts + point.radiance)

@@ -25,9 +25,9 @@ _QUANTISATION_VARIANCE = 1 / 12
 class Levels(Struct, frozen=True):
     """One blackbody as each detector saw it. Arrays are (scan, band, detector)."""
 
-    level: Floats  # NaN where the views are unusable
+    level: Floats  # the views' average in counts; NaN where they are unusable
     variance: Floats  # of one view
-    used: Floats
+    used: Floats  # how many views went into the level
     step: Floats  # between the counts that a view can take
     whole_counts: bool  # so that noise cannot be less than the rounding
 
@@ -68,7 +68,7 @@ def reduce_views(
     statistic: str,
     scratch: Scratch,
 ) -> Floats:
-    """The arrays of `Levels`, stacked, from (stage, ..., view) reads."""
+    """Sum and average (stage, ..., view) reads into the four arrays of `Levels`, stacked."""
     # Views have no lag, so they are summed as a few long lines, which is faster than many short.
     lines = (len(reads), -1, math.prod(reads.shape[-2:]))
     lost = None if absent is None else absent.reshape(lines)

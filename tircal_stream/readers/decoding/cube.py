@@ -30,7 +30,7 @@ Gap = tuple[Any, ...]  # (place in the result, True or a mask)
 
 
 class Cube(ABC):
-    """Counts, or views (whose `columns` are the views)."""
+    """An input's Earth counts or blackbody views, read on demand. Views count as `columns`."""
 
     name: str
     scans: int
@@ -70,7 +70,7 @@ class Cube(ABC):
     def read(
         self, scans: range, bands: Sequence[int], scratch: Scratch, log: ReadLog
     ) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
-        """The reads of ascending `bands`, and a mask of those the store lacks, if it lacks any."""
+        """Read ascending `bands` as (band, stage, scan, detector, column), and mask any absent."""
         shape = (len(bands), self.stages, len(scans), self.detectors, self.columns)
         reads = scratch.array("reads", shape, self.dtype)
         gaps = self._read_into(reads, scans, bands, scratch, log)
