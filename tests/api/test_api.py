@@ -16,7 +16,7 @@ from tircal_stream.pipeline import options
 
 PUBLIC = [getattr(module, name) for module in (tc, tc.lab) for name in module.__all__]
 TWINS = {"instrument": tc.load_instrument, "score": tc.lab.score, "map": tc.map_frames}
-ONLY_FOR_THE_TERMINAL = {"as_json", "quiet", "fail_on", "template", "help"}
+ONLY_FOR_THE_TERMINAL = {"as_json", "quiet", "fail_on", "template"}
 
 
 def commands():
@@ -35,10 +35,9 @@ def commands():
     ("command", "twin"), [*commands()], ids=lambda each: getattr(each, "name", "")
 )
 def test_every_flag_is_a_parameter_of_the_twin(command, twin):
+    parameters = command.get_params(click.Context(command))
     flags = {
-        each.name
-        for each in command.get_params(click.Context(command))
-        if each.param_type_name == "option"
+        each.name for each in parameters if isinstance(each, click.Option) and each.expose_value
     }
     assert flags - ONLY_FOR_THE_TERMINAL <= set(inspect.signature(twin).parameters)
 
