@@ -98,6 +98,7 @@ def perform(words, site, out, pipe, room, kill_at, stall):
     """In a process of its own. It sends what it prints, and a note of each change to `out`."""
     import resource
 
+    sys.dont_write_bytecode = True  # or a full disk would leave a module cut short
     os.chdir(site)
     os.dup2(pipe.fileno(), 2)
     sys.stdout = sys.stderr = os.fdopen(2, "w", buffering=1)
